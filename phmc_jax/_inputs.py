@@ -1,0 +1,162 @@
+"""Turn what users pass into clean arrays, or say what is wrong with it.
+
+Concrete values stay in NumPy: every eager JAX operation would cost a compilation.
+"""
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax._trees import Numeric, PyTree
+
+
+class SamplingWarning(UserWarning):
+    """A result may not be trustworthy. The message gives the cause and the mend."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SamplingWarning` that points at the user's own line."""
+    package, level = str(Path(__file__).parent), 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether values can be inspected, which they cannot inside ``jit`` or ``vmap``."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_floating(array: Numeric) -> bool:
+    """Whether an array or number is of a real floating type."""
+    return bool(jnp.issubdtype(jax.typeof(array).dtype, jnp.floating))
+
+
+def _is_number_list(value: Any) -> bool:
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(isinstance(item, numbers.Number) or _is_number_list(item) for item in value)
+    )
+
+
+def as_array(value: Any, name: str) -> Numeric:
+    """A number or an array, from a list, a data frame or the like."""
+    if isinstance(value, jax.Array) or type(value) in (bool, int, float):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill or drop them first.")
+    if not is_concrete(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "OUS":
+            if array.dtype.kind != "O" or value is None:
+                raise TypeError("it holds no numbers")
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of numbers, "
+            f"but got {type(value).__name__} ({error})."
+        ) from None
+    return array
+
+
+def as_float(value: Any, name: str) -> Numeric:
+    """Like `as_array`, but real and floating."""
+    array = as_array(value, name)
+    if np.iscomplexobj(array):
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real arrays.")
+    if type(array) in (bool, int, float):
+        return float(array)
+    return array if is_floating(array) else array.astype(jax.dtypes.canonicalize_dtype(float))
+
+
+def map_arrays(convert: Callable[[Any, str], Numeric], tree: PyTree, name: str) -> PyTree:
+    """Convert each leaf. A list of plain numbers counts as one array."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: convert(leaf, name + jax.tree_util.keystr(path)),
+        tree,
+        is_leaf=_is_number_list,
+    )
+
+
+def as_position(position: PyTree, name: str = "x") -> PyTree:
+    """A pytree of floating JAX arrays."""
+    return jax.tree.map(jnp.asarray, map_arrays(as_float, position, name))
+
+
+def _checked(value: Any, name: str, holds: Callable[[Any], Any], wanted: str) -> Numeric:
+    array = as_float(value, name)
+    if is_concrete(array):
+        entries = np.asarray(array)
+        wrong = entries[~holds(entries)]
+        if wrong.size:
+            raise ValueError(f"{name} must be {wanted}, but got {wrong[0]}.")
+    return array
+
+
+def finite(value: Any, name: str) -> Numeric:
+    """A floating array with finite entries."""
+    return _checked(value, name, np.isfinite, "finite")
+
+
+def non_negative(value: Any, name: str) -> Numeric:
+    """A floating array with finite entries that are zero or more."""
+    return _checked(value, name, lambda x: np.isfinite(x) & (x >= 0), "finite and zero or positive")
+
+
+def positive(value: Any, name: str) -> Numeric:
+    """A floating array with finite, positive entries."""
+    return _checked(value, name, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
+
+
+def single(value: Numeric, name: str) -> Numeric:
+    """Refuse an array where one number is meant."""
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a single number, but has shape {np.shape(value)}.")
+    return value
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """A Python integer that is at least ``minimum``."""
+    whole = is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not whole or not np.isfinite(value) or value != int(value) or value < minimum:
+        raise ValueError(f"{name} must be a whole number, {minimum} or more, but got {value!r}.")
+    return int(value)
+
+
+def broadcasts_to(value: Numeric, shape: tuple[int, ...], name: str) -> None:
+    """Refuse an array that does not fit ``shape``, or that would enlarge it."""
+    own = np.shape(value)
+    aligned = zip(own[::-1], shape[::-1], strict=False)
+    if len(own) > len(shape) or any(length not in (1, wanted) for length, wanted in aligned):
+        raise ValueError(
+            f"{name} has shape {own}, which does not fit shape {shape}. "
+            f"Pass a single number or an array of shape {shape}."
+        )
+
+
+def as_key(key: Any) -> jax.Array:
+    """A typed key, from either kind of JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), but got {key!r}.")
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """Refuse a bare array, which ``*args`` would silently split into rows."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
+    return tuple(args)

@@ -1,0 +1,121 @@
+"""FISTA for the prox of a smooth function plus a penalty."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from phmc_jax._inputs import as_position, count, is_concrete, positive, single, warn
+from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, probe
+
+_POWER_ITERATIONS = 8
+
+
+def operator_norm(
+    apply: Callable[[PyTree], PyTree], like: PyTree, num_iterations: int
+) -> jax.Array:
+    """The norm of a symmetric linear map, from below, by power iteration from a fixed vector."""
+
+    def normalised(vector: PyTree) -> tuple[PyTree, jax.Array]:
+        norm = optax.tree.norm(vector).astype(dtype_of(like))
+        return optax.tree.scale(1 / jnp.where(norm > 0, norm, 1), vector), norm
+
+    start = normalised(probe(like))
+    return jax.lax.fori_loop(0, num_iterations, lambda _, s: normalised(apply(s[0])), start)[1]
+
+
+class Iterate(NamedTuple):
+    """FISTA's state."""
+
+    point: PyTree
+    lookahead: PyTree
+    gradient: PyTree  # of f at the lookahead
+    lipschitz: jax.Array
+    residual: jax.Array
+
+
+def iterate_fista(
+    gradient: Callable[[PyTree], PyTree],
+    prox: Callable[[PyTree, Numeric], PyTree],
+    x: PyTree,
+    smoothing: Numeric,
+    num_iterations: int,
+    lipschitz: Numeric | None,
+) -> tuple[Iterate, jax.Array]:
+    """The last iterate and every residual. The start depends on ``x`` alone."""
+    dtype = dtype_of(x)
+    estimated = lipschitz is None
+    if estimated:
+        frozen = jax.lax.stop_gradient(x)
+        lipschitz = operator_norm(jax.linearize(gradient, frozen)[1], x, _POWER_ITERATIONS)
+        lipschitz = jax.lax.stop_gradient(lipschitz)
+
+    def advance(state: Iterate, index: jax.Array) -> tuple[Iterate, jax.Array]:
+        step = (smoothing / (1 + smoothing * state.lipschitz)).astype(dtype)
+        pulled = jax.tree.map(
+            lambda y, slope, x: y - step * (slope + (y - x) / smoothing),
+            state.lookahead,
+            state.gradient,
+            x,
+        )
+        point = optax.tree.cast(prox(pulled, step), dtype)
+        # The quadratic term makes the problem strongly convex, which caps the useful momentum.
+        root = jax.lax.stop_gradient(jnp.sqrt(step / smoothing))
+        momentum = jnp.minimum(index / (index + 3), (1 - root) / (1 + root)).astype(dtype)
+        lookahead = optax.tree.add_scale(point, momentum, optax.tree.sub(point, state.point))
+        slope = gradient(lookahead)
+        constant = state.lipschitz
+        if estimated:
+            # The curvature at x may understate what lies along the way.
+            moved = optax.tree.sub(lookahead, state.lookahead)
+            distance = inner(moved, moved)
+            resolved = distance > jnp.finfo(dtype).eps * inner(lookahead, lookahead)
+            secant = optax.tree.norm(optax.tree.sub(slope, state.gradient)) / jnp.sqrt(distance)
+            constant = jax.lax.stop_gradient(jnp.maximum(constant, jnp.where(resolved, secant, 0)))
+        residual = optax.tree.norm(optax.tree.sub(point, state.lookahead)) * smoothing / step
+        residual = jax.lax.stop_gradient(residual).astype(dtype)
+        return Iterate(point, lookahead, slope, constant, residual), residual
+
+    start = Iterate(x, x, gradient(x), jnp.asarray(lipschitz, dtype), jnp.zeros((), dtype))
+    return jax.lax.scan(advance, start, jnp.arange(num_iterations, dtype=dtype))
+
+
+def fista(
+    f: Callable[[PyTree], Numeric],
+    prox: Callable[[PyTree, Numeric], PyTree],
+    x: PyTree,
+    smoothing: Numeric,
+    *,
+    num_iterations: int = 100,
+    lipschitz: Numeric | None = None,
+    return_residual: bool = False,
+) -> PyTree:
+    """The prox of f + g: ``argmin_y f(y) + g(y) + |y − x|² / (2 · smoothing)``.
+
+    Runs exactly ``num_iterations`` steps from ``x``, so it works under ``jit``, ``vmap`` and
+    ``grad``. ``prox(y, step)`` is the prox of g. ``lipschitz``, the Lipschitz constant of ∇f, is
+    estimated if not given. With ``return_residual`` the result is a pair; for a convex f the
+    distance to the true prox is at most about the residual.
+
+    >>> from phmc_jax.prox import soft_threshold
+    >>> float(fista(lambda y: (y - 4) ** 2 / 2, soft_threshold, 1.0, 1.0))
+    2.0
+    """
+    x = as_position(x)
+    smoothing = single(positive(smoothing, "smoothing"), "smoothing")
+    if lipschitz is not None:
+        lipschitz = single(positive(lipschitz, "lipschitz"), "lipschitz")
+    last, residuals = iterate_fista(
+        jax.grad(f), prox, x, smoothing, count(num_iterations, "num_iterations"), lipschitz
+    )
+    if is_concrete(residuals):
+        rounding = (1 + smoothing * last.lipschitz) * optax.tree.norm(jax.lax.stop_gradient(x))
+        if not residuals[-1] <= 2 * residuals[0] + 10 * jnp.finfo(dtype_of(x)).eps * rounding:
+            warn(
+                f"FISTA diverged: its residual went from {residuals[0]:.3g} to "
+                f"{residuals[-1]:.3g}. Pass a larger lipschitz or a smaller smoothing, and "
+                "check that f is convex and finite."
+            )
+    return (last.point, last.residual) if return_residual else last.point

@@ -1,0 +1,87 @@
+"""The prox of ``direct(x) + Σ hⱼ(Kⱼ x)``, by restarted FISTA on the dual problem."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, largest
+from phmc_jax.prox.accelerated import operator_norm
+
+Prox: TypeAlias = Callable[[PyTree, Numeric], PyTree]
+LinearMap: TypeAlias = Callable[[PyTree], PyTree]
+
+_BLOCK = 250
+_MAX_BLOCKS = 200
+MAX_ITERATIONS = _BLOCK * _MAX_BLOCKS
+
+
+class Dual(NamedTuple):
+    """The dual variables, one for each term, and FISTA's momentum."""
+
+    point: PyTree
+    lookahead: PyTree
+    age: jax.Array
+
+
+class DualSolver:
+    """Solves the problem for any x and smoothing, given each map Kⱼ and the prox of each hⱼ."""
+
+    def __init__(self, direct: Prox, terms: Sequence[tuple[LinearMap, Prox]], like: PyTree) -> None:
+        self.direct, self.terms, self.dtype = direct, terms, dtype_of(like)
+        self.zeros, self._transpose = jax.vjp(self._forward, optax.tree.zeros_like(like))
+        norm = operator_norm(lambda x: self._transpose(self._forward(x))[0], like, 50)
+        # Power iteration approaches from below.
+        self.squared_norm = jax.lax.stop_gradient(jnp.where(norm > 0, 1.1 * norm, 1))
+
+    def _forward(self, x: PyTree) -> PyTree:
+        return optax.tree.cast([operator(x) for operator, _ in self.terms], self.dtype)
+
+    def start(self, point: PyTree | None = None) -> Dual:
+        """A state without momentum, at zero or at an earlier solution."""
+        point = self.zeros if point is None else point
+        return Dual(point, point, jnp.zeros((), self.dtype))
+
+    def primal(self, x: PyTree, smoothing: Numeric, dual: PyTree) -> PyTree:
+        """The estimate of the prox that belongs to the dual variables."""
+        pulled = optax.tree.add_scale(x, -smoothing, self._transpose(dual)[0])
+        return optax.tree.cast(self.direct(pulled, smoothing), self.dtype)
+
+    def improve(self, x: PyTree, smoothing: Numeric, state: Dual, num_iterations: int) -> Dual:
+        """Run a fixed number of iterations."""
+        inverse_step = jnp.maximum(smoothing * self.squared_norm, jnp.finfo(self.dtype).tiny ** 0.5)
+
+        def advance(_: int, state: Dual) -> Dual:
+            images = self._forward(self.primal(x, smoothing, state.lookahead))
+            shifted = optax.tree.add_scale(images, inverse_step, state.lookahead)
+            pairs = zip(self.terms, shifted, strict=True)
+            proxes = [prox(image, inverse_step) for (_, prox), image in pairs]
+            point = optax.tree.scale(1 / inverse_step, optax.tree.sub(shifted, proxes))
+            point = optax.tree.cast(point, self.dtype)
+            moved = optax.tree.sub(point, state.point)
+            uphill = inner(optax.tree.sub(state.lookahead, point), moved) > 0
+            age = jnp.where(uphill, 0, state.age + 1)
+            return Dual(point, optax.tree.add_scale(point, age / (age + 3), moved), age)
+
+        return jax.lax.fori_loop(0, num_iterations, advance, state)
+
+    def solve(self, x: PyTree, smoothing: Numeric) -> tuple[PyTree, jax.Array]:
+        """The prox, and whether it settled: a block of iterations moved it only by rounding."""
+        tolerance = max(20 * float(jnp.finfo(self.dtype).eps), 1e-11)
+
+        @jax.checkpoint
+        def block(state: Dual) -> tuple[Dual, jax.Array]:
+            after = self.improve(x, smoothing, state, _BLOCK)
+            old, new = (self.primal(x, smoothing, dual.point) for dual in (state, after))
+            scale = jnp.maximum(largest(x), largest(new))
+            return after, ~(largest(optax.tree.sub(new, old)) > tolerance * scale)
+
+        # A scan that idles once settled, because a while loop has no reverse derivative.
+        (state, settled), _ = jax.lax.scan(
+            lambda s, _: (jax.lax.cond(s[1], lambda dual: (dual, s[1]), block, s[0]), None),
+            (self.start(), jnp.asarray(False)),
+            length=_MAX_BLOCKS,
+        )
+        return self.primal(x, smoothing, state.point), settled

@@ -1,0 +1,43 @@
+"""Shrink entries, or groups of entries, toward zero."""
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax._inputs import as_float, non_negative
+from phmc_jax._trees import Numeric
+
+
+def soft_threshold(x: Numeric, threshold: Numeric) -> jax.Array:
+    """The prox of the L1 norm: ``sign(x) · max(|x| − threshold, 0)``.
+
+    >>> soft_threshold([-3.0, 0.5, 2.0], 1.0).tolist()
+    [-2.0, 0.0, 1.0]
+    """
+    x, threshold = jnp.asarray(as_float(x, "x")), non_negative(threshold, "threshold")
+    # A zero threshold is the identity, and must have the identity's derivative at x = 0.
+    killed = (jnp.abs(x) <= threshold) & (threshold > 0)
+    return jnp.where(killed, 0, x - jnp.sign(x) * threshold)
+
+
+def safe_sqrt(squares: jax.Array) -> jax.Array:
+    """A square root whose derivative at zero is zero and not infinite."""
+    zero = squares == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+
+def shrinkage(norms: jax.Array, threshold: Numeric) -> jax.Array:
+    """The factor ``max(1 − threshold / norm, 0)``, with finite derivatives at a zero norm."""
+    killed = (norms <= threshold) & (threshold > 0)
+    return jnp.where(killed, 0, 1 - threshold / jnp.where(killed | (norms == 0), 1, norms))
+
+
+def group_soft_threshold(
+    x: Numeric, threshold: Numeric, *, axis: int | tuple[int, ...] | None = -1
+) -> jax.Array:
+    """The prox of a sum of L2 norms: shorten each vector along ``axis`` by ``threshold``.
+
+    >>> group_soft_threshold([[0.0, 0.0], [3.0, 4.0]], 2.5).tolist()
+    [[0.0, 0.0], [1.5, 2.0]]
+    """
+    x, threshold = jnp.asarray(as_float(x, "x")), non_negative(threshold, "threshold")
+    return x * shrinkage(safe_sqrt(jnp.sum(x**2, axis, keepdims=True)), threshold)
