@@ -1,0 +1,34 @@
+"""Penalties g: each has a value ``g(x)``, a ``prox`` and a ``force``, and they add with ``+``."""
+
+from phmc_jax.penalties.base import Penalty
+from phmc_jax.penalties.composed import Composed
+from phmc_jax.penalties.constraints import Ball, Box, ConvexSet, NonNegative
+from phmc_jax.penalties.custom import Custom, check
+from phmc_jax.penalties.differences import FusedLasso, TotalVariation, TrendFilter
+from phmc_jax.penalties.entrywise import L1, ElasticNet
+from phmc_jax.penalties.groups import GroupLasso, L2Norm, LInfNorm
+from phmc_jax.penalties.nuclear import NuclearNorm
+from phmc_jax.penalties.unknown_weight import UnknownWeight
+from phmc_jax.penalties.wavelets import HaarWavelet
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Box",
+    "Composed",
+    "ConvexSet",
+    "Custom",
+    "ElasticNet",
+    "FusedLasso",
+    "GroupLasso",
+    "HaarWavelet",
+    "L2Norm",
+    "LInfNorm",
+    "NonNegative",
+    "NuclearNorm",
+    "Penalty",
+    "TotalVariation",
+    "TrendFilter",
+    "UnknownWeight",
+    "check",
+]
