@@ -1,0 +1,1 @@
+"""The leapfrog, the Metropolis test, and the five samplers made of them."""

@@ -1,0 +1,97 @@
+"""One transition: a trajectory, then the Metropolis test on the exact energy."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, size, unflatten
+from phmc_jax.kernels.leapfrog import leapfrog
+from phmc_jax.kernels.metric import Metric, kinetic_change
+from phmc_jax.kernels.potential import Energy, Potential
+
+_DIVERGENCE = 1000
+
+
+class Point(NamedTuple):
+    """A position, with what the next transition would otherwise compute again."""
+
+    position: PyTree
+    force: PyTree
+    energy: Energy
+
+
+class Info(NamedTuple):
+    """What happened in one transition."""
+
+    acceptance_rate: jax.Array
+    is_accepted: jax.Array
+    diverging: jax.Array
+    energy: jax.Array
+    lp: jax.Array
+    n_steps: jax.Array
+
+
+class Proposal(NamedTuple):
+    """The end of a trajectory, with its energy error and the part that is the leapfrog's."""
+
+    position: PyTree
+    error: jax.Array
+    integration_error: jax.Array | None
+
+
+def draw_noise(key: jax.Array, like: PyTree) -> jax.Array:
+    """All the randomness of a transition, from one call to the generator."""
+    return jax.random.normal(key, (size(like) + 2,), dtype_of(like))
+
+
+def transition(
+    potential: Potential,
+    metric: Metric,
+    start: Point,
+    noise: jax.Array,
+    step_size: Numeric,
+    num_steps: Numeric,
+    slack: Numeric = 0.0,
+) -> tuple[Point, Info, Proposal]:
+    """Propose and test. ``slack`` forgives that much error, and is for warm-up alone.
+
+    An infinite slack accepts even a point that is not finite.
+    """
+    white = unflatten(noise[:-2], start.position)
+    # Half the squared length of two normals is exponential, like −log of a uniform.
+    allowance = jnp.sum(noise[-2:] ** 2) / 2
+    state = (start.position, metric.couple(white, -0.5), start.force)
+    x, momentum, force = leapfrog(potential, metric, state, step_size, num_steps)
+    old, new = start.energy, potential.energy(x)
+
+    kinetic = kinetic_change(white, metric.couple(momentum, 0.5))
+    shared = kinetic + (new.f - old.f)
+    error = shared + (new.g - old.g)
+    # Ending outside a set is an ordinary rejection, as is any long jump of a random walk.
+    broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
+    too_large = (error > _DIVERGENCE) & ~jnp.isposinf(new.g) & (potential.smooths != "nothing")
+    accepted = (~broken & (error < allowance + slack)) | jnp.isposinf(slack)
+
+    point = optax.tree.where(accepted, Point(x, force, new), start)
+    potential_energy = point.energy.f + point.energy.g
+    info = Info(
+        acceptance_rate=jnp.where(broken, 0, jnp.exp(-jnp.maximum(error, 0))),
+        is_accepted=accepted,
+        diverging=broken | too_large,
+        energy=potential_energy + inner(white, white) / 2 + jnp.where(accepted, kinetic, 0),
+        lp=-potential_energy,
+        n_steps=jnp.asarray(num_steps, jnp.int32),
+    )
+    integration_error = None if new.smoothed is None else shared + (new.smoothed - old.smoothed)
+    return point, info, Proposal(x, jnp.where(broken, jnp.nan, error), integration_error)
+
+
+def trajectory_steps(
+    uniform: jax.Array, mean_steps: Numeric, jitter: Numeric, one_step_probability: Numeric
+) -> jax.Array:
+    """One step with the given probability; otherwise within ``±jitter`` of the mean."""
+    rest = (uniform - one_step_probability) / (1 - one_step_probability)
+    steps = jnp.round(mean_steps * (1 + jitter * (2 * rest - 1)))
+    return jnp.where(rest < 0, 1, jnp.maximum(steps, 1)).astype(jnp.int32)

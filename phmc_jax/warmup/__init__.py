@@ -1,0 +1,1 @@
+"""Warm-up: tunes step size, smoothing, mass and trajectory length, pooled over chains."""

@@ -1,0 +1,82 @@
+"""Stochastic approximation of the step size, the smoothing and the trajectory length.
+
+The energy error is the leapfrog's error plus the change in the gap between g and its smoothed
+form. No step size cures the second, so each has its own control.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax._trees import Numeric
+from phmc_jax.kernels.chains import JITTER
+from phmc_jax.kernels.metropolis import Proposal
+from phmc_jax.kernels.potential import Method
+from phmc_jax.warmup.schedule import Stage
+
+INTEGRATION_ACCEPTANCE = 0.75
+SMOOTHING_ACCEPTANCE = 0.8
+# A quarter orbit, near enough: longer trajectories help the mean but hurt the variance.
+DECORRELATION = 0.8
+_MALA_ACCEPTANCE = 0.65
+_RANDOM_WALK_ACCEPTANCE = 0.27
+_WIDTH_RANGE = (math.log(1e-4), math.log(4.0))
+_STEP_RANGE = (math.log(1e-17), math.log(1e17))
+
+
+class Controls(NamedTuple):
+    """Logarithms of what is tuned. The width is the smoothing over its natural value."""
+
+    step: jax.Array
+    width: jax.Array
+    length: jax.Array
+
+
+def _acceptance(error: jax.Array, slack: Numeric) -> jax.Array:
+    return jnp.where(jnp.isnan(error), 0, jnp.exp(-jnp.maximum(error - slack, 0)))
+
+
+def search_step(
+    controls: Controls, jump: jax.Array, proposals: Proposal
+) -> tuple[Controls, jax.Array]:
+    """Move the step by powers of ten, and by half as much after each change of direction."""
+    error = jnp.abs(proposals.error)
+    direction = jnp.where(jnp.mean(_acceptance(error, 0)) > 0.5, 1, -1)
+    jump = jnp.where(jump * direction < 0, -jump / 2, jump)
+    step = jnp.clip(controls.step + jump, *_STEP_RANGE)
+    return Controls(step, controls.width, step), jump
+
+
+def update_controls(
+    controls: Controls,
+    proposals: Proposal,
+    decorrelation: jax.Array,
+    num_steps: jax.Array,
+    stage: Stage,
+    method: Method,
+) -> Controls:
+    """One move toward the three aims. ``decorrelation`` is NaN while it cannot be judged."""
+    assert proposals.integration_error is not None
+    broken = jnp.isnan(proposals.error)
+    integration = jnp.where(broken, 0, _acceptance(proposals.integration_error, stage.slack))
+    smoothing = _acceptance(jnp.abs(proposals.error - proposals.integration_error), stage.slack)
+
+    aim = INTEGRATION_ACCEPTANCE
+    if method.single_step:
+        aim = _RANDOM_WALK_ACCEPTANCE if method.smooths == "nothing" else _MALA_ACCEPTANCE
+    # A long trajectory that runs into NaN would do so at any step size: it needs to be shorter.
+    blame = jnp.where(broken, jnp.minimum(2 / num_steps, 1), 1)
+    step = controls.step + stage.gain * jnp.mean(blame * (integration - aim))
+    # The gap at the end of a failed trajectory says nothing about the smoothing.
+    width = controls.width + stage.gain * jnp.mean(integration * (smoothing - SMOOTHING_ACCEPTANCE))
+    shortfall = jnp.nan_to_num(DECORRELATION - jnp.minimum(decorrelation, 3))
+    length = controls.length + stage.gain * jnp.mean(jnp.where(broken, -1, shortfall))
+    return Controls(jnp.clip(step, *_STEP_RANGE), jnp.clip(width, *_WIDTH_RANGE), length)
+
+
+def limit_length(controls: Controls, max_steps: Numeric) -> Controls:
+    """Keep a jittered trajectory between one step and ``max_steps``."""
+    most = jnp.log(jnp.maximum(max_steps / (1 + JITTER), 1))
+    return controls._replace(length=jnp.clip(controls.length, controls.step, controls.step + most))
