@@ -1,0 +1,89 @@
+"""The benchmark problems, written as a user would write them, each with a start at zero.
+
+Every sampler in the race gets these same functions.
+"""
+
+from collections.abc import Callable
+from importlib import resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import phmc_jax as phmc
+from phmc_jax.models import Model, datasets
+from phmc_jax.penalties import L1, NuclearNorm, TotalVariation
+
+
+def _logistic(beta: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+    logits = X @ beta
+    return jnp.sum(jax.nn.softplus(logits) - y * logits)
+
+
+def _denoising(x: jax.Array, observed: jax.Array) -> jax.Array:
+    return jnp.sum((x - observed) ** 2) / 0.02
+
+
+def _student_t(x: jax.Array, A: jax.Array, y: jax.Array) -> jax.Array:
+    return 3 * jnp.sum(jnp.log1p(((A @ x - y) / 0.01) ** 2 / 5))
+
+
+def _squares(x: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.sum((y - x) ** 2) / 2
+
+
+def toy() -> Model:
+    """The paper's one-dimensional lasso."""
+    y = np.random.default_rng(0).normal(1.0, 0.5, 100)
+    return Model(phmc.Target(_squares, L1(1.0), args=(y,)), np.zeros(()))
+
+
+def pima() -> Model:
+    """Sparse logistic regression on seven raw covariates. Read without pandas, to start fast."""
+    text = resources.files("phmc_jax.models").joinpath("data/pima_tr.csv").read_text()
+    rows = np.array([line.split(",") for line in text.splitlines()[1:]])
+    X, y = rows[:, :7].astype(float), (rows[:, 7] == '"Yes"').astype(float)
+    return Model(phmc.Target(_logistic, L1(2.0), args=(X, y)), np.zeros(7))
+
+
+def checkerboard(size: int = 64) -> Model:
+    """Low-rank denoising. The weight grows with the noise's singular values, as √size."""
+    _, observed = datasets.checkerboard(size)
+    penalty = NuclearNorm(115.0 * (size / 64) ** 0.5)
+    return Model(phmc.Target(_denoising, penalty, args=(observed,)), np.zeros((size, size)))
+
+
+def shapes(size: int) -> np.ndarray:
+    """A piecewise-constant image in [0, 1]: two rectangles and a disc."""
+    row, column = np.mgrid[:size, :size] / size
+    image = np.full((size, size), 0.1)
+    image[(abs(row - 0.3) < 0.18) & (abs(column - 0.35) < 0.22)] = 1.0
+    image[(abs(row - 0.75) < 0.12) & (abs(column - 0.3) < 0.15)] = 0.4
+    image[(row - 0.62) ** 2 + (column - 0.7) ** 2 < 0.04] = 0.7
+    return image
+
+
+def tv(size: int = 64) -> Model:
+    """Total-variation denoising."""
+    observed = shapes(size) + 0.1 * np.random.default_rng(0).normal(size=(size, size))
+    target = phmc.Target(_denoising, TotalVariation(20.0), args=(observed,))
+    return Model(target, np.zeros((size, size)))
+
+
+def sparse() -> Model:
+    """Recovery of 20 non-zero entries out of 512, from 120 rows with Student-t noise."""
+    generator = np.random.default_rng(0)
+    A = generator.normal(size=(120, 512))
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
+    truth = np.zeros(512)
+    truth[generator.choice(512, 20, replace=False)] = generator.normal(size=20)
+    y = A @ truth + 0.01 * generator.standard_t(5, 120)
+    return Model(phmc.Target(_student_t, L1(10.0), args=(A, y)), np.zeros(512))
+
+
+RACE: dict[str, Callable[[], Model]] = {
+    "pima": pima,
+    "checkerboard": checkerboard,
+    "tv": tv,
+    "sparse": sparse,
+}

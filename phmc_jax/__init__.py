@@ -1,0 +1,37 @@
+"""Proximal Hamiltonian Monte Carlo: exact, self-tuning sampling of exp(−f − g)."""
+
+from phmc_jax import diagnostics, models, penalties, prox
+from phmc_jax._inputs import SamplingWarning
+from phmc_jax.kernels.chains import Tuning
+from phmc_jax.kernels.samplers import my_mala, ns_hmc, p_hmc, p_mala, rwm
+from phmc_jax.optimize import find_map
+from phmc_jax.sampling.archive import CheckpointError
+from phmc_jax.sampling.checkpoint import load
+from phmc_jax.sampling.pure import run_chains, warm_up
+from phmc_jax.sampling.result import Result
+from phmc_jax.sampling.sample import sample
+from phmc_jax.target import Target
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CheckpointError",
+    "Result",
+    "SamplingWarning",
+    "Target",
+    "Tuning",
+    "diagnostics",
+    "find_map",
+    "load",
+    "models",
+    "my_mala",
+    "ns_hmc",
+    "p_hmc",
+    "p_mala",
+    "penalties",
+    "prox",
+    "run_chains",
+    "rwm",
+    "sample",
+    "warm_up",
+]

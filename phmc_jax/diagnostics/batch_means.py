@@ -1,0 +1,27 @@
+"""R-hat and ESS from the means of consecutive batches, for when the draws are not at hand."""
+
+import numpy as np
+
+
+def batch_diagnostics(
+    means: np.ndarray, variances: np.ndarray, batch_size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and the ESS of the mean; NaN where a chain never moved.
+
+    ``means`` has shape (chain, batch, entry) and ``variances``, within chains, (chain, entry).
+    """
+    num_chains, num_batches, num_entries = means.shape
+    if num_batches < 4:
+        return np.full(num_entries, np.nan), np.full(num_entries, np.nan)
+    means = means - means.mean((0, 1), dtype=float)
+    half = num_batches // 2
+    first, second = means[:, :half].mean(1), means[:, -half:].mean(1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variances = np.where(variances > 0, variances, np.nan)
+        within = np.maximum(np.mean(variances - ((first - second) / 2) ** 2, 0), 0)
+        between = np.var(np.concatenate([first, second]), 0, ddof=1)
+        rhat = np.sqrt((within + between) / within * (1 - 1 / (half * batch_size)))
+        # Short batches are still correlated with their neighbours.
+        neighbours = np.maximum(np.mean(means[:, 1:] * means[:, :-1], (0, 1)), 0)
+        error = (np.mean(means**2, (0, 1)) + 2 * neighbours) / (num_chains * num_batches - 1)
+        return rhat, (within + between) / error

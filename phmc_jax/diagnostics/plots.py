@@ -1,0 +1,170 @@
+"""Plots. Each returns its Matplotlib figure; Matplotlib is imported on first use."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Numeric, PyTree, named_leaves, size, unflatten
+from phmc_jax.diagnostics.smoothing import SmoothingCurve
+from phmc_jax.kernels.leapfrog import leapfrog
+from phmc_jax.kernels.metric import as_metric
+from phmc_jax.kernels.potential import Potential, check_method
+from phmc_jax.target import Target, prepare
+
+
+def _subplots(columns: int = 1, width: float = 4.8, height: float = 3.4, **options: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(
+        1, columns, figsize=(width * columns, height), layout="constrained", **options
+    )
+
+
+def plot_leapfrog(
+    target: Target,
+    position: PyTree,
+    momentum: float,
+    *,
+    step_size: float,
+    num_steps: int,
+    smoothing: float,
+    methods: Sequence[str] = ("p_hmc", "ns_hmc"),
+    ax: Any = None,
+) -> Any:
+    """Leapfrog paths of a one-dimensional target, over the contours of its exact Hamiltonian."""
+    target, like = prepare(target, position)
+    if size(like) != 1:
+        raise ValueError(
+            f"plot_leapfrog needs a position with one entry, but got {size(like)}. Build a "
+            "Target of one coordinate with the others held fixed."
+        )
+    ax = ax or _subplots()[1]
+    metric, paths = as_metric(None, like, False), {}
+    for method in methods:
+        check_method(method, target)
+        potential = Potential(target, method, smoothing, like, num_iterations=200)
+
+        def step(state: tuple, _: None, potential: Potential = potential) -> tuple:
+            return leapfrog(potential, metric, state, step_size, 1), state[:2]
+
+        x = jax.tree.map(jnp.asarray, like)
+        start = (x, jax.tree.map(lambda leaf: jnp.full_like(leaf, momentum), x), potential.force(x))
+        path = jax.lax.scan(step, start, length=_inputs.count(num_steps, "num_steps") + 1)[1]
+        paths[method] = np.stack([np.ravel(leaf) for leaf in jax.tree.leaves(path)])
+
+    visited = np.concatenate(list(paths.values()), 1)
+    margin = 0.3 * np.ptp(visited, axis=1) + 1e-6
+    xs, ps = np.linspace(visited.min(1) - margin, visited.max(1) + margin, 120).T
+    energies = np.asarray(jax.vmap(lambda x: target(unflatten(x, like)))(jnp.asarray(xs[:, None])))
+    surface = energies + ps[:, None] ** 2 / 2
+    ax.contour(xs, ps, surface, levels=10, colors="0.8", linewidths=0.7)
+    ax.contour(xs, ps, surface, levels=[float(target(like)) + momentum**2 / 2], colors="0.3")
+    for method, path in paths.items():
+        ax.plot(*path, ".-", label=method, markersize=4, linewidth=1)
+    ax.plot(*visited[:, 0], "k*", markersize=9)
+    ax.set(xlabel="position", ylabel="momentum", title=f"λ = {smoothing:g}")
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_smoothing_curve(curve: SmoothingCurve, *, ax: Any = None) -> Any:
+    """R^λ against λ, with the recommended value."""
+    ax = ax or _subplots()[1]
+    ax.semilogx(curve.smoothing, curve.relative_error, ".-")
+    ax.axvline(curve.recommended, color="C3", ls="--", label=f"λ = {curve.recommended:.2g}")
+    ax.set(xlabel="smoothing λ", ylabel="relative energy error R")
+    ax.legend()
+    return ax.figure
+
+
+def plot_autocorrelation(results: Mapping[str, Any], *, max_lag: int = 50) -> Any:
+    """One panel for each named result, with a line for every component."""
+    from matplotlib.collections import LineCollection
+
+    figure, axes = _subplots(len(results), 3.4, 3, sharey=True, squeeze=False)
+    for ax, (name, result) in zip(axes[0], results.items(), strict=True):
+        leaves = jax.tree.leaves(result.autocorrelation(max_lag))
+        curves = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1).T
+        lags = np.broadcast_to(np.arange(curves.shape[1]), curves.shape)
+        opacity = float(np.clip(20 / len(curves), 0.02, 0.8))
+        ax.add_collection(LineCollection(np.stack([lags, curves], -1), alpha=opacity))  # type: ignore[arg-type]
+        ax.axhline(0, color="0.4", linewidth=0.7)
+        ax.set(xlabel="lag", xlim=(0, max(curves.shape[1] - 1, 1)), ylim=(-0.5, 1.05))
+        ax.set_title(name, parse_math=False)
+    axes[0, 0].set_ylabel("autocorrelation")
+    return figure
+
+
+def plot_intervals(result: Any, *, prob: float = 0.95, ax: Any = None) -> Any:
+    """The mean and the credible interval of each row of the summary."""
+    table = result.summary(prob=prob)
+    ax = ax or _subplots(height=1.2 + 0.28 * len(table))[1]
+    rows = np.arange(len(table))
+    ax.hlines(rows, table["lower"], table["upper"], linewidth=2)
+    ax.plot(table["mean"], rows, "o", markersize=4, color="k")
+    ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+    ax.set_yticks(rows, table.index, parse_math=False)
+    ax.set(xlabel=f"mean and {100 * prob:g}% credible interval", ylim=(len(table) - 0.5, -0.5))
+    return ax.figure
+
+
+def _image_of(tree: PyTree) -> np.ndarray:
+    images = [leaf for leaf in named_leaves(tree).values() if np.ndim(leaf) in (2, 3)]
+    if len(images) != 1 or np.shape(images[0])[2:] not in ((), (1,), (3,)):
+        raise ValueError("This plot needs exactly one leaf that is a grey or an RGB image.")
+    return np.asarray(images[0], float)
+
+
+def _interval_width(result: Any, prob: float) -> np.ndarray:
+    lower, upper = map(_image_of, result.interval(prob))
+    return np.atleast_3d(upper - lower).mean(-1)
+
+
+def _panel(images: Mapping[str, Any], last_title: str) -> tuple[Any, Any]:
+    """The images that are given, on one grey scale, and an empty axis after them."""
+    shown = {
+        title: np.asarray(image, float) for title, image in images.items() if image is not None
+    }
+    figure, axes = _subplots(len(shown) + 1, 2.9, 3, squeeze=False)
+    low = min((np.nanquantile(image, 0.01) for image in shown.values()), default=0)
+    high = max((np.nanquantile(image, 0.99) for image in shown.values()), default=1)
+    for ax, title in zip(axes[0], [*shown, last_title], strict=True):
+        ax.set(title=title, xticks=[], yticks=[])
+        if title in shown:
+            scaled = np.clip((shown[title] - low) / (high - low or 1), 0, 1)
+            ax.imshow(scaled, cmap="gray", vmin=0, vmax=1)
+    return figure, axes[0, -1]
+
+
+def plot_image_panel(
+    result: Any,
+    *,
+    truth: Numeric = None,
+    observed: Numeric = None,
+    mode: PyTree = None,
+    prob: float = 0.95,
+) -> Any:
+    """The truth, the observation, the MAP, and in white the 5% widest credible intervals."""
+    width = _interval_width(result, prob)
+    images = {
+        "truth": truth,
+        "observed": observed,
+        "MAP": mode if mode is None else _image_of(mode),
+    }
+    figure, ax = _panel(images, "5% widest intervals")
+    ax.imshow(width >= np.nanquantile(width, 0.95), cmap="gray", vmin=0, vmax=1)
+    return figure
+
+
+def plot_uncertainty(
+    result: Any, *, truth: Numeric = None, observed: Numeric = None, prob: float = 0.95
+) -> Any:
+    """The truth, the observation, the posterior mean, and the width of each credible interval."""
+    images = {"truth": truth, "observed": observed, "posterior mean": _image_of(result.mean)}
+    figure, ax = _panel(images, f"{100 * prob:g}% interval width")
+    figure.colorbar(ax.imshow(_interval_width(result, prob), cmap="magma"), ax=ax, shrink=0.8)
+    return figure

@@ -1,0 +1,71 @@
+"""The paper's criterion for the smoothing λ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Numeric, PyTree, dtype_of, inner
+from phmc_jax.kernels.metric import as_metric
+from phmc_jax.kernels.metropolis import Point, draw_noise, transition
+from phmc_jax.kernels.potential import Potential
+from phmc_jax.target import Target, prepare
+
+
+class SmoothingCurve(NamedTuple):
+    """R^λ on a grid, and the largest λ up to which it stays within the tolerance."""
+
+    smoothing: np.ndarray
+    relative_error: np.ndarray
+    recommended: float
+    tolerance: float
+
+
+@jax.jit
+def _relative_errors(
+    target: Target, x: PyTree, noise: jax.Array, grid: jax.Array, step_size: Numeric
+) -> jax.Array:
+    def relative_error(smoothing: jax.Array) -> jax.Array:
+        potential = Potential(target, "p_hmc", smoothing, x)
+        start = Point(x, potential.force(x), potential.energy(x))
+        _, _, proposal = transition(
+            potential, as_metric(None, x, False), start, noise, step_size, 1
+        )
+        hamiltonian = start.energy.f + start.energy.g + inner(noise[:-2], noise[:-2]) / 2
+        return jnp.abs(proposal.error / hamiltonian)
+
+    return jax.lax.map(relative_error, grid)
+
+
+def smoothing_curve(
+    key: jax.Array,
+    target: Target,
+    position: PyTree,
+    grid: Numeric | None = None,
+    *,
+    step_size: float = 1e-7,
+    tolerance: float | None = None,
+) -> SmoothingCurve:
+    """``R^λ = |H(x, p) − H(T(x, p))| / |H(x, p)|`` for one leapfrog step T from ``position``.
+
+    The paper starts at the MAP and takes the largest λ at which R^λ is still small. Here small
+    means at most ``tolerance`` above the curve's left end, by default a tenth of its whole rise.
+    The step is so short that this always runs in float64.
+    """
+    grid = np.logspace(-8, 0, 33) if grid is None else grid
+    grid = np.sort(np.ravel(np.asarray(_inputs.positive(grid, "grid"), float)))
+    step_size = _inputs.positive(step_size, "step_size")
+    with jax.enable_x64():
+        position = _inputs.map_arrays(lambda leaf, _: np.asarray(leaf, float), position, "position")
+        target, x = prepare(target, position)
+        noise = draw_noise(_inputs.as_key(key), x)
+        errors = np.asarray(_relative_errors(target, x, noise, grid.astype(dtype_of(x)), step_size))
+    if not np.isfinite(errors).all():
+        raise ValueError("R^λ is not finite here. Pass a position where U is finite: the MAP.")
+    if tolerance is None:
+        tolerance = float(errors.max() - errors[0]) / 10
+    level = float(errors[0] + _inputs.non_negative(tolerance, "tolerance"))
+    within = np.maximum.accumulate(errors) <= level
+    return SmoothingCurve(grid, errors, float(grid[within][-1]), level)

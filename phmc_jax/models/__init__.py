@@ -1,0 +1,27 @@
+"""Ready posteriors, and example data."""
+
+from phmc_jax.models import datasets
+from phmc_jax.models.imaging import (
+    low_rank_denoising,
+    matrix_completion,
+    trend_filtering,
+    tv_deblurring,
+    tv_denoising,
+    tv_inpainting,
+)
+from phmc_jax.models.model import Model
+from phmc_jax.models.regression import lasso, logistic_regression, student_t_regression
+
+__all__ = [
+    "Model",
+    "datasets",
+    "lasso",
+    "logistic_regression",
+    "low_rank_denoising",
+    "matrix_completion",
+    "student_t_regression",
+    "trend_filtering",
+    "tv_deblurring",
+    "tv_denoising",
+    "tv_inpainting",
+]

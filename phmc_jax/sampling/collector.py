@@ -1,0 +1,77 @@
+"""Hold what a run has produced so far, on the host."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+
+from phmc_jax._trees import PyTree, size
+from phmc_jax.kernels.chains import Record
+from phmc_jax.sampling.running import RunningStats
+
+
+def _available_memory() -> int:
+    """What the machine has free, or less if a container limits it."""
+    available = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.exists() and (limit := path.read_text().strip()).isdigit():
+            available = min(available, int(limit) - psutil.Process().memory_info().rss)
+    return available
+
+
+def row_bytes(row: PyTree) -> int:
+    """The size of one draw of one chain."""
+    return sum(size(leaf) * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+
+
+@dataclasses.dataclass
+class Collector:
+    """Buffers with axes (chain, draw, ...), of which ``count`` draws are filled."""
+
+    layout: PyTree  # the shape and type of one draw
+    buffers: Record
+    running: RunningStats | None
+    count: int = 0
+
+    @classmethod
+    def allocate(
+        cls, row: Record, num_chains: int, num_draws: int, store_draws: bool
+    ) -> "Collector":
+        """Make room for a run, or refuse one that cannot fit."""
+        kept = row if store_draws else row._replace(draws=None)
+        needed = num_chains * num_draws * row_bytes(kept)
+        if not store_draws:
+            needed += RunningStats.bytes_needed(num_chains, size(row.draws))
+        if needed > 0.9 * (available := _available_memory()):
+            raise MemoryError(
+                f"{num_chains} chains of {num_draws} draws need {needed / 1e9:.1f} GB, but "
+                f"{available / 1e9:.1f} GB of memory is free. Keep fewer draws with a smaller "
+                "num_draws and a larger thin, keep only running summaries with "
+                "store_draws=False, or keep only a function of the position with store=."
+            )
+        buffers = jax.tree.map(lambda x: np.empty((num_chains, num_draws, *x.shape), x.dtype), kept)
+        running = None if store_draws else RunningStats.empty(num_chains, size(row.draws))
+        return cls(row.draws, buffers, running)
+
+    def add(self, record: Record) -> None:
+        """Append a chunk. One read back from disk has no draws if they were only summarised."""
+        num_chains, num_draws = record.stats["lp"].shape
+        if self.running is not None and record.draws is not None:
+            leaves = [x.reshape(num_chains, num_draws, -1) for x in jax.tree.leaves(record.draws)]
+            for index in range(num_draws):
+                self.running.add(
+                    np.concatenate([leaf[:, index] for leaf in leaves], 1, dtype=float)
+                )
+            record = record._replace(draws=None)
+        for buffer, rows in zip(
+            jax.tree.leaves(self.buffers), jax.tree.leaves(record), strict=True
+        ):
+            buffer[:, self.count : self.count + num_draws] = rows
+        self.count += num_draws
+
+    def between(self, start: int, stop: int) -> Record:
+        """A view of some draws."""
+        return jax.tree.map(lambda buffer: buffer[:, start:stop], self.buffers)

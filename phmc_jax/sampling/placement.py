@@ -1,0 +1,181 @@
+"""Where chains run: on the cores of one CPU, or sharded over devices and hosts."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from phmc_jax._trees import PyTree
+from phmc_jax.kernels.chains import Advanced, advance
+
+
+def _trimmed(advanced: Advanced, num_draws: int) -> Advanced:
+    return advanced._replace(record=jax.tree.map(lambda x: x[:, :num_draws], advanced.record))
+
+
+class Placement:
+    """Chains vmapped on one device.
+
+    Chains are split into equal groups. Spare slots repeat a chain, and are dropped.
+    """
+
+    is_leader = True
+    spans_hosts = False
+
+    def __init__(self, num_chains: int, devices: Sequence[Any], num_groups: int = 1) -> None:
+        self.num_chains, self.devices = num_chains, devices
+        self.group_size = math.ceil(num_chains / num_groups)
+        self.slots = np.arange(self.group_size * num_groups) % num_chains
+
+    def share(self, tree: PyTree) -> PyTree:
+        """Place what all chains use."""
+        return jax.device_put(tree, self.devices[0])
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        """Place host arrays whose leading axis is the chain."""
+        return self.share(tree)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Undo `scatter`."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.num_chains], tree)
+
+    def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
+        """Run `chains.advance`."""
+        return advance(shared, chains, **options)
+
+    def pooled(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Compile an update of its first argument, which is shared, from all chains."""
+        return jax.jit(function, donate_argnums=0)
+
+    def agree(self, *numbers: int) -> list[int]:
+        """The first host's numbers."""
+        return list(numbers)
+
+    def close(self) -> None:
+        """Release what the run held."""
+
+
+class Threads(Placement):
+    """A group of chains for each CPU core. XLA runs a small program on one core only."""
+
+    def __init__(self, num_chains: int, devices: Sequence[Any], num_cores: int) -> None:
+        num_groups = math.ceil(num_chains / math.ceil(num_chains / num_cores))
+        super().__init__(num_chains, devices, num_groups)
+        self.groups = np.split(self.slots, num_groups)
+        self.pool = ThreadPoolExecutor(num_groups)
+        self.compiled: dict[tuple, bool] = {}
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        return tree
+
+    def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
+        # JAX's context managers hold for one thread only.
+        settings = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
+        context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in settings]
+
+        def run(group: np.ndarray) -> Advanced:
+            with contextlib.ExitStack() as stack:
+                for manager, value in context:
+                    stack.enter_context(manager(value))
+                own = jax.tree.map(lambda leaf: leaf[group], chains)
+                after = jax.tree.map(np.asarray, advance(shared, own, **options))
+            return _trimmed(after, shared[2].num_draws)
+
+        if not self.compiled.get(signature := tuple(options.values())):
+            # Otherwise every thread would compile the same program.
+            idle = (*shared[:2], shared[2]._replace(num_draws=np.int32(0)))
+            advance(idle, jax.tree.map(lambda leaf: leaf[self.groups[0]], chains), **options)
+            self.compiled[signature] = True
+        others = [self.pool.submit(run, group) for group in self.groups[1:]]
+        parts = [run(self.groups[0]), *(future.result() for future in others)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
+
+    def close(self) -> None:
+        self.pool.shutdown(wait=False)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "capacity", "store", "with_smoothed"))
+def sharded_advance(shared: PyTree, chains: PyTree, *, mesh: Mesh, **options: Any) -> Advanced:
+    """Each device advances its own chains, and talks to no other."""
+    return jax.shard_map(
+        functools.partial(advance, **options),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("chains")),
+        out_specs=PartitionSpec("chains"),
+        # With the check on, gradients would be summed over devices.
+        check_vma=False,
+    )(shared, chains)
+
+
+class Shards(Placement):
+    """A group of chains for each device, on one host or several."""
+
+    def __init__(self, num_chains: int, devices: Sequence[Any]) -> None:
+        super().__init__(num_chains, devices, len(devices))
+        self.mesh = Mesh(np.array(devices), ("chains",))
+        self.spans_hosts = len({device.process_index for device in devices}) > 1
+        self.is_leader = not self.spans_hosts or jax.process_index() == 0
+
+    def _put(self, tree: PyTree, *axes: str) -> PyTree:
+        sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+            jax.tree.map(np.asarray, tree),
+        )
+
+    def share(self, tree: PyTree) -> PyTree:
+        return self._put(tree)
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        return self._put(jax.tree.map(lambda leaf: leaf[self.slots], tree), "chains")
+
+    def gather(self, tree: PyTree) -> PyTree:
+        if self.spans_hosts:
+            tree = multihost_utils.process_allgather(tree, tiled=True)
+        return super().gather(tree)
+
+    def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
+        return jax.block_until_ready(sharded_advance(shared, chains, mesh=self.mesh, **options))
+
+    def pooled(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        compiled = jax.jit(function, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
+        # On CPUs, collectives of programs that are in flight together can block each other.
+        return lambda *args: jax.block_until_ready(compiled(*args))
+
+    def agree(self, *numbers: int) -> list[int]:
+        if not self.spans_hosts:
+            return list(numbers)
+        return multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist()
+
+
+def place(num_chains: int, devices: Any) -> Placement:
+    """The placement on a list of devices, on a mesh, or by default on all devices."""
+    if devices is None:
+        default = jax.config.jax_default_device
+        devices = jax.devices(default) if isinstance(default, str | None) else [default]
+    elif isinstance(devices, Mesh):
+        devices = devices.devices
+    devices = np.ravel(devices).tolist()
+    if not all(isinstance(d, jax.Device) for d in devices) or not 0 < len(set(devices)) == len(
+        devices
+    ):
+        raise ValueError(
+            f"devices must be distinct JAX devices or a Mesh, but got {devices!r}. "
+            "Pass for instance jax.devices()[:2]."
+        )
+    if len({device.process_index for device in devices}) == 1:
+        devices = devices[:num_chains]
+    if len(devices) > 1:
+        return Shards(num_chains, devices)
+    if devices[0].platform != "cpu":
+        return Placement(num_chains, devices)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return Threads(num_chains, devices, cores or 1)

@@ -1,0 +1,180 @@
+"""What `sample` returns."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import PyTree, named_leaves, unflatten
+from phmc_jax.diagnostics import arviz_bridge
+from phmc_jax.kernels.chains import Tuning
+from phmc_jax.sampling.collector import Collector
+from phmc_jax.sampling.running import RunningStats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _mean(draws: np.ndarray) -> np.ndarray:
+    return draws.mean((0, 1), dtype=float)
+
+
+def _sd(draws: np.ndarray) -> np.ndarray:
+    mean = _mean(draws)
+    # A few draws at a time, so that no second copy of them is ever made.
+    pieces = (chain[start : start + 64] for chain in draws for start in range(0, len(chain), 64))
+    return np.sqrt(
+        sum(np.sum((piece - mean) ** 2, 0) for piece in pieces) / np.prod(draws.shape[:2])
+    )
+
+
+def _interval(draws: np.ndarray, prob: float) -> np.ndarray:
+    flat = draws.reshape(np.prod(draws.shape[:2]), -1)
+    blocks = np.array_split(flat, flat.shape[1] // 1024 + 1, axis=1)
+    ends = [np.quantile(block.astype(float), _tails(prob), axis=0) for block in blocks]
+    return np.concatenate(ends, 1).reshape(2, *draws.shape[2:])
+
+
+def _tails(prob: float) -> tuple[float, float]:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but got {prob}.")
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
+class Result:
+    """The draws of a run, and their summaries.
+
+    ``draws`` is the position's pytree with NumPy leaves of shape (chain, draw, ...), or None
+    after ``store_draws=False``. ``stats`` and ``weights`` (the unknown penalty weights) are
+    dicts of (chain, draw) arrays. Summaries are pytrees shaped like one draw.
+    """
+
+    def __init__(
+        self,
+        collector: Collector,
+        tuning: Tuning,
+        dims: Mapping[str, Sequence[str]],
+        coords: Mapping[str, Sequence[Any]],
+    ) -> None:
+        self.draws, stats, self.weights = collector.between(0, collector.count)
+        self.stats = stats | {"step_size": np.full_like(stats["lp"], tuning.step_size)}
+        self.tuning = tuning
+        self.num_chains, self.num_draws = stats["lp"].shape
+        self._layout, self._running = collector.layout, collector.running
+        self._dims, self._coords = dims, coords
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(
+            f"{k}{list(v.shape) or ''}" for k, v in named_leaves(self._layout).items()
+        )
+        return (
+            f"Result: {self.num_chains} chains × {self.num_draws} draws of {shapes}"
+            f"{'' if self._running is None else ' (running summaries only)'}\n"
+            f"  acceptance {self.stats['acceptance_rate'].mean():.2f}, "
+            f"{self.stats['diverging'].sum()} divergent, "
+            f"{self.stats['n_steps'].mean():.1f} steps a draw\n  {self.tuning!r}"
+        )
+
+    def _summarise(
+        self, of_draws: Callable[[np.ndarray], Any], of_running: Callable[[RunningStats], Any]
+    ) -> PyTree:
+        if self._running is None:
+            return jax.tree.map(of_draws, self.draws)
+        return unflatten(np.asarray(of_running(self._running)), self._layout)
+
+    def _need_draws(self, what: str) -> None:
+        if self._running is not None:
+            raise ValueError(
+                f"{what} needs the draws. Run with store_draws=True, and thin if need be."
+            )
+
+    @functools.cached_property
+    def mean(self) -> PyTree:
+        """The posterior mean."""
+        return self._summarise(_mean, lambda running: running.mean)
+
+    @functools.cached_property
+    def sd(self) -> PyTree:
+        """The posterior standard deviation."""
+        return self._summarise(_sd, lambda running: running.sd)
+
+    def interval(self, prob: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The lower and the upper ends of the equal-tailed credible intervals."""
+        ends = self._summarise(
+            lambda draws: _interval(draws, prob),
+            lambda running: [running.quantile(level) for level in _tails(prob)],
+        )
+        if self._running is not None and any(np.isnan(x).any() for x in jax.tree.leaves(ends)):
+            _inputs.warn(
+                "Some intervals lie beyond the running histogram and are NaN: the chains left "
+                "the range of their first draws. Lengthen warm-up, or store the draws."
+            )
+        return jax.tree.map(lambda x: x[0], ends), jax.tree.map(lambda x: x[1], ends)
+
+    def ess(self, method: str = "bulk") -> PyTree:
+        """The effective sample size: "bulk", "tail", "mean" or "sd". NaN for a stuck chain."""
+        if method not in ("bulk", "mean"):
+            self._need_draws(f"The {method} ESS")
+        of_draws = functools.partial(arviz_bridge.ess, method=method)
+        return self._summarise(of_draws, lambda running: running.diagnostics()[1])
+
+    def rhat(self) -> PyTree:
+        """The split R-hat. NaN for a stuck chain."""
+        return self._summarise(arviz_bridge.rhat, lambda running: running.diagnostics()[0])
+
+    def autocorrelation(self, max_lag: int = 50) -> PyTree:
+        """Leaves of shape (lag, ...), from lag 0, averaged over chains."""
+        self._need_draws("The autocorrelation")
+        max_lag = _inputs.count(max_lag, "max_lag", 0)
+        return jax.tree.map(lambda draws: arviz_bridge.autocorrelation(draws, max_lag), self.draws)
+
+    def _row_names(self) -> list[str]:
+        rows = []
+        for name, leaf in named_leaves(self._layout).items():
+            axes = zip(self._dims.get(name, [""] * leaf.ndim), leaf.shape, strict=True)
+            labels = [self._coords.get(axis, range(length)) for axis, length in axes]
+            for index in itertools.product(*labels):
+                rows.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+        return rows
+
+    def summary(self, *, prob: float = 0.95) -> "pd.DataFrame":
+        """A row for each entry: mean, sd, credible interval, standard error, ESS and R-hat."""
+        import pandas as pd
+
+        def column(tree: PyTree, of_weight: Callable[[np.ndarray], Any]) -> np.ndarray:
+            parts = [*jax.tree.leaves(tree), *map(of_weight, self.weights.values())]
+            return np.concatenate([np.ravel(part) for part in parts])
+
+        lower, upper = self.interval(prob)
+        table = {
+            "mean": column(self.mean, _mean),
+            "sd": column(self.sd, _sd),
+            "lower": column(lower, lambda draws: _interval(draws, prob)[0]),
+            "upper": column(upper, lambda draws: _interval(draws, prob)[1]),
+        }
+        for method in ("mean", "bulk", "tail") if self._running is None else ("mean", "bulk"):
+            of_weight = functools.partial(arviz_bridge.ess, method=method)
+            ess = column(self.ess(method), of_weight)
+            table |= (
+                {"mcse_mean": table["sd"] / np.sqrt(ess)}
+                if method == "mean"
+                else {f"ess_{method}": ess}
+            )
+        table["r_hat"] = column(self.rhat(), arviz_bridge.rhat)
+        return pd.DataFrame(table, index=[*self._row_names(), *self.weights])
+
+    def to_arviz(self) -> Any:
+        """An ``InferenceData`` (ArviZ 0.23) or a ``DataTree`` (1.x).
+
+        Without stored draws, the groups ``posterior_mean`` and ``posterior_sd`` stand in.
+        """
+        groups = {"posterior": named_leaves(self.draws) | self.weights, "sample_stats": self.stats}
+        if self._running is not None:
+            groups["posterior_mean"] = named_leaves(self.mean)
+            groups["posterior_sd"] = named_leaves(self.sd)
+        filled = {name: group for name, group in groups.items() if group}
+        return arviz_bridge.convert(filled, self._dims, self._coords)

@@ -1,0 +1,157 @@
+"""The entry point."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Numeric, PyTree, named_leaves, size
+from phmc_jax.kernels.chains import record_layout
+from phmc_jax.sampling import health, identity
+from phmc_jax.sampling.checkpoint import Checkpoint
+from phmc_jax.sampling.collector import Collector
+from phmc_jax.sampling.placement import place
+from phmc_jax.sampling.progress import Interruption
+from phmc_jax.sampling.pure import chain_count, random_streams, schedule_for, starting_points
+from phmc_jax.sampling.result import Result
+from phmc_jax.sampling.run import Run
+from phmc_jax.target import Target, check_setup
+from phmc_jax.warmup.adaptation import Settings
+from phmc_jax.warmup.schedule import Stage
+
+
+def _labels(target: Target, layout: PyTree, custom_store: bool) -> tuple[dict, dict]:
+    """The target's dims and coords, checked against what is recorded."""
+    leaves, dims = named_leaves(layout), {}
+    coords = {name: [_plain(label) for label in labels] for name, labels in target.coords}
+    for name, axes in target.dims:
+        shape = leaves[name].shape if name in leaves else None
+        lengths = zip(axes, shape or (), strict=False)
+        if (
+            shape is not None
+            and len(shape) == len(set(axes)) == len(axes)
+            and all(len(coords.get(axis, range(length))) == length for axis, length in lengths)
+        ):
+            dims[name] = list(axes)
+        elif not custom_store:
+            raise ValueError(
+                f"dims and coords for {name!r} do not fit the leaves {identity.shapes(layout)}. "
+                "Give each axis of a leaf its own name, and one label for each index."
+            )
+    return dims, coords
+
+
+def _plain(label: Any) -> Any:
+    """A label that JSON and netCDF can both hold."""
+    label = label.item() if isinstance(label, np.number | np.str_) else label
+    return label if type(label) in (int, float, str) else str(label)
+
+
+def sample(
+    key: jax.Array,
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    initial_positions: PyTree = None,
+    method: str = "p_hmc",
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_draws: int = 1000,
+    thin: int = 1,
+    step_size: Numeric | None = None,
+    smoothing: Numeric | None = None,
+    num_steps: Numeric | None = None,
+    inverse_mass: PyTree = None,
+    store_draws: bool = True,
+    store: Callable[[PyTree], PyTree] | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    devices: Any = None,
+) -> Result:
+    """Tune a sampler, draw from the target, and warn if the draws look doubtful.
+
+    Args:
+        key: A JAX key, of either kind.
+        target: What to sample.
+        initial_position: One start for all chains, without a chain axis.
+        initial_positions: Or a start for each chain, with a leading chain axis.
+        method: "p_hmc", "ns_hmc", "my_mala", "p_mala" or "rwm".
+        num_chains: 4 by default.
+        num_warmup: Iterations of tuning: 400 by default, or 4000 for the one-step methods.
+        num_draws: Draws kept from each chain.
+        thin: Transitions for each draw kept.
+        step_size: Held fixed if given, like the next three; the others are tuned around it.
+        smoothing: λ, for every term of the penalty.
+        num_steps: The mean number of leapfrog steps. Trajectories vary by 40% around it.
+        inverse_mass: A number, variances shaped like the position, or a dense matrix.
+        store_draws: False keeps only running summaries.
+        store: A function of the position, whose value is kept in its place.
+        progress: Show a bar in a terminal or a notebook.
+        checkpoint: A directory. The same call resumes from it; a larger ``num_draws`` extends.
+        devices: A list of devices or a mesh to shard the chains over; by default, all.
+    """
+    key, labelled = _inputs.as_key(key), target
+    target, positions, first = starting_points(
+        target, initial_position, initial_positions, num_chains
+    )
+    num_draws, thin = _inputs.count(num_draws, "num_draws"), _inputs.count(thin, "thin")
+    settings = Settings(target, first, method, step_size, smoothing, num_steps, inverse_mass)
+    num_chains = chain_count(positions)
+    streams = random_streams(key, num_chains)
+    if not _inputs.is_concrete((streams, target, positions, settings)):
+        raise TypeError("sample cannot run inside jit or vmap. Use warm_up and run_chains there.")
+    if num_draws * thin >= 2**31:
+        raise ValueError("num_draws × thin must stay below 2³¹. Use more chains instead.")
+    streams, positions = jax.tree.map(np.asarray, (streams, positions))
+    schedule = schedule_for(settings, first, num_warmup)
+    check_setup(target, first)
+    row = record_layout(target, first, store)
+    if size(row.draws) == 0:
+        raise ValueError("store returns nothing. Return an array or a pytree of arrays.")
+    if clash := row.weights.keys() & named_leaves(row.draws).keys():
+        raise ValueError(f"{clash} names both a leaf and an UnknownWeight. Give it another name=.")
+    dims, coords = _labels(labelled, row.draws, store is not None)
+    collector = Collector.allocate(row, num_chains, num_draws, store_draws)
+
+    with contextlib.ExitStack() as stack:
+        placement = stack.enter_context(contextlib.closing(place(num_chains, devices)))
+        run = Run(
+            placement, target, settings, positions, streams, schedule, thin, store, row, collector
+        )
+        run.energy()
+        if checkpoint is not None:
+            call = {
+                "method": method,
+                "num_chains": num_chains,
+                "num_warmup": int(np.sum(Stage(*schedule.T).searching == 0)),
+                "thin": thin,
+                "store_draws": bool(store_draws),
+                "position shape": identity.shapes(first),
+                "draw shape": identity.shapes(row.draws),
+                "key": identity.digest(streams),
+                "start": identity.digest(positions),
+                "set of data": identity.digest((target.f, target.args)),
+                "penalty": identity.digest(target.penalty),
+                "step_size": identity.digest(settings.step_size),
+                "smoothing": identity.digest(settings.smoothing),
+                "num_steps": identity.digest(settings.num_steps),
+                "inverse_mass": identity.digest(inverse_mass),
+            }
+            notes = {"identity": call, "dims": dims, "coords": coords}
+            directory = Checkpoint(checkpoint, notes, placement.is_leader)
+            run.attach(stack.enter_context(contextlib.closing(directory)), num_draws)
+        interruption = stack.enter_context(Interruption())
+        run.warm_up(interruption, progress and placement.is_leader)
+        run.draw(num_draws, interruption, progress and placement.is_leader)
+        energy = run.energy()
+
+    result = Result(collector, jax.tree.map(np.array, run.tuning), dims, coords)
+    if collector.count < num_draws:
+        _inputs.warn(f"Interrupted: the result holds {collector.count} of {num_draws} draws.")
+    health.check_energy_rounding(energy)
+    health.check_result(result, collector, store is None and target.output is None)
+    return result
