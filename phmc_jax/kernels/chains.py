@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import Numeric, PyTree, dtype_of
+from phmc_jax._trees import Numeric, PyTree, dtype_of, size
 from phmc_jax.kernels.metric import Metric
 from phmc_jax.kernels.metropolis import Point, Proposal, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import METHODS, Energy, Potential
@@ -19,6 +19,10 @@ Store: TypeAlias = Callable[[PyTree], PyTree] | None
 
 JITTER = 0.4
 ONE_STEP_PROBABILITY = 0.02
+# On a CPU, vmap pays only for many small chains. Others run in turn, which keeps each in cache
+# and lets XLA fuse a small loop into one kernel.
+_FEWEST_BATCHED = 16
+_LARGEST_BATCHED = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -67,7 +71,7 @@ class Tuning:
 class Plan(NamedTuple):
     """Which transitions to make. All of it is data, so no change of it compiles anything."""
 
-    phase: Numeric  # of the sequence of trajectory lengths
+    shared_key: Numeric  # sets the phase of the sequence of trajectory lengths
     first: Numeric  # the index of the first transition
     num_draws: Numeric
     thin: Numeric
@@ -112,13 +116,14 @@ def record_layout(target: Target, position: PyTree, store: Store) -> Record:
     )
 
 
-def _low_discrepancy(phase: Numeric, index: jax.Array) -> jax.Array:
+def _low_discrepancy(key_data: Numeric, index: jax.Array) -> jax.Array:
     """The golden-ratio sequence: uniform on [0, 1), and the same on every chain and device."""
+    phase = key_data[0] + key_data[1] * jnp.uint32(0x85EBCA6B)
     word = phase + index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
     return (word >> 8).astype(jnp.float32) / 2**24
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "store", "with_smoothed"))
+@functools.partial(jax.jit, static_argnames=("capacity", "store", "with_smoothed", "platform"))
 def advance(
     shared: tuple[Target, Tuning, Plan],
     chains: tuple[PyTree, jax.Array],
@@ -126,6 +131,7 @@ def advance(
     capacity: int,
     store: Store,
     with_smoothed: bool,
+    platform: str | None = None,
 ) -> Advanced:
     """Make ``plan.num_draws ≤ capacity`` draws from each chain's position and key data.
 
@@ -133,7 +139,17 @@ def advance(
     run is cut into calls.
     """
     one_chain = functools.partial(_advance_chain, *shared, capacity, store, with_smoothed)
-    return jax.vmap(one_chain)(*chains)
+    together = jax.vmap(one_chain)
+    num_chains = len(chains[1])
+    if num_chains >= _FEWEST_BATCHED and size(chains[0]) <= _LARGEST_BATCHED * num_chains:
+        return together(*chains)
+
+    def in_turn(*chains: PyTree) -> Advanced:
+        return jax.lax.map(lambda chain: one_chain(*chain), chains)
+
+    if platform is None:
+        return jax.lax.platform_dependent(*chains, cpu=in_turn, default=together)
+    return in_turn(*chains) if platform == "cpu" else together(*chains)
 
 
 def _advance_chain(
@@ -159,7 +175,7 @@ def _advance_chain(
         def move(offset: jax.Array, carry: tuple[Point, Proposal, dict]) -> tuple:
             point, _, stats = carry
             index = plan.first + slot * plan.thin + offset
-            steps = tuning.num_steps(_low_discrepancy(plan.phase, index), plan.one_step_probability)
+            steps = tuning.num_steps(_low_discrepancy(plan.shared_key, index), plan.one_step_probability)
             point, info, proposal = transition(
                 potential,
                 tuning.metric,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, size, unflatten
 from phmc_jax.kernels.leapfrog import leapfrog
@@ -73,8 +72,14 @@ def transition(
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > _DIVERGENCE) & ~jnp.isposinf(new.g) & (potential.smooths != "nothing")
     accepted = (~broken & (error < allowance + slack)) | jnp.isposinf(slack)
-
-    point = optax.tree.where(accepted, Point(x, force, new), start)
+    # A loop that runs at most once, so that the test is evaluated once. With `where`, XLA repeats
+    # it for each leaf, rounded differently, and on a near tie a chain takes the new energy but
+    # keeps the old position.
+    _, accepted, point = jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (False, True, Point(x, force, new)),
+        (accepted, False, start),
+    )
     potential_energy = point.energy.f + point.energy.g
     info = Info(
         acceptance_rate=jnp.where(broken, 0, jnp.exp(-jnp.maximum(error, 0))),

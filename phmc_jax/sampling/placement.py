@@ -102,7 +102,9 @@ class Threads(Placement):
         self.pool.shutdown(wait=False)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "capacity", "store", "with_smoothed"))
+@functools.partial(
+    jax.jit, static_argnames=("mesh", "capacity", "store", "with_smoothed", "platform")
+)
 def sharded_advance(shared: PyTree, chains: PyTree, *, mesh: Mesh, **options: Any) -> Advanced:
     """Each device advances its own chains, and talks to no other."""
     return jax.shard_map(

@@ -27,22 +27,30 @@ class Chains(NamedTuple):
     positions: PyTree
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def random_streams(key: jax.Array, num_chains: int) -> jax.Array:
-    """Key data for warm-up and for sampling: row 0 is shared, and the others are the chains'."""
-    return jax.random.bits(key, (num_chains + 1, 2, 2), jnp.uint32).swapaxes(0, 1)
+def random_streams(key: jax.Array, num_chains: int) -> Numeric:
+    """Key data for warm-up and for sampling: row 0 is shared, and the others are the chains'.
+
+    Threefry gives independent streams for any distinct keys, so offsetting the user's key is as
+    good as splitting it, and compiles nothing.
+    """
+    words = jax.random.key_data(key)
+    words = np.asarray(words) if _inputs.is_concrete(words) else words
+    if len(words) > 2:
+        words = words[:2] + 2 * words[-2:]
+    streams = np.arange(1, 2 * num_chains + 3, dtype=np.uint32).reshape(-1, 2, 1).swapaxes(0, 1)
+    return words + streams * np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
-def sampling_plan(phase: Numeric, done: int, num_draws: int, thin: int, dtype: Any) -> Plan:
+def sampling_plan(shared_key: Numeric, done: int, num_draws: int, thin: int, dtype: Any) -> Plan:
     """The plan for the ``num_draws`` draws that follow the first ``done``."""
     counts = np.array([done * thin, num_draws, thin], np.int32)
-    return Plan(phase, *counts, dtype.type(0), np.float32(ONE_STEP_PROBABILITY))
+    return Plan(shared_key, *counts, dtype.type(0), np.float32(ONE_STEP_PROBABILITY))
 
 
-def warmup_plan(phase: Numeric, index: Numeric, stage: Stage) -> Plan:
+def warmup_plan(shared_key: Numeric, index: Numeric, stage: Stage) -> Plan:
     """The plan for one iteration of warm-up."""
     single = stage.searching.astype(np.float32)
-    return Plan(phase, index, np.int32(1), np.int32(1), stage.slack, single)
+    return Plan(shared_key, index, np.int32(1), np.int32(1), stage.slack, single)
 
 
 def schedule_for(settings: Settings, position: PyTree, num_warmup: int | None) -> np.ndarray:
@@ -104,7 +112,7 @@ def _warm_up(
     def iterate(carry: tuple[PyTree, Adaptation], item: tuple) -> tuple:
         (positions, state), (index, row) = carry, item
         stage = Stage(*row)
-        shared = (target, state.tuning, warmup_plan(streams[0, 0], index, stage))
+        shared = (target, state.tuning, warmup_plan(streams[0], index, stage))
         after = advance(
             shared, (positions, streams[1:]), capacity=1, store=None, with_smoothed=True
         )
@@ -167,7 +175,7 @@ def run_chains(
         )
     num_draws, thin = _inputs.count(num_draws, "num_draws"), _inputs.count(thin, "thin")
     streams = random_streams(_inputs.as_key(key), chain_count(positions))[SAMPLING]
-    plan = sampling_plan(streams[0, 0], 0, num_draws, thin, dtype_of(first))
+    plan = sampling_plan(streams[0], 0, num_draws, thin, dtype_of(first))
     points, _, (draws, stats, weights) = advance(
         (target, tuning, plan),
         (positions, streams[1:]),

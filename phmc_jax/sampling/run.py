@@ -77,12 +77,13 @@ class Run:
             capacity=self.capacity,
             store=self.store,
             with_smoothed=warming or self.one_program,
+            platform=self.placement.devices[0].platform,
         )
 
     def energy(self) -> Energy:
         """The energy of each chain where it stands, or an error if that cannot be sampled from."""
         keys = self.placement.scatter(self.streams[SAMPLING, 1:])
-        plan = sampling_plan(self.streams[SAMPLING, 0, 0], 0, 0, 1, self.dtype)
+        plan = sampling_plan(self.streams[SAMPLING, 0], 0, 0, 1, self.dtype)
         points = self._advance(plan, keys, True).points
         starts, points = self.placement.gather((self.positions, points))
         for chain in range(self.placement.num_chains):
@@ -105,7 +106,7 @@ class Run:
 
     def warm_up(self, interruption: Interruption, show: bool) -> None:
         """Finish warm-up, or raise ``KeyboardInterrupt``."""
-        placement, phase = self.placement, self.streams[WARMUP, 0, 0]
+        placement, shared_key = self.placement, self.streams[WARMUP, 0]
         keys, ids = placement.scatter(self.streams[WARMUP, 1:]), np.arange(placement.num_chains)
         update, close = placement.pooled(_observe), placement.pooled(_close_window)
         searches = int(Stage(*self.schedule.T).searching.sum())
@@ -114,7 +115,7 @@ class Run:
             for row in self.schedule[self.iteration :]:
                 stage = Stage(*row)
                 after = self._advance(
-                    warmup_plan(phase, np.int32(self.iteration), stage), keys, True
+                    warmup_plan(shared_key, np.int32(self.iteration), stage), keys, True
                 )
                 seen = (self.positions, after._replace(record=None))  # type: ignore[arg-type]
                 self.adaptation = update(self.adaptation, self.fixed, seen, ids, row)
@@ -130,13 +131,13 @@ class Run:
 
     def draw(self, num_draws: int, interruption: Interruption, show: bool) -> None:
         """Go on until there are ``num_draws`` draws, or until Ctrl-C."""
-        collector, phase = self.collector, self.streams[SAMPLING, 0, 0]
+        collector, shared_key = self.collector, self.streams[SAMPLING, 0]
         keys, chunk = self.placement.scatter(self.streams[SAMPLING, 1:]), 1
         began_with = collector.count
         with Progress("sampling", collector.count, num_draws, show) as progress:
             while collector.count < num_draws:
                 chunk, began = min(chunk, num_draws - collector.count), time.perf_counter()
-                plan = sampling_plan(phase, collector.count, chunk, self.thin, self.dtype)
+                plan = sampling_plan(shared_key, collector.count, chunk, self.thin, self.dtype)
                 after = self._advance(plan, keys, False)
                 record = jax.tree.map(
                     lambda x, n=chunk: x[:, :n], self.placement.gather(after.record)

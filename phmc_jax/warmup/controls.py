@@ -17,7 +17,7 @@ from phmc_jax.kernels.potential import Method
 from phmc_jax.warmup.schedule import Stage
 
 INTEGRATION_ACCEPTANCE = 0.75
-SMOOTHING_ACCEPTANCE = 0.8
+SMOOTHING_ACCEPTANCE = 0.75
 # A quarter orbit, near enough: longer trajectories help the mean but hurt the variance.
 DECORRELATION = 0.8
 _MALA_ACCEPTANCE = 0.65

@@ -95,17 +95,19 @@ def estimate_coupling(
     dimension, identity = len(scale), jnp.eye(len(scale), dtype=scale.dtype)
     crowding = dimension / moments.count
 
-    def covariance(products: jax.Array, unit: jax.Array) -> jax.Array:
-        matrix = products * unit * unit[:, None] / moments.count
-        ridge = jnp.maximum(crowding**2, 10 * jnp.finfo(scale.dtype).eps)
-        return matrix + ridge * jnp.mean(jnp.diag(matrix)) * identity
+    ridge = jnp.maximum(crowding**2, 10 * jnp.finfo(scale.dtype).eps) * identity
+    outer = scale * scale[:, None]
+    positions = moments.products[0] / outer / moments.count
+    spread = jnp.mean(jnp.diag(positions))
 
     with jax.default_matmul_precision("highest"):
-        estimate = covariance(moments.products[0], 1 / scale)
+        estimate = positions + ridge * spread
         if use_forces:
-            # With forces' covariance L·Lᵀ, the mean is L⁻ᵀ (Lᵀ · positions' · L)^½ L⁻¹.
-            factor = jnp.linalg.cholesky(covariance(moments.products[1], scale))
-            roots, vectors = _eigen_power(factor.T @ estimate @ factor, 0.25)
+            # With the forces' covariance L·Lᵀ, the mean is L⁻ᵀ (Lᵀ · positions · L)^½ L⁻¹. Each
+            # ridge is on the scale of the other covariance, so that stiff directions survive it.
+            forces = moments.products[1] * outer / moments.count
+            factor = jnp.linalg.cholesky(forces + ridge / spread)
+            roots, vectors = _eigen_power(factor.T @ positions @ factor + ridge, 0.25)
             half = jax.scipy.linalg.solve_triangular(factor.T, vectors * roots)
             estimate = half @ half.T
         usable = jnp.all(jnp.isfinite(estimate)) & (jnp.min(jnp.diag(estimate)) > 0)
