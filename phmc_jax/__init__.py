@@ -1,6 +1,6 @@
 """Proximal Hamiltonian Monte Carlo: exact, self-tuning sampling of exp(−f − g)."""
 
-from phmc_jax import diagnostics, models, penalties, prox
+from phmc_jax import diagnostics, interop, models, penalties, prox
 from phmc_jax._inputs import SamplingWarning
 from phmc_jax.kernels.chains import Tuning
 from phmc_jax.kernels.samplers import my_mala, ns_hmc, p_hmc, p_mala, rwm
@@ -22,6 +22,7 @@ __all__ = [
     "Tuning",
     "diagnostics",
     "find_map",
+    "interop",
     "load",
     "models",
     "my_mala",

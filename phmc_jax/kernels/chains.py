@@ -163,7 +163,8 @@ def _advance_chain(
     key_data: jax.Array,
 ) -> Advanced:
     potential = tuning.potential(target, position, with_smoothed)
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    # Philox is quicker than JAX's default generator, both to run and to compile.
+    key = jax.random.wrap_key_data(key_data, impl="philox4x32")
     zero = jnp.zeros((), dtype_of(position))
     no_stats = _no_stats(position)
 
@@ -175,7 +176,9 @@ def _advance_chain(
         def move(offset: jax.Array, carry: tuple[Point, Proposal, dict]) -> tuple:
             point, _, stats = carry
             index = plan.first + slot * plan.thin + offset
-            steps = tuning.num_steps(_low_discrepancy(plan.shared_key, index), plan.one_step_probability)
+            steps = tuning.num_steps(
+                _low_discrepancy(plan.shared_key, index), plan.one_step_probability
+            )
             point, info, proposal = transition(
                 potential,
                 tuning.metric,

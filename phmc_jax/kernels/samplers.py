@@ -73,8 +73,8 @@ class Kernel(Node):
         self.num_iterations = _inputs.count(num_iterations, "num_iterations")
         self.lipschitz = None if lipschitz is None else _number(lipschitz, "lipschitz")
 
-    def init(self, position: PyTree) -> State:
-        """The state of a chain at ``position``."""
+    def init(self, position: PyTree, key: jax.Array | None = None) -> State:
+        """The state of a chain at ``position``. BlackJAX passes a key, which is not needed."""
         kernel, position = self._fitted(position)
         state = _init(kernel, position)
         if _inputs.is_concrete(state):

@@ -1,7 +1,7 @@
 """Penalties on differences between neighbours."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from phmc_jax.penalties.combined import Sum
 from phmc_jax.penalties.composed import OnImage
 from phmc_jax.penalties.entrywise import L1, count_positive
 from phmc_jax.penalties.groups import L2Norm
+from phmc_jax.prox.thresholding import safe_sqrt
 
 
 def _checked_axes(axes: Sequence[int], x: jax.Array, name: str) -> tuple[int, ...]:
@@ -70,6 +71,26 @@ class TotalVariation(OnImage):
 
     def apply(self, x: jax.Array) -> jax.Array:
         return jnp.stack(self._differences(x))
+
+    def _total(self, x: jax.Array, measure: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Sum a measure of each difference's length, in one pass over the image."""
+        if self.isotropic:
+            terms = measure(safe_sqrt(sum(d**2 for d in self._differences(x))))
+        else:
+            terms = sum(_pad(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self._axes(x))
+        return self.outer.weight * jnp.sum(terms)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self._total(x, jnp.abs)
+
+    def cheap_value(self, x: jax.Array, smoothing: Numeric, overshoot: bool) -> jax.Array:
+        width, overshoot = self.outer.weight * smoothing, overshoot and not self.isotropic
+        return self._total(x, lambda length: kinks.rounded(length, width, overshoot))
+
+    def values(
+        self, x: jax.Array, smoothing: Numeric, overshoot: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        return self.value(x), self.cheap_value(x, smoothing, overshoot)
 
     def natural_smoothing(self, stride: jax.Array) -> jax.Array:
         return kinks.smoothing_for(math.sqrt(2) * kinks.typical(stride), self.outer.weight)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,6 +15,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from phmc_jax._trees import PyTree
 from phmc_jax.kernels.chains import Advanced, advance
+
+
+def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry JAX's context managers, which hold for one thread only, over to another."""
+    names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
+    context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+
+    def wrapped(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for manager, value in context:
+                stack.enter_context(manager(value))
+            return function(*args)
+
+    return wrapped
 
 
 def _trimmed(advanced: Advanced, num_draws: int) -> Advanced:
@@ -51,9 +65,13 @@ class Placement:
         """Run `chains.advance`."""
         return advance(shared, chains, **options)
 
-    def pooled(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def pooled(self, function: Callable[..., PyTree]) -> Any:
         """Compile an update of its first argument, which is shared, from all chains."""
         return jax.jit(function, donate_argnums=0)
+
+    def meanwhile(self, preparation: Callable[[], Any]) -> contextlib.AbstractContextManager:
+        """A context during which a spare core may do work that is optional."""
+        return contextlib.nullcontext()
 
     def agree(self, *numbers: int) -> list[int]:
         """The first host's numbers."""
@@ -77,16 +95,9 @@ class Threads(Placement):
         return tree
 
     def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
-        # JAX's context managers hold for one thread only.
-        settings = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
-        context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in settings]
-
         def run(group: np.ndarray) -> Advanced:
-            with contextlib.ExitStack() as stack:
-                for manager, value in context:
-                    stack.enter_context(manager(value))
-                own = jax.tree.map(lambda leaf: leaf[group], chains)
-                after = jax.tree.map(np.asarray, advance(shared, own, **options))
+            own = jax.tree.map(lambda leaf: leaf[group], chains)
+            after = jax.tree.map(np.asarray, advance(shared, own, **options))
             return _trimmed(after, shared[2].num_draws)
 
         if not self.compiled.get(signature := tuple(options.values())):
@@ -94,9 +105,15 @@ class Threads(Placement):
             idle = (*shared[:2], shared[2]._replace(num_draws=np.int32(0)))
             advance(idle, jax.tree.map(lambda leaf: leaf[self.groups[0]], chains), **options)
             self.compiled[signature] = True
-        others = [self.pool.submit(run, group) for group in self.groups[1:]]
+        others = [self.pool.submit(_in_this_context(run), group) for group in self.groups[1:]]
         parts = [run(self.groups[0]), *(future.result() for future in others)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
+
+    @contextlib.contextmanager
+    def meanwhile(self, preparation: Callable[[], Any]) -> Iterator[None]:
+        future = self.pool.submit(_in_this_context(preparation))
+        yield
+        future.result()
 
     def close(self) -> None:
         self.pool.shutdown(wait=False)
@@ -147,7 +164,7 @@ class Shards(Placement):
     def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
         return jax.block_until_ready(sharded_advance(shared, chains, mesh=self.mesh, **options))
 
-    def pooled(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def pooled(self, function: Callable[..., PyTree]) -> Any:
         compiled = jax.jit(function, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
         # On CPUs, collectives of programs that are in flight together can block each other.
         return lambda *args: jax.block_until_ready(compiled(*args))
@@ -166,9 +183,8 @@ def place(num_chains: int, devices: Any) -> Placement:
     elif isinstance(devices, Mesh):
         devices = devices.devices
     devices = np.ravel(devices).tolist()
-    if not all(isinstance(d, jax.Device) for d in devices) or not 0 < len(set(devices)) == len(
-        devices
-    ):
+    are_devices = all(isinstance(device, jax.Device) for device in devices)
+    if not are_devices or not 0 < len(set(devices)) == len(devices):
         raise ValueError(
             f"devices must be distinct JAX devices or a Mesh, but got {devices!r}. "
             "Pass for instance jax.devices()[:2]."

@@ -1,6 +1,5 @@
 """Warm-up and sampling as pure functions, for use inside ``jit`` and ``vmap``."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from phmc_jax._trees import Numeric, PyTree, dtype_of, size
 from phmc_jax.kernels.chains import ONE_STEP_PROBABILITY, Plan, Store, Tuning, advance
 from phmc_jax.kernels.potential import METHODS
 from phmc_jax.target import Target, prepare
-from phmc_jax.warmup.adaptation import Adaptation, Settings, begin, close_window, observe
+from phmc_jax.warmup.adaptation import Adaptation, Settings, begin, learn
 from phmc_jax.warmup.schedule import Stage, build_schedule
 
 WARMUP, SAMPLING = range(2)
@@ -30,7 +29,7 @@ class Chains(NamedTuple):
 def random_streams(key: jax.Array, num_chains: int) -> Numeric:
     """Key data for warm-up and for sampling: row 0 is shared, and the others are the chains'.
 
-    Threefry gives independent streams for any distinct keys, so offsetting the user's key is as
+    Philox gives independent streams for any distinct keys, so offsetting the user's key is as
     good as splitting it, and compiles nothing.
     """
     words = jax.random.key_data(key)
@@ -38,7 +37,7 @@ def random_streams(key: jax.Array, num_chains: int) -> Numeric:
     if len(words) > 2:
         words = words[:2] + 2 * words[-2:]
     streams = np.arange(1, 2 * num_chains + 3, dtype=np.uint32).reshape(-1, 2, 1).swapaxes(0, 1)
-    return words + streams * np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
+    return words + streams * np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
 def sampling_plan(shared_key: Numeric, done: int, num_draws: int, thin: int, dtype: Any) -> Plan:
@@ -111,15 +110,11 @@ def _warm_up(
 
     def iterate(carry: tuple[PyTree, Adaptation], item: tuple) -> tuple:
         (positions, state), (index, row) = carry, item
-        stage = Stage(*row)
-        shared = (target, state.tuning, warmup_plan(streams[0], index, stage))
+        shared = (target, state.tuning, warmup_plan(streams[0], index, Stage(*row)))
         after = advance(
             shared, (positions, streams[1:]), capacity=1, store=None, with_smoothed=True
         )
-        state = observe(target, settings, state, positions, after, row)
-        closed = functools.partial(close_window, target, settings)
-        state = jax.lax.cond(stage.closes_window > 0, closed, lambda state: state, state)
-        return (after.points.position, state), None
+        return (after.points.position, learn(target, settings, state, positions, after, row)), None
 
     start = (positions, begin(target, settings, jax.tree.map(lambda leaf: leaf[0], positions)))
     items = (jnp.arange(len(schedule), dtype=jnp.int32), schedule)

@@ -8,6 +8,7 @@ import numpy as np
 
 from phmc_jax._trees import PyTree, dtype_of
 from phmc_jax.kernels.chains import Advanced, Plan, Record, Store
+from phmc_jax.kernels.metropolis import Point, Proposal
 from phmc_jax.kernels.potential import METHODS, Energy
 from phmc_jax.sampling import archive, identity
 from phmc_jax.sampling.checkpoint import Checkpoint
@@ -19,7 +20,7 @@ from phmc_jax.target import Target, explain_bad_start
 from phmc_jax.warmup.adaptation import Adaptation, Settings, begin, close_window, observe
 from phmc_jax.warmup.schedule import Stage
 
-_CHUNK_BYTES = {"cpu": 2**19}
+_CHUNK_BYTES = {"cpu": 2**21}
 _ACCELERATOR_CHUNK_BYTES = 2**24
 _MAX_CHUNK_DRAWS = 4096
 _CHUNK_SECONDS = 0.5
@@ -30,8 +31,8 @@ _begin = jax.jit(begin)
 def _observe(
     state: Adaptation, fixed: tuple[Target, Settings], chains: tuple, ids: jax.Array, row: jax.Array
 ) -> Adaptation:
-    before, after = jax.tree.map(lambda leaf: leaf[: len(ids)], chains)
-    return observe(*fixed, state, before, after, row)
+    # Slots beyond the number of chains only fill up a device.
+    return observe(*fixed, state, *jax.tree.map(lambda leaf: leaf[: len(ids)], chains), row)
 
 
 def _close_window(state: Adaptation, fixed: tuple[Target, Settings]) -> Adaptation:
@@ -80,6 +81,17 @@ class Run:
             platform=self.placement.devices[0].platform,
         )
 
+    def compile_updates(self) -> None:
+        """Compile what warm-up does between transitions, ahead of its first use."""
+        x, ids = self.positions, np.arange(self.placement.num_chains)
+        zero = np.zeros(len(ids), self.dtype)
+        seen = (x, Point(x, x, Energy(zero, zero, zero)), Proposal(x, zero, zero))
+        pooled, state = self.placement.pooled, (self.adaptation, self.fixed)
+        for row in self.schedule[:1]:
+            pooled(_observe).lower(*state, seen, ids, row).compile()
+        if Stage(*self.schedule.T).closes_window.any():
+            pooled(_close_window).lower(*state).compile()
+
     def energy(self) -> Energy:
         """The energy of each chain where it stands, or an error if that cannot be sampled from."""
         keys = self.placement.scatter(self.streams[SAMPLING, 1:])
@@ -117,7 +129,7 @@ class Run:
                 after = self._advance(
                     warmup_plan(shared_key, np.int32(self.iteration), stage), keys, True
                 )
-                seen = (self.positions, after._replace(record=None))  # type: ignore[arg-type]
+                seen = (self.positions, after.points, after.proposals)
                 self.adaptation = update(self.adaptation, self.fixed, seen, ids, row)
                 if stage.closes_window:
                     self.adaptation = close(self.adaptation, self.fixed)

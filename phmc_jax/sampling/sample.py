@@ -122,7 +122,8 @@ def sample(
         run = Run(
             placement, target, settings, positions, streams, schedule, thin, store, row, collector
         )
-        run.energy()
+        with placement.meanwhile(run.compile_updates):
+            run.energy()
         if checkpoint is not None:
             call = {
                 "method": method,

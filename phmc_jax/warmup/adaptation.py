@@ -12,6 +12,7 @@ from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, flatten, size, tota
 from phmc_jax.kernels.chains import Advanced, Tuning
 from phmc_jax.kernels.leapfrog import has_walls
 from phmc_jax.kernels.metric import Metric, as_metric
+from phmc_jax.kernels.metropolis import Point, Proposal
 from phmc_jax.kernels.potential import METHODS, check_method
 from phmc_jax.target import Target
 from phmc_jax.warmup import mass
@@ -118,26 +119,23 @@ def observe(
     settings: Settings,
     state: Adaptation,
     before: PyTree,
-    after: Advanced,
+    after: Point,
+    proposals: Proposal,
     row: jax.Array,
 ) -> Adaptation:
     """Learn from one transition of every chain, which took them from ``before`` to ``after``."""
     stage, metric, rows = Stage(*row), state.tuning.metric, jax.vmap(flatten)
-    moments = mass.accumulate(
-        state.moments, jnp.stack([rows(after.points.position), rows(after.points.force)])
-    )
+    moments = mass.accumulate(state.moments, jnp.stack([rows(after.position), rows(after.force)]))
     # One minus the correlation of start and proposal, with most weight on the slow entries.
     weight = state.emphasis / flatten(metric.scale) ** 2
-    jumps = jnp.sum(weight * (rows(after.proposals.position) - rows(before)) ** 2, 1)
+    jumps = jnp.sum(weight * (rows(proposals.position) - rows(before)) ** 2, 1)
     spread = 2 * jnp.sum(weight * moments.variance[0])
     decorrelation = jnp.where((moments.count >= 4) & (spread > 0), jumps / spread, jnp.nan)
 
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
     method = METHODS[settings.method]
-    adapted = update_controls(
-        state.controls, after.proposals, decorrelation, num_steps, stage, method
-    )
-    searched, jump = search_step(state.controls, state.jump, after.proposals)
+    adapted = update_controls(state.controls, proposals, decorrelation, num_steps, stage, method)
+    searched, jump = search_step(state.controls, state.jump, proposals)
     searching = stage.searching > 0
     controls = _pinned(settings, optax.tree.where(searching, searched, adapted))
     controls = limit_length(controls, stage.max_steps)
@@ -201,4 +199,21 @@ def close_window(target: Target, settings: Settings, state: Adaptation) -> Adapt
         controls=controls,
         moments=optax.tree.zeros_like(moments),
         emphasis=jnp.where(jnp.isfinite(emphasis), emphasis, 1),
+    )
+
+
+def learn(
+    target: Target,
+    settings: Settings,
+    state: Adaptation,
+    before: PyTree,
+    after: Advanced,
+    row: jax.Array,
+) -> Adaptation:
+    """`observe`, and `close_window` where the schedule's row says so."""
+    return jax.lax.cond(
+        Stage(*row).closes_window > 0,
+        lambda state: close_window(target, settings, state),
+        lambda state: state,
+        observe(target, settings, state, before, after.points, after.proposals, row),
     )

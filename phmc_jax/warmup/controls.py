@@ -18,8 +18,9 @@ from phmc_jax.warmup.schedule import Stage
 
 INTEGRATION_ACCEPTANCE = 0.75
 SMOOTHING_ACCEPTANCE = 0.75
-# A quarter orbit, near enough: longer trajectories help the mean but hurt the variance.
-DECORRELATION = 0.8
+# Just short of a quarter orbit, beyond which the mean gains but the variance loses. It must stay
+# below one, which a trajectory of any length may fail to reach.
+DECORRELATION = 0.92
 _MALA_ACCEPTANCE = 0.65
 _RANDOM_WALK_ACCEPTANCE = 0.27
 _WIDTH_RANGE = (math.log(1e-4), math.log(4.0))
