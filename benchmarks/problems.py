@@ -87,3 +87,17 @@ RACE: dict[str, Callable[[], Model]] = {
     "tv": tv,
     "sparse": sparse,
 }
+
+
+def autodiff_potential(target: phmc.Target) -> Callable[[jax.Array], jax.Array]:
+    """U as the user of another sampler would write it."""
+    args, penalty = jax.tree.map(jnp.asarray, target.args), target.penalty
+
+    def g(x: jax.Array) -> jax.Array:
+        if isinstance(penalty, TotalVariation):
+            steps = [jnp.sum(jnp.abs(jnp.diff(x, axis=axis))) for axis in (0, 1)]
+            return penalty.outer.weight * sum(steps)
+        entries = jnp.linalg.svdvals(x) if isinstance(penalty, NuclearNorm) else jnp.abs(x)
+        return penalty.weight * jnp.sum(entries)
+
+    return lambda x: target.f(x, *args) + g(x)

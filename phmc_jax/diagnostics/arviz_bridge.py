@@ -1,5 +1,6 @@
 """All use of ArviZ, with the differences between 0.23 and 1.x. It is imported on first use."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ def _per_entry(statistic: Callable[[Any], Any], draws: np.ndarray) -> np.ndarray
     """Apply a diagnostic to draws of shape (chain, draw, ...). NaN where a chain never moved."""
     import xarray as xr
 
-    flat = draws.reshape(*draws.shape[:2], -1)
+    flat = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
     answers = np.full(flat.shape[-1], np.nan)
     if flat.shape[1] >= _MIN_DRAWS:
         moving = np.flatnonzero((flat != flat[:, :1]).any(1).all(0))
@@ -57,8 +58,9 @@ def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
 
         autocorr = array_stats.autocorr
     with np.errstate(invalid="ignore"):
-        chains = [autocorr(chain.astype(float), axis=0)[: max_lag + 1].copy() for chain in draws]
-    return np.mean(chains, 0)
+        series = (np.moveaxis(chain, 0, -1).astype(float) for chain in draws)
+        chains = [autocorr(values)[..., : max_lag + 1].copy() for values in series]
+    return np.moveaxis(np.mean(chains, 0), -1, 0)
 
 
 def convert(

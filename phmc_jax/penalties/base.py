@@ -132,6 +132,10 @@ class Penalty(Node):
         """A draw of each unknown weight, given x."""
         return {}
 
+    def spikes(self, x: PyTree) -> list[jax.Array]:
+        """For each unknown weight, whether its penalty all but vanishes at x."""
+        return []
+
     @property
     def children(self) -> tuple["Penalty", ...]:
         """The penalties that this one is made of."""

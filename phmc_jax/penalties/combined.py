@@ -54,6 +54,9 @@ class _Combination(Penalty):
     def natural_smoothing(self, stride: PyTree) -> PyTree:
         return tuple(part.natural_smoothing(piece) for part, piece in self.pieces(stride))
 
+    def spikes(self, x: PyTree) -> list[jax.Array]:
+        return [spike for part, piece in self.pieces(x) for spike in part.spikes(piece)]
+
     def draw_weights(self, key: jax.Array, x: PyTree) -> dict[str, jax.Array]:
         weights: dict[str, jax.Array] = {}
         for index, (part, piece) in enumerate(self.pieces(x)):

@@ -22,6 +22,12 @@ def _indicator(inside: jax.Array, like: PyTree) -> jax.Array:
     return jnp.where(inside, 0, jnp.inf).astype(dtype_of(like))
 
 
+def project(projection: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
+    """Project in JAX's default precision, the only one that some of Optax's projections take."""
+    widened = optax.tree.cast(x, jax.dtypes.canonicalize_dtype(float))
+    return optax.tree.cast_like(projection(widened, *args), x)
+
+
 class Box(Zero):
     """``lower ≤ x ≤ upper``. Bounds may be arrays, infinite or None. Trajectories reflect.
 
@@ -110,7 +116,7 @@ class ConvexSet(Penalty):
         self.args = _inputs.map_arrays(_inputs.as_float, args, "args")
 
     def exact_prox(self, x: PyTree, smoothing: Numeric) -> PyTree:
-        return optax.tree.cast_like(self.projection(x, *self.args), x)
+        return project(self.projection, x, *self.args)
 
     def prox(self, x: PyTree, smoothing: Numeric) -> PyTree:
         # From far away, the rounding of x lands the first projection outside the set.
@@ -138,12 +144,12 @@ def _has_volume(constraint: ConvexSet, x: PyTree) -> jax.Array:
     directions = [probe(x, seed) for seed in range(4)]
     directions += [optax.tree.scale(-1, direction) for direction in directions]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *directions)
-    project = jax.vmap(lambda point: constraint.exact_prox(point, 0.0))
-    points = project(optax.tree.add_scale(x, 1 + largest(x), batch))
+    nearest = jax.vmap(lambda point: constraint.exact_prox(point, 0.0))
+    points = nearest(optax.tree.add_scale(x, 1 + largest(x), batch))
     centre = jax.tree.map(lambda leaf: leaf.mean(0), points)
     nudge = largest(optax.tree.sub(points, centre)) / (100 * size(x))
     nudged = optax.tree.add_scale(centre, nudge, batch)
-    distance = largest(optax.tree.sub(project(nudged), nudged))
+    distance = largest(optax.tree.sub(nearest(nudged), nudged))
     return (nudge > 0) & (distance <= 4 * jnp.finfo(dtype_of(x)).eps * largest(nudged))
 
 

@@ -11,6 +11,7 @@ from phmc_jax import _inputs
 from phmc_jax._trees import Numeric
 from phmc_jax.penalties import kinks
 from phmc_jax.penalties.base import Penalty
+from phmc_jax.penalties.constraints import project
 from phmc_jax.penalties.entrywise import count_positive
 from phmc_jax.prox.thresholding import safe_sqrt, shrinkage
 
@@ -135,7 +136,9 @@ class LInfNorm(Penalty):
 
     def _excess(self, x: jax.Array, radius: Numeric) -> jax.Array:
         """What the prox removes: the projection onto the dual norm's ball."""
-        projected = optax.projections.projection_l1_ball(x, jnp.where(radius > 0, radius, 1))
+        projected = project(
+            optax.projections.projection_l1_ball, x, jnp.where(radius > 0, radius, 1)
+        )
         return jnp.where(radius > 0, projected, 0)
 
     def exact_prox(self, x: jax.Array, smoothing: Numeric) -> jax.Array:

@@ -78,6 +78,9 @@ class UnknownWeight(Penalty):
     def natural_smoothing(self, stride: PyTree) -> PyTree:
         return self.norm.natural_smoothing(stride)
 
+    def spikes(self, x: PyTree) -> list[jax.Array]:
+        return [self.norm.value(x) <= self.rate]
+
     def draw_weights(self, key: jax.Array, x: PyTree) -> dict[str, jax.Array]:
         gamma = jax.random.gamma(key, self._posterior_shape(x), dtype=dtype_of(x))
         return {self.name: gamma / (self.rate + self.norm.value(x))}

@@ -13,6 +13,7 @@ from phmc_jax.kernels.potential import METHODS
 from phmc_jax.target import Target, prepare
 from phmc_jax.warmup.adaptation import Adaptation, Settings, begin, learn
 from phmc_jax.warmup.schedule import Stage, build_schedule
+from phmc_jax.warmup.spike import leave_spike
 
 WARMUP, SAMPLING = range(2)
 
@@ -116,7 +117,7 @@ def _warm_up(
         )
         return (after.points.position, learn(target, settings, state, positions, after, row)), None
 
-    start = (positions, begin(target, settings, jax.tree.map(lambda leaf: leaf[0], positions)))
+    start = (leave_spike(target, positions), begin(target, settings, positions))
     items = (jnp.arange(len(schedule), dtype=jnp.int32), schedule)
     (positions, state), _ = jax.lax.scan(iterate, start, items)
     return positions, state.tuning

@@ -62,8 +62,7 @@ class Run:
         self.dtype = dtype_of(positions)
         self.fixed = placement.share((target, settings))
         self.positions = placement.scatter(positions)
-        first = jax.tree.map(lambda leaf: leaf[0], positions)
-        self.adaptation: Adaptation = placement.share(_begin(target, settings, first))
+        self.adaptation: Adaptation = placement.share(_begin(target, settings, positions))
         self.tuning = self.adaptation.tuning
         budget = _CHUNK_BYTES.get(placement.devices[0].platform, _ACCELERATOR_CHUNK_BYTES)
         fitting = budget // (placement.group_size * row_bytes(row))

@@ -22,6 +22,7 @@ from phmc_jax.sampling.run import Run
 from phmc_jax.target import Target, check_setup
 from phmc_jax.warmup.adaptation import Settings
 from phmc_jax.warmup.schedule import Stage
+from phmc_jax.warmup.spike import leave_spike
 
 
 def _labels(target: Target, layout: PyTree, custom_store: bool) -> tuple[dict, dict]:
@@ -116,11 +117,12 @@ def sample(
         raise ValueError(f"{clash} names both a leaf and an UnknownWeight. Give it another name=.")
     dims, coords = _labels(labelled, row.draws, store is not None)
     collector = Collector.allocate(row, num_chains, num_draws, store_draws)
+    starts = jax.tree.map(np.asarray, leave_spike(target, positions))
 
     with contextlib.ExitStack() as stack:
         placement = stack.enter_context(contextlib.closing(place(num_chains, devices)))
         run = Run(
-            placement, target, settings, positions, streams, schedule, thin, store, row, collector
+            placement, target, settings, starts, streams, schedule, thin, store, row, collector
         )
         with placement.meanwhile(run.compile_updates):
             run.energy()

@@ -16,7 +16,13 @@ from phmc_jax.kernels.metropolis import Point, Proposal
 from phmc_jax.kernels.potential import METHODS, check_method
 from phmc_jax.target import Target
 from phmc_jax.warmup import mass
-from phmc_jax.warmup.controls import Controls, limit_length, search_step, update_controls
+from phmc_jax.warmup.controls import (
+    Controls,
+    free_stuck_chains,
+    limit_length,
+    search_step,
+    update_controls,
+)
 from phmc_jax.warmup.schedule import Stage
 
 
@@ -60,6 +66,7 @@ class Adaptation(NamedTuple):
     controls: Controls
     average: Controls
     jump: jax.Array  # of the search for the step size
+    failures: jax.Array  # each chain's run of hopeless proposals
     moments: mass.Moments
     emphasis: jax.Array  # each entry's variance in the last window, over its squared scale
 
@@ -93,8 +100,9 @@ def _pinned(settings: Settings, controls: Controls) -> Controls:
     return controls._replace(step=jnp.log(settings.step_size).astype(controls.step.dtype))
 
 
-def begin(target: Target, settings: Settings, position: PyTree) -> Adaptation:
-    """The state before the first iteration."""
+def begin(target: Target, settings: Settings, positions: PyTree) -> Adaptation:
+    """The state before the first iteration of chains that stand at ``positions``."""
+    position = jax.tree.map(lambda leaf: leaf[0], positions)
     dtype, dimension = dtype_of(position), size(position)
     tuned = settings.metric is None
     walls = has_walls(target.penalty.walls(position))
@@ -109,6 +117,7 @@ def begin(target: Target, settings: Settings, position: PyTree) -> Adaptation:
         controls,
         controls,
         zero + math.log(10),
+        jnp.zeros(len(jax.tree.leaves(positions)[0]), jnp.int32),
         mass.empty_moments(dimension, dtype, coupled),
         jnp.ones(dimension, dtype),
     )
@@ -135,6 +144,7 @@ def observe(
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
     method = METHODS[settings.method]
     adapted = update_controls(state.controls, proposals, decorrelation, num_steps, stage, method)
+    adapted, failures = free_stuck_chains(adapted, state.failures, proposals, stage, method)
     searched, jump = search_step(state.controls, state.jump, proposals)
     searching = stage.searching > 0
     controls = _pinned(settings, optax.tree.where(searching, searched, adapted))
@@ -146,6 +156,7 @@ def observe(
         controls,
         average,
         jnp.where(searching, jump, state.jump),
+        jnp.where(searching, 0, failures),
         jax.tree.map(lambda sums: jnp.where(searching, 0, sums), moments),
         state.emphasis,
     )

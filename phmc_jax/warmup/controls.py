@@ -39,6 +39,12 @@ def _acceptance(error: jax.Array, slack: Numeric) -> jax.Array:
     return jnp.where(jnp.isnan(error), 0, jnp.exp(-jnp.maximum(error - slack, 0)))
 
 
+def _aim(method: Method) -> float:
+    if not method.single_step:
+        return INTEGRATION_ACCEPTANCE
+    return _RANDOM_WALK_ACCEPTANCE if method.smooths == "nothing" else _MALA_ACCEPTANCE
+
+
 def search_step(
     controls: Controls, jump: jax.Array, proposals: Proposal
 ) -> tuple[Controls, jax.Array]:
@@ -64,17 +70,25 @@ def update_controls(
     integration = jnp.where(broken, 0, _acceptance(proposals.integration_error, stage.slack))
     smoothing = _acceptance(jnp.abs(proposals.error - proposals.integration_error), stage.slack)
 
-    aim = INTEGRATION_ACCEPTANCE
-    if method.single_step:
-        aim = _RANDOM_WALK_ACCEPTANCE if method.smooths == "nothing" else _MALA_ACCEPTANCE
     # A long trajectory that runs into NaN would do so at any step size: it needs to be shorter.
     blame = jnp.where(broken, jnp.minimum(2 / num_steps, 1), 1)
-    step = controls.step + stage.gain * jnp.mean(blame * (integration - aim))
+    step = controls.step + stage.gain * jnp.mean(blame * (integration - _aim(method)))
     # The gap at the end of a failed trajectory says nothing about the smoothing.
     width = controls.width + stage.gain * jnp.mean(integration * (smoothing - SMOOTHING_ACCEPTANCE))
     shortfall = jnp.nan_to_num(DECORRELATION - jnp.minimum(decorrelation, 3))
     length = controls.length + stage.gain * jnp.mean(jnp.where(broken, -1, shortfall))
     return Controls(jnp.clip(step, *_STEP_RANGE), jnp.clip(width, *_WIDTH_RANGE), length)
+
+
+def free_stuck_chains(
+    controls: Controls, failures: jax.Array, proposals: Proposal, stage: Stage, method: Method
+) -> tuple[Controls, jax.Array]:
+    """Shrink the step while any chain keeps failing, which the mean over chains would hide."""
+    failures = jnp.where(_acceptance(proposals.error, stage.slack) < 0.1, failures + 1, 0)
+    # Chance alone makes so long a run about once in a thousand iterations.
+    patience = math.log(1000 * len(failures)) / -math.log(1 - _aim(method) ** 2)
+    is_stuck = jnp.max(failures) > patience
+    return controls._replace(step=controls.step - stage.gain * is_stuck), failures
 
 
 def limit_length(controls: Controls, max_steps: Numeric) -> Controls:

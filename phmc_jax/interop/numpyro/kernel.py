@@ -102,7 +102,7 @@ class PHMC(MCMCKernel):
         weights = jax.vmap(target.penalty.draw_weights)(keys, z)
         fields = (z, zeros, zeros, zeros.astype(jnp.int32), zeros, zeros > 0, weights)
         fields = fields if batched else _drop_axis(fields)
-        return PHMCState(jnp.int32(0), *fields, begin(target, settings, first), rng_key)
+        return PHMCState(jnp.int32(0), *fields, begin(target, settings, z), rng_key)
 
     def sample(self, state: PHMCState, model_args: tuple, model_kwargs: dict) -> PHMCState:
         """One transition, which also tunes during warm-up."""

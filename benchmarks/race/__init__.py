@@ -1,0 +1,1 @@
+"""The race against NumPyro and BlackJAX."""

@@ -1,0 +1,93 @@
+"""One sampler on one problem, in a process of its own."""
+
+import importlib
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import common
+from benchmarks.race import peers
+
+GOAL = 400
+_SHORTEST_SECONDS = 1.0
+
+
+def _quick_slow_ess(draws: np.ndarray) -> float:
+    return float(np.quantile(common.slow_ess(common.some_entries(draws))[1], 0.05))
+
+
+def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
+    """How many times longer the run has to be: at most 4, and below 1 once it may stop."""
+    wanted = max(1.05 * GOAL / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
+    return min(wanted, limit / seconds, 4)
+
+
+def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
+    import phmc_jax as phmc
+    from benchmarks.problems import RACE
+    from phmc_jax.sampling.run import Run
+
+    warnings.simplefilter("ignore", phmc.SamplingWarning)
+    key, model, num_draws = jax.random.key(seed), RACE[problem](), 1000
+    with common.clock(Run, "draw") as sampling:
+        result = phmc.sample(key, *model, **options)
+        ready = time.time() - sampling[0]
+        while (factor := _shortfall(result.draws, sampling[-1], limit)) > 1:
+            num_draws = int(1.1 * factor * num_draws)
+            result = phmc.sample(key, *model, num_draws=num_draws, **options)
+    return result.draws, int(result.stats["n_steps"].sum()), sampling[-1], ready
+
+
+def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -> tuple:
+    importlib.import_module(sampler.split("_")[0])
+    began = time.time()
+    from benchmarks.problems import RACE, autodiff_potential
+
+    # A peer's user would not import this package, so that time is given back.
+    excused, model = time.time() - began, RACE[problem]()
+    start = jax.numpy.asarray(model.initial_position)
+    block = getattr(peers, sampler)(
+        jax.random.key(seed), autodiff_potential(model.target), start, **options
+    )
+    block()  # compiles, if warm-up did not
+    ready, pieces, gradients, durations, wanted = time.time() - excused, [], 0, [], 1.0
+    while len(pieces) < wanted:
+        began = time.perf_counter()
+        draws, steps = block()
+        durations.append(time.perf_counter() - began)
+        pieces.append(draws)
+        gradients += steps
+        if len(pieces) >= wanted:
+            wanted = len(pieces) * _shortfall(np.concatenate(pieces, 1), sum(durations), limit)
+    return np.concatenate(pieces, 1), gradients, sum(durations), ready - np.mean(durations)
+
+
+def run(
+    sampler: str, problem: str, seed: int, options: dict, launched: float, limit: float
+) -> dict[str, Any]:
+    """Sample until the slow ESS passes the goal, or for ``limit`` seconds."""
+    if sampler.startswith("phmc"):
+        draws, gradients, seconds, ready = _ours(problem, seed, limit, **options)
+    else:
+        jax.config.update("jax_num_cpu_devices", common.core_count())
+        draws, gradients, seconds, ready = _peer(sampler, problem, seed, limit, **options)
+    from phmc_jax.diagnostics import arviz_bridge
+
+    plain, slow = common.slow_ess(draws)
+    slowest, some = float(np.quantile(slow, 0.05)), common.some_entries(draws)
+    errors = some.std((0, 1)) / np.sqrt(np.maximum(common.ess(some), 1))
+    return {
+        "slow_ess": slowest,
+        "steady": slowest / seconds,
+        "steady_median": float(np.median(slow)) / seconds,
+        "cold": ready - launched + GOAL * seconds / max(slowest, 1e-9),
+        "per_gradient": 1000 * slowest / gradients,
+        "per_gradient_median_of_x": 1000 * float(np.median(plain)) / gradients,
+        "microseconds_per_gradient": 1e6 * seconds / gradients,
+        "rhat": float(np.nan_to_num(arviz_bridge.rhat(some), nan=np.inf).max()),
+        "mean": some.mean((0, 1), dtype=float).tolist(),
+        "standard_error": errors.tolist(),
+    }

@@ -1,0 +1,151 @@
+"""The peers, each tuned by its own warm-up and then advanced by one compiled block of draws.
+
+A builder takes a key, U and the start, and returns a function that makes the next block: draws
+with axes (chain, draw, ...), and the number of gradients that they took.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Block: TypeAlias = Callable[[], tuple[np.ndarray, int]]
+Potential: TypeAlias = Callable[[jax.Array], jax.Array]
+
+
+def _over_chains(function: Callable[..., Any], chains: int) -> Callable[..., Any]:
+    """One chain on each device, or else equal vectorised groups."""
+    if chains == jax.device_count() > 1:
+        return jax.pmap(function)
+    if chains == 1:
+        compiled = jax.jit(function)
+        return lambda *args: jax.tree.map(
+            lambda x: x[None], compiled(*jax.tree.map(lambda x: x[0], args))
+        )
+    mesh, spec = Mesh(np.array(jax.devices()), ("chains",)), PartitionSpec("chains")
+    return jax.jit(
+        jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    )
+
+
+def _blocks(advance: Callable[[Any], Any], state: Any) -> Block:
+    def block() -> tuple[np.ndarray, int]:
+        nonlocal state
+        state, (draws, steps) = advance(state)
+        return np.asarray(draws), int(np.sum(steps))
+
+    return block
+
+
+def numpyro_nuts(
+    key: jax.Array,
+    potential: Potential,
+    start: jax.Array,
+    *,
+    chains: int,
+    warmup: int,
+    length: int,
+    dense: bool,
+) -> Block:
+    """The kernel is driven directly, so that warm-up and sampling share one compilation."""
+    from numpyro.infer import NUTS
+
+    kernel = NUTS(potential_fn=potential, dense_mass=dense)
+
+    def step(state: Any, _: None) -> tuple:
+        state = kernel.sample(state, (), {})
+        return state, (state.z, state.num_steps)
+
+    begin = _over_chains(lambda key: kernel.init(key, warmup, start, (), {}), chains)
+    advance = _over_chains(lambda state: jax.lax.scan(step, state, length=length), chains)
+    block = _blocks(advance, begin(jax.random.split(key, chains)))
+    for _ in range(-(-warmup // length)):
+        block()
+    return block
+
+
+def blackjax_nuts(
+    key: jax.Array,
+    potential: Potential,
+    start: jax.Array,
+    *,
+    chains: int,
+    warmup: int,
+    length: int,
+    dense: bool,
+) -> Block:
+    """Window adaptation, then NUTS."""
+    import blackjax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    def log_density(x: jax.Array) -> jax.Array:
+        return -potential(x.reshape(start.shape))
+
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, log_density, not dense, adaptation_info_fn=get_filter_adapt_info_fn()
+    )
+
+    def begin(key: jax.Array) -> tuple:
+        warm_key, key = jax.random.split(key)
+        (state, parameters), _ = adaptation.run(warm_key, start.ravel(), warmup)
+        return key, state, parameters
+
+    def step(carry: tuple, _: None) -> tuple:
+        key, state, parameters = carry
+        key, step_key = jax.random.split(key)
+        state, info = blackjax.nuts(log_density, **parameters).step(step_key, state)
+        return (key, state, parameters), (state.position, info.num_integration_steps)
+
+    advance = _over_chains(lambda carry: jax.lax.scan(step, carry, length=length), chains)
+    return _blocks(advance, _over_chains(begin, chains)(jax.random.split(key, chains)))
+
+
+def blackjax_chees(
+    key: jax.Array,
+    potential: Potential,
+    start: jax.Array,
+    *,
+    chains: int,
+    warmup: int,
+    length: int,
+    diagonal: bool,
+) -> Block:
+    """ChEES pools its chains in warm-up. They are sharded over the devices throughout."""
+    import blackjax
+    import optax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    def log_density(x: jax.Array) -> jax.Array:
+        return -potential(x.reshape(start.shape))
+
+    adaptation = blackjax.chees_adaptation(
+        log_density,
+        chains,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
+        mass_matrix_estimation="diagonal" if diagonal else None,
+    )
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("chains",)), PartitionSpec("chains"))
+    positions = jax.device_put(jnp.tile(start.ravel(), (chains, 1)), sharding)
+    warm_key, key = jax.random.split(key)
+    # The settings of Adam are those of the ChEES paper, with a rate that suits a short warm-up.
+    (states, parameters), _ = adaptation.run(
+        warm_key,
+        positions,
+        0.01,
+        optax.adam(0.1, b1=0.0, b2=0.95),
+        warmup,
+        max_sampling_steps=2**20,
+    )
+    kernel = blackjax.dhmc(log_density, **parameters)
+
+    def step(carry: tuple, _: None) -> tuple:
+        key, state = carry
+        key, step_key = jax.random.split(key)
+        state, info = kernel.step(step_key, state)
+        return (key, state), (state.position, info.num_integration_steps)
+
+    advance = _over_chains(lambda carry: jax.lax.scan(step, carry, length=length), chains)
+    return _blocks(advance, (jax.random.split(key, chains), states))

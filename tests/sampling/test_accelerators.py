@@ -1,0 +1,115 @@
+"""What can be checked without an accelerator: the programs lower, and are of the right kind."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+import phmc_jax as phmc
+from phmc_jax import penalties as p
+from phmc_jax.kernels.leapfrog import leapfrog
+from phmc_jax.kernels.potential import METHODS, Potential
+from phmc_jax.sampling.placement import sharded_advance
+from phmc_jax.sampling.pure import sampling_plan
+from phmc_jax.target import equations, prepare
+from tests.truth import KEY
+
+SHAPE = (4, 4)
+FAMILIES = {
+    "entrywise": p.L1(1.0) + p.ElasticNet(1.0, 1.0),
+    "groups": p.GroupLasso(1.0, np.arange(16).reshape(SHAPE) % 3) + p.L2Norm() + p.LInfNorm(),
+    "nuclear": p.NuclearNorm(),
+    "differences": p.TotalVariation() + p.TotalVariation(1.0, True) + p.TrendFilter(),
+    "composed": p.Composed(p.L1(), np.ones((2, 4))) + p.HaarWavelet(levels=1),
+    "constraints": p.Box(-1.0, 1.0) + p.Ball(3.0),
+    "unknown weight": p.UnknownWeight(p.NuclearNorm()),
+}
+PROGRAMS = [("p_hmc", name) for name in FAMILIES] + [(m, "nuclear") for m in list(METHODS)[1:]]
+
+
+def f(x, A):
+    return jnp.sum((A @ x) ** 2)
+
+
+def problem(family):
+    return prepare(phmc.Target(f, FAMILIES[family], (np.eye(4),)), np.full(SHAPE, 0.1))
+
+
+def tuned(target, x, method="p_hmc"):
+    return phmc.warm_up(KEY, target, x, method=method)
+
+
+def primitives(function, *args):
+    return list(equations(jax.make_jaxpr(function)(*args).jaxpr))
+
+
+@pytest.mark.parametrize(("method", "family"), PROGRAMS)
+def test_lowers_for_cuda_and_tpu(method, family):
+    target, x = problem(family)
+
+    def pipeline(x):
+        return phmc.run_chains(KEY, target, *tuned(target, x, method))
+
+    text = jax.export.export(jax.jit(pipeline), platforms=["cuda", "tpu"])(x).mlir_module()
+    assert "stablehlo.while" in text and "f32>" in text
+    assert not re.search(r"f64>|@\w*callback|outfeed|stablehlo\.send", text)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_float32_stays_float32_when_float64_is_on(family, float64):
+    target = phmc.Target(f, FAMILIES[family], (np.eye(4, dtype=np.float32),))
+
+    def pipeline(x):
+        return phmc.run_chains(KEY, target, *tuned(target, x))
+
+    shapes = jax.eval_shape(pipeline, np.full(SHAPE, 0.1, np.float32))
+    assert "float64" not in {leaf.dtype.name for leaf in jax.tree.leaves(shapes)}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_energy_runs_at_highest_precision(family):
+    target, x = problem(family)
+    energy = primitives(Potential(target, "p_hmc", 0.1, x).energy, x)
+    products = [eq.params["precision"] for eq in energy if eq.primitive.name == "dot_general"]
+    assert set(products) == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def decompositions_in_leapfrog(target, x):
+    def trajectory(tuning):
+        return leapfrog(tuning.potential(target, x), tuning.metric, (x, x, x), 0.1, 5)
+
+    tuning = jax.eval_shape(tuned, target, x)[1]
+    return {eq.primitive.name for eq in primitives(trajectory, tuning)} & {"svd", "eigh"}
+
+
+@pytest.mark.parametrize("family", ["nuclear", "unknown weight"])
+def test_no_decomposition_in_the_default_leapfrog(family):
+    target, x = problem(family)
+    assert not decompositions_in_leapfrog(target, x)
+    exact = target.replace(penalty=p.NuclearNorm(exact_force=True))
+    assert decompositions_in_leapfrog(exact, x) == {"svd"}
+
+
+def test_sharded_sampling_lowers_without_communication():
+    target, x = problem("nuclear")
+    mesh = AbstractMesh((4,), ("chains",))
+    positions, tuning = jax.eval_shape(tuned, target, x)
+    plan = sampling_plan(np.zeros(2, np.uint32), 0, 10, 1, x.dtype)
+    sharding = NamedSharding(mesh, PartitionSpec("chains"))
+    chains = [
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
+        for leaf in (positions, np.zeros((4, 2), np.uint32))
+    ]
+    exported = jax.export.export(sharded_advance, platforms=["cuda", "tpu"])(
+        (target, tuning, plan), chains, mesh=mesh, capacity=10, store=None, with_smoothed=True
+    )
+    assert exported.nr_devices == 4
+    assert not re.search(r"all_reduce|all_gather|all_to_all|collective", exported.mlir_module())
+
+
+def test_large_data_is_no_compiled_constant():
+    target = phmc.Target(f, p.L1(np.ones(SHAPE)), (np.random.default_rng(0).random((200_000, 4)),))
+    assert len(jax.jit(tuned).lower(target, np.zeros(SHAPE)).as_text()) < 1_000_000

@@ -1,0 +1,58 @@
+"""Virtual devices, two hosts, and SIGKILL."""
+
+import signal
+import socket
+
+import numpy as np
+
+import phmc_jax as phmc
+from phmc_jax.sampling import archive
+from tests.sampling import workers
+from tests.truth import Grid, assert_moments, python
+
+LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
+
+
+def finish(*commands):
+    processes = [python(workers.__file__, *command) for command in commands]
+    try:
+        return [process.wait(300) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def check(draws, num_chains):
+    assert draws.shape == (num_chains, 1000, 3) and len(np.unique(draws[:, -1, 0])) == num_chains
+    assert_moments(draws, LASSO.mean, LASSO.sd)
+
+
+def test_one_two_and_four_devices(tmp_path):
+    assert finish(["virtual_devices", tmp_path]) == [0]
+    for result in (workers.sample(num_chains=6), *map(phmc.load, tmp_path.iterdir())):
+        check(result.draws, 6)
+        assert result.stats["acceptance_rate"].mean() > 0.6
+
+
+def test_two_hosts(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    assert finish(*(["one_of_two_hosts", tmp_path, port, index] for index in (0, 1))) == [0, 0]
+    draws = phmc.load(tmp_path / "run").draws
+    check(draws, 5)
+    for index in (0, 1):
+        np.testing.assert_array_equal(np.load(tmp_path / f"{index}.npy"), draws)
+
+
+def test_twenty_kills_lose_nothing(tmp_path):
+    progress, torn = [], 0
+    for seed in range(20):
+        assert finish(["killed", tmp_path, seed]) == [-signal.SIGKILL]
+        notes, _ = archive.read(tmp_path / "run" / "state.npz")
+        progress.append((notes["iteration"], len(notes["chunk_ends"])))
+        torn += any((tmp_path / "run").glob("*.partial"))
+    assert progress == sorted(progress) and progress[0][1] == 0 < progress[-1][1] and torn >= 10
+    assert finish(["killed", tmp_path, -1]) == [0]
+    resumed, unbroken = (phmc.load(tmp_path / name) for name in ("run", "unbroken"))
+    np.testing.assert_array_equal(resumed.draws[:, :1000], unbroken.draws)
+    np.testing.assert_array_equal(resumed.stats["energy"][:, :1000], unbroken.stats["energy"])

@@ -1,0 +1,77 @@
+"""Runs that need a process of their own. Usage: workers.py FUNCTION ARGUMENTS..."""
+
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import phmc_jax as phmc
+from phmc_jax.sampling import checkpoint, run
+
+
+def f(x, y):
+    return ((x - y) ** 2).sum() / 2
+
+
+MODEL = (phmc.Target(f, phmc.penalties.L1(2.0), (np.ones(3),)), np.zeros(3))
+
+
+def sample(path=None, **options):
+    return phmc.sample(jax.random.key(0), *MODEL, checkpoint=path, **options)
+
+
+def virtual_devices(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((2, 1), ("a", "b"), devices=jax.devices()[2:])
+    folder = Path(folder)
+    sample(folder / "four", num_chains=6, num_draws=500)
+    sample(folder / "four", num_chains=6, devices=jax.devices()[:1])
+    sample(folder / "mesh", num_chains=6, devices=mesh)
+
+
+def one_of_two_hosts(folder, port, index):
+    jax.distributed.initialize(
+        coordinator_address=f"127.0.0.1:{port}",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        num_processes=2,
+        process_id=int(index),
+        cluster_detection_method="deactivate",
+    )
+    sample(Path(folder, "run"), num_chains=5, num_draws=300)
+    np.save(Path(folder, index), sample(Path(folder, "run"), num_chains=5).draws)
+
+
+def killed(folder, seed):
+    """Die at a random moment soon after this process's first few writes; or, at -1, finish."""
+    jax.config.update("jax_compilation_cache_dir", str(Path(folder, "cache")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    checkpoint.Checkpoint.is_due, run._MAX_CHUNK_DRAWS = True, 5
+    if int(seed) < 0:
+        sample(Path(folder, "unbroken"), num_warmup=60)
+        sample(Path(folder, "run"), num_warmup=60)
+        return
+    generator, save = np.random.default_rng(int(seed)), np.savez
+    writes = iter(range(generator.integers(2, 18), -(10**6), -1))
+
+    def die():
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def save_or_die(file, **arrays):
+        save(file, **arrays)
+        if next(writes) != 0:
+            return
+        if int(seed) % 2:
+            file.truncate(generator.integers(file.tell()))
+            die()
+        threading.Timer(generator.uniform(0, 0.01), die).start()
+
+    np.savez = save_or_die
+    sample(Path(folder, "run"), num_warmup=60, num_draws=10**5)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
