@@ -80,12 +80,13 @@ def flatten(tree: PyTree) -> jax.Array:
 
 def unflatten(vector: Numeric, like: PyTree) -> PyTree:
     """Undo `flatten` along the last axis of ``vector``."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
     ends = np.cumsum([size(leaf) for leaf in leaves])
-    return structure.unflatten(
+    pieces = (
         vector[..., end - size(leaf) : end].reshape(vector.shape[:-1] + np.shape(leaf))
         for leaf, end in zip(leaves, ends, strict=True)
     )
+    return jax.tree.unflatten(jax.tree.structure(like), pieces)
 
 
 def probe(like: PyTree, seed: int = 0) -> PyTree:

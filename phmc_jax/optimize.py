@@ -67,7 +67,7 @@ def _iterate(target: Target, state: _Search) -> _Search:
             return halvings, flat & lower, grown, point, dual
 
         usable = jnp.isfinite(value) & jnp.isfinite(largest(gradient))
-        first = (-jnp.ones_like(state.step), False, state.step, state.point, state.dual)
+        first: tuple = (-jnp.ones_like(state.step), False, state.step, state.point, state.dual)
         _, found, step, point, dual = jax.lax.while_loop(
             lambda trial: usable & ~trial[1] & (trial[0] < _MAX_HALVINGS), attempt, first
         )

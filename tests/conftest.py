@@ -1,10 +1,14 @@
 import os
 
-os.environ.setdefault("MPLBACKEND", "Agg")
-
 import jax
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if jaxlib.__version__.startswith("0.10."):
+    # Compilation is most of the suite's time, and this halves it. Later releases lack the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "seeded",

@@ -16,12 +16,12 @@ _SHORTEST_SECONDS = 1.0
 
 
 def _quick_slow_ess(draws: np.ndarray) -> float:
-    return float(np.quantile(common.slow_ess(common.some_entries(draws))[1], 0.05))
+    return float(np.quantile(common.slow_ess(common.some_entries(draws, 128))[1], 0.05))
 
 
 def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
     """How many times longer the run has to be: at most 4, and below 1 once it may stop."""
-    wanted = max(1.05 * GOAL / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
+    wanted = max(1.1 * GOAL / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
     return min(wanted, limit / seconds, 4)
 
 
@@ -76,7 +76,7 @@ def run(
         draws, gradients, seconds, ready = _peer(sampler, problem, seed, limit, **options)
     from phmc_jax.diagnostics import arviz_bridge
 
-    plain, slow = common.slow_ess(draws)
+    plain, slow = common.slow_ess(common.some_entries(draws, 1024))
     slowest, some = float(np.quantile(slow, 0.05)), common.some_entries(draws)
     errors = some.std((0, 1)) / np.sqrt(np.maximum(common.ess(some), 1))
     return {

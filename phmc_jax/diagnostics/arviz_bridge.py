@@ -79,7 +79,7 @@ def convert(
             name += "_"
         return name
 
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, arrays in groups.items():
         leading = () if group.startswith("posterior_") else ("chain", "draw")
         names: dict[str, str] = {}

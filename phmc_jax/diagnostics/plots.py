@@ -53,7 +53,9 @@ def plot_leapfrog(
 
         x = jax.tree.map(jnp.asarray, like)
         start = (x, jax.tree.map(lambda leaf: jnp.full_like(leaf, momentum), x), potential.force(x))
-        path = jax.lax.scan(step, start, length=_inputs.count(num_steps, "num_steps") + 1)[1]
+        path: PyTree = jax.lax.scan(step, start, length=_inputs.count(num_steps, "num_steps") + 1)[
+            1
+        ]
         paths[method] = np.stack([np.ravel(leaf) for leaf in jax.tree.leaves(path)])
 
     visited = np.concatenate(list(paths.values()), 1)

@@ -40,7 +40,7 @@ def leapfrog(
 ) -> tuple[PyTree, PyTree, PyTree]:
     """Advance (position, scaled momentum, force), at one force evaluation a step."""
     stride = optax.tree.scale(step_size, metric.scale)
-    structure = jax.tree.structure(stride)
+    structure: PyTree = jax.tree.structure(stride)
 
     def kick(momentum: PyTree, force: PyTree, share: Numeric) -> PyTree:
         return jax.tree.map(lambda p, s, slope: p - share * s * slope, momentum, stride, force)

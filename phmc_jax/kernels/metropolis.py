@@ -1,5 +1,6 @@
 """One transition: a trajectory, then the Metropolis test on the exact energy."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,13 +37,19 @@ class Proposal(NamedTuple):
     """The end of a trajectory, with its energy error and the part that is the leapfrog's."""
 
     position: PyTree
-    error: jax.Array
-    integration_error: jax.Array | None
+    error: Numeric
+    integration_error: Numeric | None
 
 
 def draw_noise(key: jax.Array, like: PyTree) -> jax.Array:
     """All the randomness of a transition, from one call to the generator."""
     return jax.random.normal(key, (size(like) + 2,), dtype_of(like))
+
+
+def run_if(condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """A conditional that XLA keeps whole, and that vmap skips when no chain needs it."""
+    carry: tuple = (condition, otherwise)
+    return jax.lax.while_loop(lambda carry: carry[0], lambda _: (False, compute()), carry)[1]
 
 
 def transition(
@@ -72,14 +79,9 @@ def transition(
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > _DIVERGENCE) & ~jnp.isposinf(new.g) & (potential.smooths != "nothing")
     accepted = (~broken & (error < allowance + slack)) | jnp.isposinf(slack)
-    # A loop that runs at most once, so that the test is evaluated once. With `where`, XLA repeats
-    # it for each leaf, rounded differently, and on a near tie a chain takes the new energy but
-    # keeps the old position.
-    _, accepted, point = jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (False, True, Point(x, force, new)),
-        (accepted, False, start),
-    )
+    # With `where`, XLA repeats the test for each leaf, rounded differently, and on a near tie a
+    # chain takes the new energy but keeps the old position.
+    accepted, point = run_if(accepted, lambda: (True, Point(x, force, new)), (False, start))
     potential_energy = point.energy.f + point.energy.g
     info = Info(
         acceptance_rate=jnp.where(broken, 0, jnp.exp(-jnp.maximum(error, 0))),

@@ -42,9 +42,9 @@ def check_method(method: str, target: Target) -> None:
 class Energy(NamedTuple):
     """The two terms of U, kept apart so that a large one does not round off the other."""
 
-    f: jax.Array
-    g: jax.Array
-    smoothed: jax.Array | None  # f + smoothed is the potential that the force belongs to
+    f: Numeric
+    g: Numeric
+    smoothed: Numeric  # f + smoothed is the potential that the force belongs to; None if unused
 
 
 class Potential:

@@ -11,7 +11,14 @@ from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest
 from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.leapfrog import has_walls
 from phmc_jax.kernels.metric import as_metric
-from phmc_jax.kernels.metropolis import Info, Point, draw_noise, trajectory_steps, transition
+from phmc_jax.kernels.metropolis import (
+    Info,
+    Point,
+    draw_noise,
+    run_if,
+    trajectory_steps,
+    transition,
+)
 from phmc_jax.kernels.potential import Energy, Potential, check_method
 from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
 
@@ -120,12 +127,7 @@ def _init(kernel: Kernel, x: PyTree) -> State:
 @jax.jit
 def _step(kernel: Kernel, key: jax.Array, state: State) -> tuple[State, Info]:
     x = state.position
-    # A loop and not a cond, which under vmap would compute the new cache every time.
-    _, state = jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (False, _init(kernel, x)),
-        (state.fingerprint != _fingerprint(kernel, x), state),
-    )
+    state = run_if(state.fingerprint != _fingerprint(kernel, x), lambda: _init(kernel, x), state)
     num_steps = kernel.fixed_steps
     if num_steps is None:
         key, length_key = jax.random.split(key)

@@ -125,6 +125,7 @@ class Tree(_Combination):
     """A penalty for each branch of a pytree position."""
 
     static = ("structure",)
+    structure: Any
 
     def __init__(self, tree: PyTree) -> None:
         parts, self.structure = jax.tree.flatten(

@@ -1,7 +1,7 @@
 """Penalties of the form h(Kx). Their force is Kᵀ∇h^λ(Kx), with no inner solver."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ class Composed(OnImage):
     6.0
     """
 
-    static = ("orthogonal",)
+    static: ClassVar[tuple[str, ...]] = ("orthogonal",)
     takes_trees = True
 
     def __init__(

@@ -1,7 +1,8 @@
 """Penalties on differences between neighbours."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,10 @@ def _checked_axes(axes: Sequence[int], x: jax.Array, name: str) -> tuple[int, ..
             f"{x.shape}. Name distinct axes that the position has."
         )
     return tuple(axis % x.ndim for axis in axes)
+
+
+def _added(arrays: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.add, arrays)
 
 
 def _pad(array: jax.Array, axis: int, before: int, after: int) -> jax.Array:
@@ -75,9 +80,9 @@ class TotalVariation(OnImage):
     def _total(self, x: jax.Array, measure: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Sum a measure of each difference's length, in one pass over the image."""
         if self.isotropic:
-            terms = measure(safe_sqrt(sum(d**2 for d in self._differences(x))))
+            terms = measure(safe_sqrt(_added(d**2 for d in self._differences(x))))
         else:
-            terms = sum(_pad(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self._axes(x))
+            terms = _added(_pad(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self._axes(x))
         return self.outer.weight * jnp.sum(terms)
 
     def value(self, x: jax.Array) -> jax.Array:
@@ -100,7 +105,7 @@ class TotalVariation(OnImage):
         if self.isotropic:
             differences = self._differences(x)
             floor = jnp.maximum((weight * smoothing) ** 2, jnp.finfo(x.dtype).tiny)
-            gain = weight * jax.lax.rsqrt(jnp.maximum(sum(d**2 for d in differences), floor))
+            gain = weight * jax.lax.rsqrt(jnp.maximum(_added(d**2 for d in differences), floor))
             gain = jax.lax.optimization_barrier(gain)
             flows = [_pad(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
         else:
@@ -110,7 +115,7 @@ class TotalVariation(OnImage):
             ]
         # Unless they are stored, XLA computes each flow twice in a loop that it cannot vectorise.
         flows = jax.lax.optimization_barrier(flows)
-        return -sum(jnp.diff(flow, axis=k) for flow, k in zip(flows, axes, strict=True))
+        return -_added(jnp.diff(flow, axis=k) for flow, k in zip(flows, axes, strict=True))
 
     def rank(self, x: jax.Array) -> Numeric:
         constants = x.size // math.prod(x.shape[axis] for axis in self._axes(x))

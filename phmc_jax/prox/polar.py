@@ -61,6 +61,12 @@ def _chain() -> _Chain:
     return _Chain(linear, cubic, slope, grid, area[-1] - area)
 
 
+def cubics_needed(bound: jax.Array, width: Numeric) -> jax.Array:
+    """How many cubics, of two products each, reach singular values up to ``bound``."""
+    slope = jnp.asarray(_chain().slope, bound.dtype)
+    return jnp.clip(jnp.sum(slope * width < bound) + 1, _MIN_CUBICS, _MAX_CUBICS)
+
+
 def smoothed_polar(matrix: jax.Array, width: Numeric) -> jax.Array:
     """Apply φ to the singular values of each matrix, in units of ``width``."""
     if matrix.shape[-2] < matrix.shape[-1]:
@@ -68,7 +74,7 @@ def smoothed_polar(matrix: jax.Array, width: Numeric) -> jax.Array:
     linear, cubic, slope = (jnp.asarray(row, matrix.dtype) for row in _chain()[:3])
     # The Frobenius norm bounds every singular value, which keeps the cubics stable.
     bound = jnp.sqrt(jnp.max(jnp.sum(matrix**2, axis=(-2, -1))))
-    first = jnp.clip(jnp.sum(slope * width < bound), _MIN_CUBICS - 1, _MAX_CUBICS - 1)
+    first = cubics_needed(bound, width) - 1
     scale = jnp.maximum(jnp.maximum(slope[first] * width, bound), jnp.finfo(matrix.dtype).tiny)
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
 

@@ -52,7 +52,7 @@ def restore(template: PyTree, stored: PyTree) -> PyTree:
     slots: dict[str, Any] = {}
     names = _rebuild(_describe(jax.tree.map(lambda _: 0, template), slots), {k: k for k in slots})
     found = dict(zip(jax.tree.leaves(names), jax.tree.leaves(stored), strict=True))
-    return jax.tree.structure(template).unflatten(found[name] for name in slots)
+    return jax.tree.unflatten(jax.tree.structure(template), [found[name] for name in slots])
 
 
 def write(path: Path, notes: dict[str, Any], tree: PyTree) -> None:

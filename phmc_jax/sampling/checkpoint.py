@@ -45,7 +45,8 @@ def _chunks(directory: Path, ends: list[int]) -> Iterator[Record]:
 def _running(stored: dict[str, Any] | None) -> RunningStats | None:
     if stored is None:
         return None
-    return RunningStats(**stored | {name: int(stored[name]) for name in ("count", "batch_size")})
+    counts: dict[str, Any] = {name: int(stored[name]) for name in ("count", "batch_size")}
+    return RunningStats(**stored | counts)
 
 
 class Checkpoint:

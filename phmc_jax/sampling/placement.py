@@ -17,10 +17,14 @@ from phmc_jax._trees import PyTree
 from phmc_jax.kernels.chains import Advanced, advance
 
 
+def _setting(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}")
+
+
 def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
     """Carry JAX's context managers, which hold for one thread only, over to another."""
     names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
-    context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+    context = [(getattr(jax, name), _setting(name)) for name in names]
 
     def wrapped(*args: Any) -> Any:
         with contextlib.ExitStack() as stack:
@@ -178,7 +182,7 @@ class Shards(Placement):
 def place(num_chains: int, devices: Any) -> Placement:
     """The placement on a list of devices, on a mesh, or by default on all devices."""
     if devices is None:
-        default = jax.config.jax_default_device
+        default = _setting("default_device")
         devices = jax.devices(default) if isinstance(default, str | None) else [default]
     elif isinstance(devices, Mesh):
         devices = devices.devices

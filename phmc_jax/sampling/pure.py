@@ -33,7 +33,7 @@ def random_streams(key: jax.Array, num_chains: int) -> Numeric:
     Philox gives independent streams for any distinct keys, so offsetting the user's key is as
     good as splitting it, and compiles nothing.
     """
-    words = jax.random.key_data(key)
+    words: Numeric = jax.random.key_data(key)
     words = np.asarray(words) if _inputs.is_concrete(words) else words
     if len(words) > 2:
         words = words[:2] + 2 * words[-2:]
@@ -43,8 +43,8 @@ def random_streams(key: jax.Array, num_chains: int) -> Numeric:
 
 def sampling_plan(shared_key: Numeric, done: int, num_draws: int, thin: int, dtype: Any) -> Plan:
     """The plan for the ``num_draws`` draws that follow the first ``done``."""
-    counts = np.array([done * thin, num_draws, thin], np.int32)
-    return Plan(shared_key, *counts, dtype.type(0), np.float32(ONE_STEP_PROBABILITY))
+    first, count, stride = np.array([done * thin, num_draws, thin], np.int32)
+    return Plan(shared_key, first, count, stride, dtype.type(0), np.float32(ONE_STEP_PROBABILITY))
 
 
 def warmup_plan(shared_key: Numeric, index: Numeric, stage: Stage) -> Plan:

@@ -33,7 +33,7 @@ def _sd(draws: np.ndarray) -> np.ndarray:
 
 
 def _interval(draws: np.ndarray, prob: float) -> np.ndarray:
-    flat = draws.reshape(np.prod(draws.shape[:2]), -1)
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
     blocks = np.array_split(flat, flat.shape[1] // 1024 + 1, axis=1)
     ends = [np.quantile(block.astype(float), _tails(prob), axis=0) for block in blocks]
     return np.concatenate(ends, 1).reshape(2, *draws.shape[2:])

@@ -32,7 +32,8 @@ def _observe(
     state: Adaptation, fixed: tuple[Target, Settings], chains: tuple, ids: jax.Array, row: jax.Array
 ) -> Adaptation:
     # Slots beyond the number of chains only fill up a device.
-    return observe(*fixed, state, *jax.tree.map(lambda leaf: leaf[: len(ids)], chains), row)
+    before, after, proposals = jax.tree.map(lambda leaf: leaf[: len(ids)], chains)
+    return observe(*fixed, state, before, after, proposals, row)
 
 
 def _close_window(state: Adaptation, fixed: tuple[Target, Settings]) -> Adaptation:
@@ -109,8 +110,8 @@ class Run:
 
     def _pause(self, interruption: Interruption, chunk: int = 0) -> tuple[bool, int]:
         """Write a checkpoint if one is due. Returns whether to stop, and the next chunk's size."""
-        due = self.checkpoint is not None and self.checkpoint.is_due
-        stop, due, chunk = self.placement.agree(interruption.requested, due, chunk)
+        due_here = self.checkpoint is not None and self.checkpoint.is_due
+        stop, due, chunk = self.placement.agree(interruption.requested, due_here, chunk)
         if stop or due:
             self.save()
         return bool(stop), chunk

@@ -139,7 +139,7 @@ def observe(
     weight = state.emphasis / flatten(metric.scale) ** 2
     jumps = jnp.sum(weight * (rows(proposals.position) - rows(before)) ** 2, 1)
     spread = 2 * jnp.sum(weight * moments.variance[0])
-    decorrelation = jnp.where((moments.count >= 4) & (spread > 0), jumps / spread, jnp.nan)
+    decorrelation = jnp.where((moments.total >= 4) & (spread > 0), jumps / spread, jnp.nan)
 
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
     method = METHODS[settings.method]
@@ -168,7 +168,7 @@ def _extents(metric: Metric, moments: mass.Moments) -> tuple[jax.Array, jax.Arra
     if metric.coupling is None or moments.products is None:
         return jnp.sum(stiffness * scale**2), spread / scale**2
     matrix = metric.coupling.matrix
-    forces = jnp.sum(matrix * (moments.products[1] * scale * scale[:, None])) / moments.count
+    forces = jnp.sum(matrix * (moments.products[1] * scale * scale[:, None])) / moments.total
     return forces, spread / scale**2 / jnp.diag(matrix)
 
 
@@ -183,7 +183,7 @@ def close_window(target: Target, settings: Settings, state: Adaptation) -> Adapt
         if coupling is not None:
             force_cost = 2 * size(target)
             coupling = jax.lax.cond(
-                moments.count > len(scale),
+                moments.total > len(scale),
                 lambda old: mass.estimate_coupling(moments, scale, old, use_forces, force_cost),
                 lambda old: old,
                 coupling,

@@ -24,7 +24,7 @@ _ENTRY_COST = 64
 class Moments(NamedTuple):
     """Welford's sums, with row 0 for the positions and row 1 for the forces."""
 
-    count: jax.Array
+    total: jax.Array  # the number of draws
     mean: jax.Array
     squares: jax.Array
     products: jax.Array | None
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
     @property
     def variance(self) -> jax.Array:
         """Of each entry."""
-        return self.squares / jnp.maximum(self.count - 1, 1)
+        return self.squares / jnp.maximum(self.total - 1, 1)
 
 
 def empty_moments(dimension: int, dtype: Numeric, coupled: bool) -> Moments:
@@ -44,9 +44,9 @@ def empty_moments(dimension: int, dtype: Numeric, coupled: bool) -> Moments:
 
 def accumulate(moments: Moments, batch: jax.Array) -> Moments:
     """Add a batch of shape (2, chains, dimension)."""
-    count = moments.count + batch.shape[1]
+    count = moments.total + batch.shape[1]
     # Centring on a member of the first batch keeps identical draws at a variance of exactly 0.
-    centre = jnp.where(moments.count == 0, batch[:, 0], moments.mean)
+    centre = jnp.where(moments.total == 0, batch[:, 0], moments.mean)
     before = batch - centre[:, None]
     shift = jnp.sum(before, 1) / count
     after = before - shift[:, None]
@@ -74,7 +74,7 @@ def estimate_scale(moments: Moments, old: jax.Array, use_forces: bool, walled: b
     usable = jnp.isfinite(scale) & (scale > 0)
     change = jnp.log(jnp.where(usable, scale, old) / old)
     # James–Stein shrinkage toward a common factor, limited so that true outliers keep theirs.
-    noise = 1 / moments.count
+    noise = 1 / moments.total
     deviation = change - jnp.mean(change)
     shrinkage = jnp.minimum(noise / jnp.maximum(jnp.mean(deviation**2), noise / 2), 1)
     limit = 3 * jnp.sqrt(noise)
@@ -93,11 +93,11 @@ def estimate_coupling(
     """The coupling of the scaled entries, at the level that should give most for its cost."""
     assert moments.products is not None
     dimension, identity = len(scale), jnp.eye(len(scale), dtype=scale.dtype)
-    crowding = dimension / moments.count
+    crowding = dimension / moments.total
 
     ridge = jnp.maximum(crowding**2, 10 * jnp.finfo(scale.dtype).eps) * identity
     outer = scale * scale[:, None]
-    positions = moments.products[0] / outer / moments.count
+    positions = moments.products[0] / outer / moments.total
     spread = jnp.mean(jnp.diag(positions))
 
     with jax.default_matmul_precision("highest"):
@@ -105,7 +105,7 @@ def estimate_coupling(
         if use_forces:
             # With the forces' covariance L·Lᵀ, the mean is L⁻ᵀ (Lᵀ · positions · L)^½ L⁻¹. Each
             # ridge is on the scale of the other covariance, so that stiff directions survive it.
-            forces = moments.products[1] * outer / moments.count
+            forces = moments.products[1] * outer / moments.total
             factor = jnp.linalg.cholesky(forces + ridge / spread)
             roots, vectors = _eigen_power(factor.T @ positions @ factor + ridge, 0.25)
             half = jax.scipy.linalg.solve_triangular(factor.T, vectors * roots)

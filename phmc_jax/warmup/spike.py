@@ -17,9 +17,10 @@ def _descend(target: Target, positions: PyTree) -> PyTree:
         gradient, hessian = jax.linearize(jax.grad(target.smooth), x)
         direction = optax.tree.scale(1 / optax.tree.norm(gradient), gradient)
         step = optax.tree.norm(gradient) / inner(direction, hessian(direction))
-        leaves, structure = jax.tree.flatten(optax.tree.add_scale(x, -step, direction))
+        leaves = jax.tree.leaves(optax.tree.add_scale(x, -step, direction))
         walled = zip(leaves, target.penalty.walls(x), strict=True)
-        moved = structure.unflatten(jnp.clip(leaf, *walls) for leaf, walls in walled)
+        clipped = [jnp.clip(leaf, *walls) for leaf, walls in walled]
+        moved = jax.tree.unflatten(jax.tree.structure(x), clipped)
         better = (target.smooth(moved) < target.smooth(x)) & jnp.isfinite(target(moved))
         return optax.tree.where(jnp.any(jnp.array(target.penalty.spikes(x))) & better, moved, x)
 

@@ -44,13 +44,9 @@ def test_a_changed_position_or_weight_renews_the_cache():
 
 @pytest.mark.parametrize("problem", calibration.PROBLEMS)
 def test_calibration_over_100_data_sets(problem):
-    ranks = calibration.ranks(KEY, problem, 100)
-    assert calibration.uniformity(ranks).min() > FALSE_ALARM / ranks.shape[1]
-
-
-def test_calibration_catches_a_wrong_prior():
-    ranks = calibration.ranks(KEY, "lasso", 100, weight_error=3.0)
-    assert calibration.uniformity(ranks).min() < FALSE_ALARM / ranks.shape[1]
+    right, wrong = (calibration.ranks(KEY, problem, 100, factor) for factor in (1.0, 3.0))
+    limit = FALSE_ALARM / right.shape[1]
+    assert calibration.uniformity(wrong).min() < limit < calibration.uniformity(right).min()
 
 
 def test_sparse_network_against_importance_sampling():

@@ -101,8 +101,7 @@ class PHMC(MCMCKernel):
         zeros = jnp.zeros(len(keys), dtype_of(first))
         weights = jax.vmap(target.penalty.draw_weights)(keys, z)
         fields = (z, zeros, zeros, zeros.astype(jnp.int32), zeros, zeros > 0, weights)
-        fields = fields if batched else _drop_axis(fields)
-        return PHMCState(jnp.int32(0), *fields, begin(target, settings, z), rng_key)
+        return _state(jnp.int32(0), fields, batched, begin(target, settings, z), rng_key)
 
     def sample(self, state: PHMCState, model_args: tuple, model_kwargs: dict) -> PHMCState:
         """One transition, which also tunes during warm-up."""
@@ -125,8 +124,7 @@ class PHMC(MCMCKernel):
         stats, weights = jax.tree.map(lambda leaf: leaf[:, 0], after.record[1:])
         named = (stats[name] for name in ("energy", "n_steps", "acceptance_rate", "diverging"))
         fields = (after.points.position, -stats["lp"], *named, weights)
-        fields = fields if batched else _drop_axis(fields)
-        return PHMCState(state.i + 1, *fields, adaptation, state.rng_key)
+        return _state(state.i + 1, fields, batched, adaptation, state.rng_key)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[PyTree], PyTree]:
         """From unconstrained values to constrained and deterministic ones."""
@@ -135,6 +133,13 @@ class PHMC(MCMCKernel):
     def get_diagnostics_str(self, state: PHMCState) -> str:
         """The text beside the progress bar."""
         return f"{state.num_steps} steps of size {state.adapt_state.tuning.step_size:.2e}"
+
+
+def _state(
+    index: jax.Array, per_chain: tuple, batched: bool, adaptation: Adaptation, key: jax.Array
+) -> PHMCState:
+    per_chain = per_chain if batched else _drop_axis(per_chain)
+    return PHMCState._make((index, *per_chain, adaptation, key))
 
 
 def _as_keys(key: jax.Array) -> tuple[jax.Array, bool]:

@@ -22,6 +22,7 @@ class _Call(Node):
     """A model and its arguments. Arrays are data; the rest may set shapes, so it is static."""
 
     static = ("model", "structure", "constants")
+    structure: Any
 
     def __init__(self, model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]) -> None:
         leaves, self.structure = jax.tree.flatten((args, dict(kwargs)))
@@ -32,7 +33,8 @@ class _Call(Node):
     def unpack(self) -> tuple[Callable[..., Any], tuple, dict]:
         pairs = zip(self.arrays, self.constants, strict=True)
         leaves = [constant if array is None else array for array, constant in pairs]
-        return self.model, *self.structure.unflatten(leaves)
+        args, kwargs = self.structure.unflatten(leaves)
+        return self.model, args, kwargs
 
 
 def _is_data(leaf: Any) -> bool:

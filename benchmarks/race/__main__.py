@@ -1,0 +1,142 @@
+"""Race phmc_jax against NumPyro's NUTS and BlackJAX's NUTS and ChEES, one process at a time."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import common
+from benchmarks.problems import RACE
+from benchmarks.race.entrant import GOAL
+from benchmarks.race.settings import NUTS, OURS, PEERS, SAMPLERS, UNSMOOTHED, candidates
+
+Run = dict[str, Any]
+_MAX_RHAT = 1.05
+
+
+def _disagreement(run: Run, other: Run) -> float:
+    """The root mean square difference of two runs' means, in standard errors."""
+    errors = np.hypot(run["standard_error"], other["standard_error"])
+    return float(np.sqrt(np.mean((np.subtract(run["mean"], other["mean"]) / errors) ** 2)))
+
+
+def _counts(run: Run, runs: list[Run]) -> bool:
+    """Whether a run's chains agree with each other, and its means with the other samplers'."""
+    others = [r for r in runs if r["sampler"] != run["sampler"] and r["rhat"] < _MAX_RHAT]
+    distances = [_disagreement(run, other) for other in others] or [0.0]
+    return bool(
+        run["rhat"] < _MAX_RHAT and np.median(distances) < 1.15 + 3 / len(run["mean"]) ** 0.5
+    )
+
+
+def _race(problem: str, options: Any, machine: dict[str, Any]) -> list[Run]:
+    runs: list[Run] = []
+    choices = {sampler: candidates(sampler, problem, machine) for sampler in options.samplers}
+    for seed in range(options.seeds):
+        for sampler, settings in choices.items():
+            for setting in settings:
+                label = {"sampler": sampler, "problem": problem, "seed": seed, "options": setting}
+                run = common.in_fresh_process(
+                    "benchmarks.race.entrant",
+                    "run",
+                    launched=time.time(),
+                    limit=options.limit,
+                    **label,
+                )
+                runs.append(label | run)
+                figures = {k: round(v, 3) for k, v in run.items() if not isinstance(v, list)}
+                print(json.dumps(label | figures), file=sys.stderr, flush=True)
+        for run in runs:
+            run["counts"] = _counts(run, runs)
+        for sampler in choices if seed == 0 else ():
+            own = [run for run in runs if run["sampler"] == sampler]
+            own = [run for run in own if run["counts"]] or own
+            best = [max(own, key=lambda r: r["steady"]), min(own, key=lambda r: r["cold"])]
+            choices[sampler] = [run["options"] for run in own if run in best]
+    return runs
+
+
+def _by_seed(runs: list[Run], samplers: tuple[str, ...], figure: str) -> np.ndarray:
+    """For each seed, the best figure among these samplers' runs that count."""
+    best = min if figure == "cold" else max
+    own = [run for run in runs if run["sampler"] in samplers and run["counts"]]
+    seeds = sorted({run["seed"] for run in runs})
+    return np.array(
+        [best((r[figure] for r in own if r["seed"] == seed), default=np.nan) for seed in seeds]
+    )
+
+
+def _spread(values: np.ndarray) -> str:
+    values = values[~np.isnan(values)]
+    if not values.size:
+        return "no run counts"
+    middle, low, high = (float(f"{v:.3g}") for v in (np.median(values), min(values), max(values)))
+    return f"{middle:g} ({low:g}–{high:g})"
+
+
+def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[dict]]:
+    ratios, figures = [], []
+    for problem, runs in races.items():
+        steady, cold = (_by_seed(runs, (OURS,), figure) for figure in ("steady", "cold"))
+        ratios.append(
+            {
+                "problem": problem,
+                "steady, to the better NUTS": _spread(steady / _by_seed(runs, NUTS, "steady")),
+                "steady, to the best peer": _spread(steady / _by_seed(runs, PEERS, "steady")),
+                "cold, to NumPyro": _spread(_by_seed(runs, NUTS[:1], "cold") / cold),
+                "steady, to λ → 0": _spread(steady / _by_seed(runs, (UNSMOOTHED,), "steady")),
+            }
+        )
+        for sampler in samplers:
+            row: dict[str, Any] = {"problem": problem, "sampler": sampler}
+            for title, figure in {
+                "slow ESS/s": "steady",
+                "median slow ESS/s": "steady_median",
+                "slow ESS per 1000 gradients": "per_gradient",
+                "cold seconds": "cold",
+            }.items():
+                values = _by_seed(runs, (sampler,), figure)
+                row[title] = np.nan if np.isnan(values).all() else np.nanmedian(values)
+            own = [run for run in runs if run["sampler"] == sampler]
+            row["runs that count"] = f"{sum(run['counts'] for run in own)} of {len(own)}"
+            row[f"runs short of {GOAL}"] = sum(run["slow_ess"] < GOAL for run in own)
+            figures.append(row)
+    return {"Speed-up: median (range) over seeds": ratios, "Medians over seeds": figures}
+
+
+def _plot(races: dict[str, list[Run]], samplers: list[str], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(
+        1, len(races), figsize=(2 + 2.4 * len(races), 2.6), sharey=True, layout="constrained"
+    )
+    for ax, (problem, runs) in zip(np.ravel(axes), races.items(), strict=True):
+        for row, sampler in enumerate(samplers):
+            values = _by_seed(runs, (sampler,), "steady")
+            colour = "0.4" if sampler in PEERS else "C0"
+            ax.semilogx(values, np.full_like(values, row), "o", color=colour, alpha=0.7)
+        ax.set(title=problem, xlabel="slow ESS per second", ylim=(len(samplers) - 0.5, -0.5))
+        ax.set_yticks(range(len(samplers)), samplers)
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.grid(alpha=0.3)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--problems", nargs="+", choices=RACE, default=list(RACE))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=300, help="seconds of sampling in a run")
+    options = parser.parse_args()
+    machine = common.in_fresh_process("benchmarks.common", "hardware")
+    races = {problem: _race(problem, options, machine) for problem in options.problems}
+    common.report(options.output / "race", _tables(races, options.samplers), runs=races)
+    _plot(races, options.samplers, options.output / "race.png")
+
+
+if __name__ == "__main__":
+    main()

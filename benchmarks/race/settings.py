@@ -1,0 +1,29 @@
+"""The settings that each sampler may choose from. The first seed tries them all."""
+
+from typing import Any
+
+OURS, UNSMOOTHED = "phmc", "phmc_unsmoothed"
+NUTS = ("numpyro_nuts", "blackjax_nuts")
+PEERS = (*NUTS, "blackjax_chees")
+SAMPLERS = (OURS, UNSMOOTHED, *PEERS)
+_DIMENSIONS = {"pima": 7, "checkerboard": 4096, "tv": 4096, "sparse": 512}
+
+
+def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict[str, Any]]:
+    """On a CPU, vectorised chains pay on tiny problems only; on an accelerator, always."""
+    dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
+    units = machine["cores"] if on_cpu else machine["devices"]
+    counts = [units, 32 * units] if dimension < 100 or not on_cpu else [units]
+    if sampler == OURS:
+        return [{"num_chains": count} for count in sorted({2 * units, *counts})]
+    if sampler == UNSMOOTHED:
+        return [{"num_chains": counts[-1], "smoothing": 1e-12}]
+    # Stan's usual warm-up of 1000 iterations would only slow the peers' cold start.
+    shared = {"warmup": 500, "length": 100 if dimension < 1000 else 25}
+    if sampler in NUTS:
+        masses = [True] if dimension < 100 else [False, True] if dimension < 1000 else [False]
+        return [shared | {"chains": n, "dense": dense} for n in counts for dense in masses]
+    # ChEES learns from the spread between chains, so it needs several.
+    counts = [4 * units if dimension > 1000 else 8 * units, *counts[1:]]
+    masses = [True] if dimension < 100 else [False, True] if dimension < 1000 else [False]
+    return [shared | {"chains": n, "diagonal": diagonal} for n in counts for diagonal in masses]
