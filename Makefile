@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test notebooks lint
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+notebooks: .venv-test/ready
+	.venv-test/bin/jupyter-execute --inplace --timeout=-1 notebooks/*.ipynb
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

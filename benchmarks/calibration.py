@@ -75,7 +75,7 @@ def uniformity(ranks: jax.Array) -> np.ndarray:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--hundreds", type=int, default=10, help="of data sets")
+    parser.add_argument("--hundreds", type=int, default=5, help="of data sets")
     options, rows = parser.parse_args(), []
     for problem in PROBLEMS:
         keys = jax.random.split(jax.random.key(0), options.hundreds)

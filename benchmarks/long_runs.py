@@ -73,7 +73,7 @@ def energy_rounding(size: int) -> dict[str, float]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--size", type=int, default=512)
-    parser.add_argument("--draws", type=int, default=100, help="and ten times as many")
+    parser.add_argument("--draws", type=int, default=50, help="and ten times as many")
     options = parser.parse_args()
     runs = [
         common.in_fresh_process("benchmarks.long_runs", "bounded_run", size=options.size, draws=n)

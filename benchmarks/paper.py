@@ -104,6 +104,21 @@ def _table(problem: str, options: Any) -> list[dict[str, Any]]:
     return rows
 
 
+def _smoothings() -> list[dict[str, Any]]:
+    """The paper's criterion beside warm-up's own rule."""
+    key, rows = jax.random.key(0), []
+    for name in ("toy", "pima", "checkerboard"):
+        model = getattr(problems, name)()
+        grid = np.logspace(-4, 2, 31) if name == "toy" else None  # its MAP is far from the kink
+        positions, tuning = phmc.warm_up(key, *model, num_chains=2)
+        # The checkerboard's MAP sits on kinks, where the curve says nothing.
+        at = positions[0] if name == "checkerboard" else phmc.find_map(*model).position
+        curve = phmc.diagnostics.smoothing_curve(key, model.target, at, grid)
+        tuned = float(tuning.smoothing)
+        rows.append({"example": name, "from R^λ": curve.recommended, "from warm-up": tuned})
+    return rows
+
+
 def main() -> None:
     parser = common.parser(f"{__doc__} Full size: --replications 100 --seconds inf --entries 4096")
     parser.add_argument("--problems", nargs="+", choices=SETTINGS, default=list(SETTINGS))
@@ -116,7 +131,7 @@ def main() -> None:
         f"{problem}: ESS per second († chain too short to estimate it)": _table(problem, options)
         for problem in options.problems
     }
-    common.report(options.output / "paper", tables)
+    common.report(options.output / "paper", tables | {"The smoothing λ": _smoothings()})
 
 
 if __name__ == "__main__":

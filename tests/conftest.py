@@ -10,6 +10,11 @@ if jaxlib.__version__.startswith("0.10."):
     # Compilation is most of the suite's time, and this halves it. Later releases lack the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    # Workers that each spread over all cores slow each other down.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
 settings.register_profile(
     "seeded",
     derandomize=True,

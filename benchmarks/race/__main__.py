@@ -133,9 +133,11 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=300, help="seconds of sampling in a run")
     options = parser.parse_args()
     machine = common.in_fresh_process("benchmarks.common", "hardware")
-    races = {problem: _race(problem, options, machine) for problem in options.problems}
-    common.report(options.output / "race", _tables(races, options.samplers), runs=races)
-    _plot(races, options.samplers, options.output / "race.png")
+    races = {}
+    for problem in options.problems:  # reported as they finish, since a race is long
+        races[problem] = _race(problem, options, machine)
+        common.report(options.output / "race", _tables(races, options.samplers), runs=races)
+        _plot(races, options.samplers, options.output / "race.png")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from benchmarks.race import peers
 
 GOAL = 400
 _SHORTEST_SECONDS = 1.0
+_ENTRIES = 1024  # of an image, chosen at random
+_MOST_BYTES = 2**29
 
 
 def _quick_slow_ess(draws: np.ndarray) -> float:
@@ -22,7 +24,7 @@ def _quick_slow_ess(draws: np.ndarray) -> float:
 def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
     """How many times longer the run has to be: at most 4, and below 1 once it may stop."""
     wanted = max(1.1 * GOAL / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
-    return min(wanted, limit / seconds, 4)
+    return min(wanted, limit / seconds, _MOST_BYTES / draws.nbytes, 4)
 
 
 def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
@@ -38,7 +40,12 @@ def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
         while (factor := _shortfall(result.draws, sampling[-1], limit)) > 1:
             num_draws = int(1.1 * factor * num_draws)
             result = phmc.sample(key, *model, num_draws=num_draws, **options)
-    return result.draws, int(result.stats["n_steps"].sum()), sampling[-1], ready
+    return (
+        common.some_entries(result.draws, _ENTRIES),
+        int(result.stats["n_steps"].sum()),
+        sampling[-1],
+        ready,
+    )
 
 
 def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -> tuple:
@@ -58,7 +65,7 @@ def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -
         began = time.perf_counter()
         draws, steps = block()
         durations.append(time.perf_counter() - began)
-        pieces.append(draws)
+        pieces.append(common.some_entries(draws, _ENTRIES))
         gradients += steps
         if len(pieces) >= wanted:
             wanted = len(pieces) * _shortfall(np.concatenate(pieces, 1), sum(durations), limit)
@@ -68,7 +75,7 @@ def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -
 def run(
     sampler: str, problem: str, seed: int, options: dict, launched: float, limit: float
 ) -> dict[str, Any]:
-    """Sample until the slow ESS passes the goal, or for ``limit`` seconds."""
+    """Sample until the slow ESS passes the goal, or time or memory runs out."""
     if sampler.startswith("phmc"):
         draws, gradients, seconds, ready = _ours(problem, seed, limit, **options)
     else:
@@ -76,7 +83,7 @@ def run(
         draws, gradients, seconds, ready = _peer(sampler, problem, seed, limit, **options)
     from phmc_jax.diagnostics import arviz_bridge
 
-    plain, slow = common.slow_ess(common.some_entries(draws, 1024))
+    plain, slow = common.slow_ess(draws)
     slowest, some = float(np.quantile(slow, 0.05)), common.some_entries(draws)
     errors = some.std((0, 1)) / np.sqrt(np.maximum(common.ess(some), 1))
     return {

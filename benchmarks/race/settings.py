@@ -21,9 +21,9 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
     # Stan's usual warm-up of 1000 iterations would only slow the peers' cold start.
     shared = {"warmup": 500, "length": 100 if dimension < 1000 else 25}
     if sampler in NUTS:
-        masses = [True] if dimension < 100 else [False, True] if dimension < 1000 else [False]
-        return [shared | {"chains": n, "dense": dense} for n in counts for dense in masses]
+        # A dense mass needs more warm-up draws than dimensions, and then costs more than it gains.
+        return [shared | {"chains": n, "dense": dimension < 100} for n in counts]
     # ChEES learns from the spread between chains, so it needs several.
-    counts = [4 * units if dimension > 1000 else 8 * units, *counts[1:]]
-    masses = [True] if dimension < 100 else [False, True] if dimension < 1000 else [False]
+    counts = [8 * units, *counts[1:]]
+    masses = [False, True] if 100 < dimension < 1000 else [True]
     return [shared | {"chains": n, "diagonal": diagonal} for n in counts for diagonal in masses]

@@ -68,4 +68,9 @@ def smoothing_curve(
         tolerance = float(errors.max() - errors[0]) / 10
     level = float(errors[0] + _inputs.non_negative(tolerance, "tolerance"))
     within = np.maximum.accumulate(errors) <= level
+    if len(grid) > 1 and not within[1]:
+        _inputs.warn(
+            "R^λ rises from the first point of the grid, so it recommends nothing. Start the grid "
+            "lower; or, if the position sits on kinks as a sparse MAP does, pass a posterior draw."
+        )
     return SmoothingCurve(grid, errors, float(grid[within][-1]), level)

@@ -163,8 +163,8 @@ def _advance_chain(
     key_data: jax.Array,
 ) -> Advanced:
     potential = tuning.potential(target, position, with_smoothed)
-    # Philox is quicker than JAX's default generator, both to run and to compile.
-    key = jax.random.wrap_key_data(key_data, impl="philox4x32")
+    # Quicker than JAX's default generator. Philox is too, but JAX 0.10 cannot shard it.
+    key = jax.random.wrap_key_data(jnp.tile(key_data, 2), impl="threefry4x32")
     zero = jnp.zeros((), dtype_of(position))
     no_stats = _no_stats(position)
 

@@ -80,12 +80,14 @@ def check(penalty: Penalty, x: PyTree) -> None:
                 "land where the value is finite; allow for rounding at the edge of a set."
             )
         slope = (start - point) / smoothing
+        # Near a kink the value is a small difference of terms as large as those at the start.
+        magnitude = abs(lowest) + abs(np.nan_to_num(float(value(start)), posinf=0))
         rivals = (start, 2 * point - start, prox(other, smoothing), prox(start, 2 * smoothing))
         for rival in rivals:
             for fraction in (1.0, 0.1):
                 move = fraction * (np.asarray(rival) - point)
                 rise, promised = float(value(point + move)) - lowest, float(slope @ move)
-                noise = abs(lowest) + np.abs(start) @ (np.abs(move) / smoothing + np.abs(slope))
+                noise = magnitude + np.abs(start) @ (np.abs(move) / smoothing + np.abs(slope))
                 if not rise >= promised - 0.01 * abs(promised) - rounding * noise:
                     raise ValueError(
                         f"The value and the prox disagree at smoothing {smoothing:.3g}: the prox "

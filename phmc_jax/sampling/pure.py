@@ -30,7 +30,7 @@ class Chains(NamedTuple):
 def random_streams(key: jax.Array, num_chains: int) -> Numeric:
     """Key data for warm-up and for sampling: row 0 is shared, and the others are the chains'.
 
-    Philox gives independent streams for any distinct keys, so offsetting the user's key is as
+    Threefry gives independent streams for any distinct keys, so offsetting the user's key is as
     good as splitting it, and compiles nothing.
     """
     words: Numeric = jax.random.key_data(key)

@@ -29,6 +29,11 @@ def test_smoothing_curve_against_a_leapfrog_step_by_hand(float64):
     assert curve.recommended == pytest.approx(0.1)
 
 
+def test_smoothing_curve_on_kinks_warns():
+    with pytest.warns(phmc.SamplingWarning, match="pass a posterior draw"):
+        smoothing_curve(KEY, *problems.checkerboard(16))
+
+
 @pytest.mark.parametrize("model", [problems.toy(), problems.checkerboard(16)], ids=["toy", "board"])
 def test_covered_by_the_theorem(model):
     report = probe_ergodicity(KEY, *model)

@@ -33,8 +33,9 @@ def test_toy_against_quadrature(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_pima_against_known_moments(method):
-    result = phmc.sample(KEY, *problems.pima(), method=method, num_draws=5000)
-    assert_moments(result.draws, PIMA_MEAN, PIMA_SD)
+    target, start = problems.pima()
+    tuned = phmc.warm_up(KEY, target, start, method=method)
+    assert_moments(phmc.run_chains(KEY, target, *tuned, num_draws=5000).draws, PIMA_MEAN, PIMA_SD)
 
 
 def test_acceptance_at_the_papers_settings():

@@ -1,12 +1,12 @@
 """Virtual devices, two hosts, and SIGKILL."""
 
+import json
 import signal
 import socket
 
 import numpy as np
 
 import phmc_jax as phmc
-from phmc_jax.sampling import archive
 from tests.sampling import workers
 from tests.truth import Grid, assert_moments, python
 
@@ -45,14 +45,10 @@ def test_two_hosts(tmp_path):
 
 
 def test_twenty_kills_lose_nothing(tmp_path):
-    progress, torn = [], 0
-    for seed in range(20):
-        assert finish(["killed", tmp_path, seed]) == [-signal.SIGKILL]
-        notes, _ = archive.read(tmp_path / "run" / "state.npz")
-        progress.append((notes["iteration"], len(notes["chunk_ends"])))
-        torn += any((tmp_path / "run").glob("*.partial"))
-    assert progress == sorted(progress) and progress[0][1] == 0 < progress[-1][1] and torn >= 10
-    assert finish(["killed", tmp_path, -1]) == [0]
+    assert finish(["twenty_kills", tmp_path]) == [0]
+    codes, progress, torn = zip(*json.loads((tmp_path / "log.json").read_text()), strict=True)
+    assert codes == (*[-signal.SIGKILL] * 20, 0) and sum(torn) >= 10
+    assert list(progress) == sorted(progress) and progress[0][1] == 0 < progress[-2][1]
     resumed, unbroken = (phmc.load(tmp_path / name) for name in ("run", "unbroken"))
     np.testing.assert_array_equal(resumed.draws[:, :1000], unbroken.draws)
     np.testing.assert_array_equal(resumed.stats["energy"][:, :1000], unbroken.stats["energy"])

@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import jax
@@ -75,6 +76,13 @@ def test_many_chains_with_their_own_starts():
     result = phmc.sample(KEY, TARGET, initial_positions=starts, num_draws=200)
     assert len(np.unique(result.draws[:, -1, 0])) == 65
     assert_moments(result.draws, LASSO.mean, LASSO.sd)
+
+
+def test_chains_split_unevenly_among_cores(monkeypatch, float64):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(3), raising=False)
+    draws = phmc.sample(KEY, TARGET, START, num_chains=5).draws
+    assert draws.dtype == np.float64 and len(np.unique(draws[:, -1, 0])) == 5
+    assert_moments(draws, LASSO.mean, LASSO.sd)
 
 
 def test_new_data_and_weights_compile_nothing(clean, caplog):

@@ -1,5 +1,7 @@
 """Runs that need a process of their own. Usage: workers.py FUNCTION ARGUMENTS..."""
 
+import json
+import multiprocessing
 import os
 import signal
 import sys
@@ -10,7 +12,7 @@ import jax
 import numpy as np
 
 import phmc_jax as phmc
-from phmc_jax.sampling import checkpoint, run
+from phmc_jax.sampling import archive, checkpoint, run
 
 
 def f(x, y):
@@ -45,16 +47,16 @@ def one_of_two_hosts(folder, port, index):
     np.save(Path(folder, index), sample(Path(folder, "run"), num_chains=5).draws)
 
 
-def killed(folder, seed):
+def _run_until_killed(folder, seed):
     """Die at a random moment soon after this process's first few writes; or, at -1, finish."""
     jax.config.update("jax_compilation_cache_dir", str(Path(folder, "cache")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     checkpoint.Checkpoint.is_due, run._MAX_CHUNK_DRAWS = True, 5
-    if int(seed) < 0:
+    if seed < 0:
         sample(Path(folder, "unbroken"), num_warmup=60)
         sample(Path(folder, "run"), num_warmup=60)
         return
-    generator, save = np.random.default_rng(int(seed)), np.savez
+    generator, save = np.random.default_rng(seed), np.savez
     writes = iter(range(generator.integers(2, 18), -(10**6), -1))
 
     def die():
@@ -64,13 +66,29 @@ def killed(folder, seed):
         save(file, **arrays)
         if next(writes) != 0:
             return
-        if int(seed) % 2:
+        if seed % 2:
             file.truncate(generator.integers(file.tell()))
             die()
         threading.Timer(generator.uniform(0, 0.01), die).start()
 
     np.savez = save_or_die
     sample(Path(folder, "run"), num_warmup=60, num_draws=10**5)
+
+
+def twenty_kills(folder):
+    """Each run is a fork, which saves the imports: no backend has started yet."""
+    log = []
+    for seed in [*range(20), -1]:
+        run_folder = Path(folder, "run")
+        child = multiprocessing.get_context("fork").Process(
+            target=_run_until_killed, args=(folder, seed)
+        )
+        child.start()
+        child.join()
+        notes, _ = archive.read(run_folder / "state.npz")
+        progress = [notes["iteration"], len(notes["chunk_ends"])]
+        log.append([child.exitcode, progress, any(run_folder.glob("*.partial"))])
+    Path(folder, "log.json").write_text(json.dumps(log))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,40 @@
+"""The benchmarks' arithmetic and fairness. Nothing here is timed."""
+
+import argparse
+
+import jax
+import numpy as np
+import pytest
+
+import phmc_jax as phmc
+from benchmarks import common, paper, problems
+from benchmarks.race import __main__ as race
+
+
+@pytest.mark.parametrize("name", problems.RACE)
+def test_peers_get_the_same_potential(name):
+    target, start = problems.RACE[name]()
+    x = np.random.default_rng(0).normal(size=start.shape)
+    assert problems.autodiff_potential(target)(x) == pytest.approx(float(target(x)), rel=1e-5)
+
+
+def test_slow_ess_sees_through_a_half_orbit():
+    size = np.repeat(np.random.default_rng(0).exponential(size=(2, 20)), 50, 1)
+    plain, slow = common.slow_ess(size * (-1) ** np.arange(1000))
+    assert plain > 1000 and slow < 100
+
+
+def test_a_run_counts_only_if_it_agrees():
+    def run(sampler, mean, rhat=1.0):
+        return {"sampler": sampler, "mean": [mean] * 9, "standard_error": [1] * 9, "rhat": rhat}
+
+    runs = [run("a", 0), run("b", 1), run("c", 0.5), run("d", 9), run("e", 0, rhat=1.2)]
+    assert [race._counts(each, runs) for each in runs] == [True, True, True, False, False]
+
+
+def test_a_short_chain_is_marked_in_the_papers_tables():
+    options = argparse.Namespace(iterations=500, seconds=np.inf, entries=1)
+    for step_size, marked in ((0.2, False), (1e-4, True)):
+        advance = paper._at_fixed_settings(phmc.rwm(problems.toy().target, step_size=step_size))
+        row = paper._measure(advance, jax.numpy.ones(2), options)
+        assert row["iterations"] == 500 and row["median"].endswith("†") == marked

@@ -1,0 +1,58 @@
+import inspect
+import re
+
+import nbclient
+import nbformat
+import pytest
+
+import phmc_jax as phmc
+import phmc_jax.interop.numpyro
+from tests.truth import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = {
+    page.name: blocks
+    for page in PAGES
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run_without_a_sampling_warning(page):
+    namespace = {}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), namespace)
+    assert namespace["phmc"] is phmc
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / path if path else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    modules = [phmc, phmc.penalties, phmc.prox, phmc.models, phmc.diagnostics, phmc.interop]
+    names = {name for module in [*modules, phmc.interop.numpyro] for name in module.__all__}
+    names |= set(inspect.signature(phmc.sample).parameters) - {"key", "target"}
+    assert names <= set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text("utf-8")))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_at_a_small_size(path):
+    def pictures():
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, 4)
+    saved = pictures()
+    (parameters,) = (
+        cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])
+    )
+    parameters.source = "%matplotlib inline\nsize, num_draws = 16, 100"
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    assert pictures() == saved > 0
