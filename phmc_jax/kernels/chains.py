@@ -214,7 +214,7 @@ def _advance_chain(
     rows = record_layout(target, position, store)
     start = Advanced(
         Point(position, optax.tree.zeros_like(position), Energy(zero, zero, smoothed)),
-        Proposal(position, zero, smoothed),
+        Proposal(position, position, zero, smoothed),
         jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape), row.dtype), rows),
     )
     return jax.lax.fori_loop(jnp.int32(-1), plan.num_draws, draw, start)

@@ -37,6 +37,7 @@ class Proposal(NamedTuple):
     """The end of a trajectory, with its energy error and the part that is the leapfrog's."""
 
     position: PyTree
+    momentum: PyTree  # scaled, as the leapfrog carries it
     error: Numeric
     integration_error: Numeric | None
 
@@ -92,7 +93,7 @@ def transition(
         n_steps=jnp.asarray(num_steps, jnp.int32),
     )
     integration_error = None if new.smoothed is None else shared + (new.smoothed - old.smoothed)
-    return point, info, Proposal(x, jnp.where(broken, jnp.nan, error), integration_error)
+    return point, info, Proposal(x, momentum, jnp.where(broken, jnp.nan, error), integration_error)
 
 
 def trajectory_steps(

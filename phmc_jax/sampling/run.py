@@ -85,7 +85,7 @@ class Run:
         """Compile what warm-up does between transitions, ahead of its first use."""
         x, ids = self.positions, np.arange(self.placement.num_chains)
         zero = np.zeros(len(ids), self.dtype)
-        seen = (x, Point(x, x, Energy(zero, zero, zero)), Proposal(x, zero, zero))
+        seen = (x, Point(x, x, Energy(zero, zero, zero)), Proposal(x, x, zero, zero))
         pooled, state = self.placement.pooled, (self.adaptation, self.fixed)
         for row in self.schedule[:1]:
             pooled(_observe).lower(*state, seen, ids, row).compile()

@@ -18,6 +18,7 @@ from phmc_jax.target import Target
 from phmc_jax.warmup import mass
 from phmc_jax.warmup.controls import (
     Controls,
+    Reach,
     free_stuck_chains,
     limit_length,
     search_step,
@@ -123,6 +124,20 @@ def begin(target: Target, settings: Settings, positions: PyTree) -> Adaptation:
     )
 
 
+def _reach(state: Adaptation, moments: mass.Moments, before: PyTree, proposals: Proposal) -> Reach:
+    """How far each trajectory got, with most weight on the slow entries."""
+    metric, rows = state.tuning.metric, jax.vmap(flatten)
+    scale = flatten(metric.scale)
+    moved = (rows(proposals.position) - rows(before)) / scale
+    velocity = rows(jax.vmap(metric.couple)(proposals.momentum))
+    jumps = jnp.sum(state.emphasis * moved**2, 1)
+    spread = 2 * jnp.sum(state.emphasis * moments.variance[0] / scale**2)
+    return Reach(
+        decorrelation=jnp.where((moments.total >= 4) & (spread > 0), jumps / spread, jnp.nan),
+        turned_back=jnp.sum(state.emphasis * moved * velocity, 1) < 0,
+    )
+
+
 def observe(
     target: Target,
     settings: Settings,
@@ -135,15 +150,10 @@ def observe(
     """Learn from one transition of every chain, which took them from ``before`` to ``after``."""
     stage, metric, rows = Stage(*row), state.tuning.metric, jax.vmap(flatten)
     moments = mass.accumulate(state.moments, jnp.stack([rows(after.position), rows(after.force)]))
-    # One minus the correlation of start and proposal, with most weight on the slow entries.
-    weight = state.emphasis / flatten(metric.scale) ** 2
-    jumps = jnp.sum(weight * (rows(proposals.position) - rows(before)) ** 2, 1)
-    spread = 2 * jnp.sum(weight * moments.variance[0])
-    decorrelation = jnp.where((moments.total >= 4) & (spread > 0), jumps / spread, jnp.nan)
-
+    reach = _reach(state, moments, before, proposals)
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
     method = METHODS[settings.method]
-    adapted = update_controls(state.controls, proposals, decorrelation, num_steps, stage, method)
+    adapted = update_controls(state.controls, proposals, reach, num_steps, stage, method)
     adapted, failures = free_stuck_chains(adapted, state.failures, proposals, stage, method)
     searched, jump = search_step(state.controls, state.jump, proposals)
     searching = stage.searching > 0

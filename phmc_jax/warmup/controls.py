@@ -35,6 +35,13 @@ class Controls(NamedTuple):
     length: jax.Array
 
 
+class Reach(NamedTuple):
+    """For each chain's trajectory, what tells whether it was long enough."""
+
+    decorrelation: jax.Array  # one minus the correlation of its ends; NaN while unknown
+    turned_back: jax.Array  # whether it ended on its way back toward its start
+
+
 def _acceptance(error: jax.Array, slack: Numeric) -> jax.Array:
     return jnp.where(jnp.isnan(error), 0, jnp.exp(-jnp.maximum(error - slack, 0)))
 
@@ -59,12 +66,12 @@ def search_step(
 def update_controls(
     controls: Controls,
     proposals: Proposal,
-    decorrelation: jax.Array,
+    reach: Reach,
     num_steps: jax.Array,
     stage: Stage,
     method: Method,
 ) -> Controls:
-    """One move toward the three aims. ``decorrelation`` is NaN while it cannot be judged."""
+    """One move toward the three aims."""
     assert proposals.integration_error is not None
     broken = jnp.isnan(proposals.error)
     integration = jnp.where(broken, 0, _acceptance(proposals.integration_error, stage.slack))
@@ -75,8 +82,11 @@ def update_controls(
     step = controls.step + stage.gain * jnp.mean(blame * (integration - _aim(method)))
     # The gap at the end of a failed trajectory says nothing about the smoothing.
     width = controls.width + stage.gain * jnp.mean(integration * (smoothing - SMOOTHING_ACCEPTANCE))
-    shortfall = jnp.nan_to_num(DECORRELATION - jnp.minimum(decorrelation, 3))
-    length = controls.length + stage.gain * jnp.mean(jnp.where(broken, -1, shortfall))
+    shortfall = jnp.nan_to_num(DECORRELATION - jnp.minimum(reach.decorrelation, 3))
+    # Against a wall or inside one of several modes no length decorrelates. Half of all long
+    # trajectories then end on their way back, and must outweigh the other half.
+    wish = jnp.where(reach.turned_back, -1 - jnp.maximum(shortfall, 0), shortfall)
+    length = controls.length + stage.gain * jnp.mean(jnp.where(broken, -1, wish))
     return Controls(jnp.clip(step, *_STEP_RANGE), jnp.clip(width, *_WIDTH_RANGE), length)
 
 

@@ -7,7 +7,7 @@ import phmc_jax as phmc
 from benchmarks import common, problems
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import METHODS
-from phmc_jax.penalties import L1
+from phmc_jax.penalties import L1, Box
 from phmc_jax.target import equations
 from phmc_jax.warmup import mass
 from phmc_jax.warmup.controls import Controls, free_stuck_chains
@@ -68,13 +68,26 @@ def test_a_start_on_the_spike_of_an_unknown_weight():
 def test_one_stuck_chain_among_many_shrinks_the_step():
     errors = jnp.zeros(64).at[0].set(50.0)
     stage, controls = Stage(0, 0.1, 0, 0, 0, 0, 0), Controls(0.0, 0.0, 0.0)
+    proposals = Proposal(None, None, errors, errors)
     steps = [
-        free_stuck_chains(
-            controls, jnp.full(64, run), Proposal(None, errors, errors), stage, METHODS["p_hmc"]
-        )[0].step
+        free_stuck_chains(controls, jnp.full(64, run), proposals, stage, METHODS["p_hmc"])[0].step
         for run in (3, 30)
     ]
     assert steps[0] == 0 > steps[1]
+
+
+def tilted_well(x, height, tilt):
+    return jnp.sum(height * (x**2 - 1) ** 2 + tilt * x)
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+@pytest.mark.parametrize(
+    ("lower", "height", "tilt"), [(0.0, 0.0, 2.0), (-np.inf, 20.0, 0.0)], ids=["wall", "modes"]
+)
+def test_trajectories_stay_short_where_no_length_decorrelates(lower, height, tilt):
+    target = phmc.Target(tilted_well, Box(lower, np.inf), (height, tilt))
+    starts = np.random.default_rng(0).choice([1.0, max(lower, -1.0)], (4, 20))
+    assert phmc.sample(KEY, target, initial_positions=starts).stats["n_steps"].mean() < 30
 
 
 def test_jitter_breaks_a_whole_orbit():
