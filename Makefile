@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# Python then compiles only the modules in use, once, which is quicker than pip compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test notebooks lint
 
 demo: .venv-demo/ready
@@ -20,5 +23,5 @@ lint: .venv-test/ready
 .venv-test/ready: EXTRAS = [test,lint]
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".$(EXTRAS)"
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".$(EXTRAS)"
 	touch $@

@@ -6,9 +6,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if jaxlib.__version__.startswith("0.10."):
-    # Compilation is most of the suite's time, and this halves it. Later releases lack the flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compilation is most of the suite's time, and these more than halve it on a worker's one core.
+flags = "--xla_cpu_parallel_codegen_split_count=1"
+if jaxlib.__version__.startswith("0.10."):  # later releases lack the flag
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     # Workers that each spread over all cores slow each other down.

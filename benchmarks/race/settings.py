@@ -14,10 +14,9 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
     dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
     units = machine["cores"] if on_cpu else machine["devices"]
     counts = [units, 32 * units] if dimension < 100 or not on_cpu else [units]
-    if sampler == OURS:
-        return [{"num_chains": count} for count in sorted({2 * units, *counts})]
-    if sampler == UNSMOOTHED:
-        return [{"num_chains": counts[-1], "smoothing": 1e-12}]
+    if sampler not in PEERS:
+        smoothing = {"smoothing": 1e-12} if sampler == UNSMOOTHED else {}
+        return [{"num_chains": count} | smoothing for count in sorted({2 * units, *counts})]
     # Stan's usual warm-up of 1000 iterations would only slow the peers' cold start.
     shared = {"warmup": 500, "length": 100 if dimension < 1000 else 25}
     if sampler in NUTS:
