@@ -69,9 +69,14 @@ class Placement:
         """Run `chains.advance`."""
         return advance(shared, chains, **options)
 
-    def pooled(self, function: Callable[..., PyTree]) -> Any:
+    def compiler_options(self, light: bool) -> dict[str, Any] | None:
+        """On a CPU, optimising a function that does light work takes longer than it saves."""
+        on_cpu = self.devices[0].platform == "cpu"
+        return {"xla_backend_optimization_level": 0} if light and on_cpu else None
+
+    def pooled(self, function: Callable[..., PyTree], light: bool) -> Any:
         """Compile an update of its first argument, which is shared, from all chains."""
-        return jax.jit(function, donate_argnums=0)
+        return jax.jit(function, donate_argnums=0, compiler_options=self.compiler_options(light))
 
     def meanwhile(self, preparation: Callable[[], Any]) -> contextlib.AbstractContextManager:
         """A context during which a spare core may do work that is optional."""
@@ -168,8 +173,9 @@ class Shards(Placement):
     def advance(self, shared: PyTree, chains: PyTree, **options: Any) -> Advanced:
         return jax.block_until_ready(sharded_advance(shared, chains, mesh=self.mesh, **options))
 
-    def pooled(self, function: Callable[..., PyTree]) -> Any:
-        compiled = jax.jit(function, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
+    def pooled(self, function: Callable[..., PyTree], light: bool) -> Any:
+        shared, options = NamedSharding(self.mesh, PartitionSpec()), self.compiler_options(light)
+        compiled = jax.jit(function, out_shardings=shared, compiler_options=options)
         # On CPUs, collectives of programs that are in flight together can block each other.
         return lambda *args: jax.block_until_ready(compiled(*args))
 

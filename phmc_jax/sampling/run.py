@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from phmc_jax._trees import PyTree, dtype_of
+from phmc_jax._trees import PyTree, dtype_of, size
 from phmc_jax.kernels.chains import Advanced, Plan, Record, Store
 from phmc_jax.kernels.metropolis import Point, Proposal
 from phmc_jax.kernels.potential import METHODS, Energy
@@ -24,8 +24,7 @@ _CHUNK_BYTES = {"cpu": 2**21}
 _ACCELERATOR_CHUNK_BYTES = 2**24
 _MAX_CHUNK_DRAWS = 4096
 _CHUNK_SECONDS = 0.5
-
-_begin = jax.jit(begin)
+_LIGHT_UPDATE_ENTRIES = 2**14
 
 
 def _observe(
@@ -63,8 +62,12 @@ class Run:
         self.dtype = dtype_of(positions)
         self.fixed = placement.share((target, settings))
         self.positions = placement.scatter(positions)
-        self.adaptation: Adaptation = placement.share(_begin(target, settings, positions))
+        first_state = jax.jit(begin, compiler_options=placement.compiler_options(light=True))
+        self.adaptation: Adaptation = placement.share(first_state(target, settings, positions))
         self.tuning = self.adaptation.tuning
+        is_small = size((self.adaptation, positions)) <= _LIGHT_UPDATE_ENTRIES
+        self.observe = placement.pooled(_observe, light=is_small)
+        self.close_window = placement.pooled(_close_window, light=True)
         budget = _CHUNK_BYTES.get(placement.devices[0].platform, _ACCELERATOR_CHUNK_BYTES)
         fitting = budget // (placement.group_size * row_bytes(row))
         self.capacity = int(np.clip(fitting, 1, _MAX_CHUNK_DRAWS))
@@ -86,11 +89,11 @@ class Run:
         x, ids = self.positions, np.arange(self.placement.num_chains)
         zero = np.zeros(len(ids), self.dtype)
         seen = (x, Point(x, x, Energy(zero, zero, zero)), Proposal(x, x, zero, zero))
-        pooled, state = self.placement.pooled, (self.adaptation, self.fixed)
+        state = (self.adaptation, self.fixed)
         for row in self.schedule[:1]:
-            pooled(_observe).lower(*state, seen, ids, row).compile()
+            self.observe.lower(*state, seen, ids, row).compile()
         if Stage(*self.schedule.T).closes_window.any():
-            pooled(_close_window).lower(*state).compile()
+            self.close_window.lower(*state).compile()
 
     def energy(self) -> Energy:
         """The energy of each chain where it stands, or an error if that cannot be sampled from."""
@@ -120,7 +123,6 @@ class Run:
         """Finish warm-up, or raise ``KeyboardInterrupt``."""
         placement, shared_key = self.placement, self.streams[WARMUP, 0]
         keys, ids = placement.scatter(self.streams[WARMUP, 1:]), np.arange(placement.num_chains)
-        update, close = placement.pooled(_observe), placement.pooled(_close_window)
         searches = int(Stage(*self.schedule.T).searching.sum())
         done, total = max(self.iteration - searches, 0), len(self.schedule) - searches
         with Progress("warm-up", done, total, show) as progress:
@@ -130,9 +132,9 @@ class Run:
                     warmup_plan(shared_key, np.int32(self.iteration), stage), keys, True
                 )
                 seen = (self.positions, after.points, after.proposals)
-                self.adaptation = update(self.adaptation, self.fixed, seen, ids, row)
+                self.adaptation = self.observe(self.adaptation, self.fixed, seen, ids, row)
                 if stage.closes_window:
-                    self.adaptation = close(self.adaptation, self.fixed)
+                    self.adaptation = self.close_window(self.adaptation, self.fixed)
                 self.positions, self.tuning = after.points.position, self.adaptation.tuning
                 self.iteration += 1
                 if not stage.searching and (progress.shown or placement.spans_hosts):
