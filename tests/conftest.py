@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -16,6 +17,9 @@ if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_
     # Workers that each spread over all cores slow each other down.
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+# Tracing makes many objects, and at the usual threshold each test pays for a full collection.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",
@@ -45,3 +49,4 @@ def release_compiled_programs():
     """Each one holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+    gc.collect()
