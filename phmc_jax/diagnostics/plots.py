@@ -24,6 +24,26 @@ def _subplots(columns: int = 1, width: float = 4.8, height: float = 3.4, **optio
     )
 
 
+@jax.jit(static_argnames=("method", "num_steps"))
+def _leapfrog_path(
+    target: Target,
+    x: PyTree,
+    momentum: float,
+    step_size: float,
+    smoothing: float,
+    method: str,
+    num_steps: int,
+) -> PyTree:
+    potential = Potential(target, method, smoothing, x, num_iterations=200)
+    metric = as_metric(None, x, False)
+
+    def step(state: tuple, _: None) -> tuple:
+        return leapfrog(potential, metric, state, step_size, 1), state[:2]
+
+    start = (x, jax.tree.map(lambda leaf: jnp.full_like(leaf, momentum), x), potential.force(x))
+    return jax.lax.scan(step, start, length=num_steps + 1)[1]
+
+
 def plot_leapfrog(
     target: Target,
     position: PyTree,
@@ -43,19 +63,10 @@ def plot_leapfrog(
             "Target of one coordinate with the others held fixed."
         )
     ax = ax or _subplots()[1]
-    metric, paths = as_metric(None, like, False), {}
+    paths, num_steps = {}, _inputs.count(num_steps, "num_steps")
     for method in methods:
         check_method(method, target)
-        potential = Potential(target, method, smoothing, like, num_iterations=200)
-
-        def step(state: tuple, _: None, potential: Potential = potential) -> tuple:
-            return leapfrog(potential, metric, state, step_size, 1), state[:2]
-
-        x = jax.tree.map(jnp.asarray, like)
-        start = (x, jax.tree.map(lambda leaf: jnp.full_like(leaf, momentum), x), potential.force(x))
-        path: PyTree = jax.lax.scan(step, start, length=_inputs.count(num_steps, "num_steps") + 1)[
-            1
-        ]
+        path = _leapfrog_path(target, like, momentum, step_size, smoothing, method, num_steps)
         paths[method] = np.stack([np.ravel(leaf) for leaf in jax.tree.leaves(path)])
 
     visited = np.concatenate(list(paths.values()), 1)
