@@ -8,6 +8,7 @@ from phmc_jax.penalties import L1
 from phmc_jax.sampling.running import RunningStats
 from tests.truth import KEY, squares
 
+ESS_ACCURACY = 0.25  # the standard deviation of the log of a running ESS, as documented
 LABELS = ["a/b", "$\\x$", "<b>"]
 START = {"beta": np.zeros(3), "chain": 0.0}
 
@@ -64,7 +65,7 @@ def test_running_summaries_match_the_stored_draws(stored, running):
     np.testing.assert_allclose(summary[["mean", "sd"]], exact[["mean", "sd"]], atol=1e-6)
     for end in ("lower", "upper"):
         assert (abs(summary[end] - exact[end]) < 0.05 * exact["sd"]).all()
-    np.testing.assert_allclose(summary["ess_bulk"], exact["ess_bulk"], rtol=0.5)
+    assert (abs(np.log(summary["ess_bulk"] / exact["ess_bulk"])) < 4 * ESS_ACCURACY).all()
     np.testing.assert_allclose(summary["r_hat"], exact["r_hat"], atol=0.01)
     with pytest.raises(ValueError, match="store_draws=True"):
         running.autocorrelation()
@@ -80,6 +81,7 @@ def test_running_diagnostics_of_a_known_process():
     rhat, ess = stats.diagnostics()
     assert rhat[0] > 1.3 and rhat[1:].max() < 1.02
     assert np.median(ess) == pytest.approx(12_000 * 0.2 / 1.8, rel=0.15)
+    assert np.log(ess[1:]).std() < 1.2 * ESS_ACCURACY
     assert np.median(stats.quantile(0.975)) == pytest.approx(1.96, abs=0.03)
 
 
