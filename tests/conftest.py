@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -48,5 +49,7 @@ def precision(request):
 def release_compiled_programs():
     """Each one holds memory mappings, of which a process may have only so many."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_text().count("\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

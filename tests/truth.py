@@ -60,8 +60,8 @@ def assert_virial(draws, target):
 class Grid:
     """Quadrature of exp(−U) on a box. ``potential`` takes NumPy points, one in each row."""
 
-    def __init__(self, potential, lower, upper, dimension=1):
-        count = {1: 40_000, 2: 800, 3: 150}[dimension]
+    def __init__(self, potential, lower, upper, dimension=1, count=None):
+        count = count or {1: 40_000, 2: 800, 3: 150}[dimension]
         self.width = (upper - lower) / count
         axis = lower + self.width * (np.arange(count) + 0.5)
         self.points = np.stack(np.meshgrid(*[axis] * dimension), -1).reshape(-1, dimension)

@@ -34,7 +34,8 @@ def test_toy_against_quadrature(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_pima_against_known_moments(method):
     target, start = problems.pima()
-    tuned = phmc.warm_up(KEY, target, start, method=method)
+    num_warmup = 1000 if method == "p_mala" else None  # each of its iterations solves four proxes
+    tuned = phmc.warm_up(KEY, target, start, method=method, num_warmup=num_warmup)
     assert_moments(phmc.run_chains(KEY, target, *tuned, num_draws=5000).draws, PIMA_MEAN, PIMA_SD)
 
 

@@ -73,7 +73,7 @@ def test_intercept_and_unknown_noise_against_quadrature(build, errors):
             3 * np.abs(beta) - fit - stats.norm(np.log(RESPONSE.std() / 3), 1.5).logpdf(log_noise)
         )
 
-    truth = Grid(potential, -2.5, 2.5, 3)
+    truth = Grid(potential, -2.5, 2.5, 3, count=100)
     model = build(COVARIATE[:, None], RESPONSE[:, None], weight=3.0, intercept=True)
     draws = phmc.sample(KEY, *model, num_draws=3000).draws
     assert_moments(np.dstack(list(draws.values())), truth.mean, truth.sd)
