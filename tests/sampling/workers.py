@@ -22,8 +22,8 @@ def f(x, y):
 MODEL = (phmc.Target(f, phmc.penalties.L1(2.0), (np.ones(3),)), np.zeros(3))
 
 
-def sample(path=None, num_warmup=150, **options):
-    return phmc.sample(jax.random.key(0), *MODEL, checkpoint=path, num_warmup=num_warmup, **options)
+def sample(path=None, **options):
+    return phmc.sample(jax.random.key(0), *MODEL, checkpoint=path, **options)
 
 
 def virtual_devices(folder):
