@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compilation is most of the suite's time, and these more than halve it on a worker's one core.
-flags = "--xla_cpu_parallel_codegen_split_count=1"
+flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
 if jaxlib.__version__.startswith("0.10."):  # later releases lack the flag
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
