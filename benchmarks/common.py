@@ -56,12 +56,34 @@ def clock(owner: type, method: str) -> Iterator[list[float]]:
 
     def timed(*args: Any, **kwargs: Any) -> Any:
         began = time.perf_counter()
-        answer = original(*args, **kwargs)
+        with without_compiling():
+            answer = original(*args, **kwargs)
         durations.append(time.perf_counter() - began)
         return answer
 
     with mock.patch.object(owner, method, timed):
         yield durations
+
+
+@contextlib.contextmanager
+def without_compiling() -> Iterator[None]:
+    """Refuse a timing that a compilation fell into."""
+    compiled = []
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiled.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    if compiled:
+        raise RuntimeError(
+            f"JAX compiled for {sum(compiled):.2f} s inside a timing. Run the function first, on "
+            "arguments of the same types and placement."
+        )
 
 
 def core_count() -> int:

@@ -9,6 +9,7 @@ import pytest
 import phmc_jax as phmc
 from benchmarks import common, paper, problems
 from benchmarks.race import __main__ as race
+from benchmarks.race.ledger import Ledger
 
 
 @pytest.mark.parametrize("name", problems.RACE)
@@ -38,3 +39,28 @@ def test_a_short_chain_is_marked_in_the_papers_tables():
         advance = paper._at_fixed_settings(phmc.rwm(problems.toy().target, step_size=step_size))
         row = paper._measure(advance, jax.numpy.ones(2), options)
         assert row["iterations"] == 500 and row["median"].endswith("†") == marked
+
+
+def test_a_timing_with_a_compilation_in_it_is_refused():
+    double, x = jax.jit(lambda x: 2 * x), np.ones(3)
+    with pytest.raises(RuntimeError, match="inside a timing"), common.without_compiling():
+        double(x)
+    with common.without_compiling():
+        assert double(x).tolist() == [2, 2, 2]
+
+
+def test_a_race_resumes_only_when_asked_and_on_the_same_machine(tmp_path, monkeypatch):
+    calls, path = [], tmp_path / "race.jsonl"
+    monkeypatch.setattr(
+        common, "in_fresh_process", lambda *_, seed, **__: calls.append(seed) or {"steady": 1.5}
+    )
+    Ledger(path, {"cores": 2}, 300, resume=False).measure(problem="tv", seed=0)
+    resumed = Ledger(path, {"cores": 2}, 300, resume=True)
+    for seed in (0, 1):
+        resumed.measure(problem="tv", seed=seed)
+    assert calls == [0, 1]
+    assert resumed.of("tv") == [{"problem": "tv", "seed": seed, "steady": 1.5} for seed in (0, 1)]
+    with pytest.raises(SystemExit, match="--resume"):
+        Ledger(path, {"cores": 2}, 300, resume=False)
+    with pytest.raises(SystemExit, match="was measured with"):
+        Ledger(path, {"cores": 4}, 300, resume=True)

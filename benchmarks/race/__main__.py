@@ -1,8 +1,6 @@
 """Race phmc_jax against NumPyro's NUTS and BlackJAX's NUTS and ChEES, one process at a time."""
 
-import json
-import sys
-import time
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +9,9 @@ import numpy as np
 from benchmarks import common
 from benchmarks.problems import RACE
 from benchmarks.race.entrant import GOAL
+from benchmarks.race.ledger import Ledger, Run
 from benchmarks.race.settings import NUTS, OURS, PEERS, SAMPLERS, UNSMOOTHED, candidates
 
-Run = dict[str, Any]
 _MAX_RHAT = 1.05
 
 
@@ -32,31 +30,26 @@ def _counts(run: Run, runs: list[Run]) -> bool:
     )
 
 
-def _race(problem: str, options: Any, machine: dict[str, Any]) -> list[Run]:
-    runs: list[Run] = []
-    choices = {sampler: candidates(sampler, problem, machine) for sampler in options.samplers}
-    for seed in range(options.seeds):
-        for sampler, settings in choices.items():
-            for setting in settings:
-                label = {"sampler": sampler, "problem": problem, "seed": seed, "options": setting}
-                run = common.in_fresh_process(
-                    "benchmarks.race.entrant",
-                    "run",
-                    launched=time.time(),
-                    limit=options.limit,
-                    **label,
-                )
-                runs.append(label | run)
-                figures = {k: round(v, 3) for k, v in run.items() if not isinstance(v, list)}
-                print(json.dumps(label | figures), file=sys.stderr, flush=True)
-        for run in runs:
-            run["counts"] = _counts(run, runs)
-        for sampler in choices if seed == 0 else ():
-            own = [run for run in runs if run["sampler"] == sampler]
-            own = [run for run in own if run["counts"]] or own
-            best = [max(own, key=lambda r: r["steady"]), min(own, key=lambda r: r["cold"])]
-            choices[sampler] = [run["options"] for run in own if run in best]
-    return runs
+def _judged(runs: list[Run]) -> list[Run]:
+    return [run | {"counts": _counts(run, runs)} for run in runs]
+
+
+def _finalists(runs: list[Run], sampler: str) -> list[dict[str, Any]]:
+    """A sampler's settings that won the first seed, steady or cold."""
+    own = [run for run in _judged([r for r in runs if r["seed"] == 0]) if run["sampler"] == sampler]
+    own = [run for run in own if run["counts"]] or own
+    best = [max(own, key=lambda r: r["steady"]), min(own, key=lambda r: r["cold"])]
+    return [run["options"] for run in own if run in best]
+
+
+def _race(problem: str, options: Any, machine: dict[str, Any], ledger: Ledger) -> None:
+    for seed, sampler in itertools.product(range(options.seeds), options.samplers):
+        if seed == 0:
+            settings = candidates(sampler, problem, machine)
+        else:
+            settings = _finalists(ledger.of(problem), sampler)
+        for setting in settings:
+            ledger.measure(sampler=sampler, problem=problem, seed=seed, options=setting)
 
 
 def _by_seed(runs: list[Run], samplers: tuple[str, ...], figure: str) -> np.ndarray:
@@ -74,7 +67,7 @@ def _spread(values: np.ndarray) -> str:
     if not values.size:
         return "no run counts"
     middle, low, high = (float(f"{v:.3g}") for v in (np.median(values), min(values), max(values)))
-    return f"{middle:g} ({low:g}–{high:g})"
+    return f"{middle:g} ({low:g}–{high:g})" if values.size > 1 else f"{middle:g} (one seed)"
 
 
 def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[dict]]:
@@ -131,13 +124,16 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=300, help="seconds of sampling in a run")
+    parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     options = parser.parse_args()
     machine = common.in_fresh_process("benchmarks.common", "hardware")
-    races = {}
+    ledger = Ledger(options.output / "race.jsonl", machine, options.limit, options.resume)
     for problem in options.problems:  # reported as they finish, since a race is long
-        races[problem] = _race(problem, options, machine)
-        common.report(options.output / "race", _tables(races, options.samplers), runs=races)
-        _plot(races, options.samplers, options.output / "race.png")
+        _race(problem, options, machine, ledger)
+        races = {name: _judged(ledger.of(name)) for name in RACE if ledger.of(name)}
+        samplers = [name for name in SAMPLERS if any(r["sampler"] == name for r in ledger.runs)]
+        common.report(options.output / "race", _tables(races, samplers), runs=races)
+        _plot(races, samplers, options.output / "race.png")
 
 
 if __name__ == "__main__":

@@ -63,7 +63,8 @@ def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -
     ready, pieces, gradients, durations, wanted = time.time() - excused, [], 0, [], 1.0
     while len(pieces) < wanted:
         began = time.perf_counter()
-        draws, steps = block()
+        with common.without_compiling():
+            draws, steps = block()
         durations.append(time.perf_counter() - began)
         pieces.append(common.some_entries(draws, _ENTRIES))
         gradients += steps

@@ -148,4 +148,5 @@ def blackjax_chees(
         return (key, state), (state.position, info.num_integration_steps)
 
     advance = _over_chains(lambda carry: jax.lax.scan(step, carry, length=length), chains)
-    return _blocks(advance, (jax.random.split(key, chains), states))
+    # Placed as the block returns them, or the second block would compile again.
+    return _blocks(advance, jax.device_put((jax.random.split(key, chains), states), sharding))
