@@ -19,10 +19,9 @@ Store: TypeAlias = Callable[[PyTree], PyTree] | None
 
 JITTER = 0.4
 ONE_STEP_PROBABILITY = 0.02
-# On a CPU, vmap pays only for many small chains. Others run in turn, which keeps each in cache
-# and lets XLA fuse a small loop into one kernel.
-_FEWEST_BATCHED = 16
 _LARGEST_BATCHED = 1024
+# Data of this many entries is beyond a core's first cache, and a batch reads it only once.
+_MUCH_DATA = 2**14
 
 
 @jax.tree_util.register_dataclass
@@ -123,6 +122,12 @@ def _low_discrepancy(key_data: Numeric, index: jax.Array) -> jax.Array:
     return (word >> 8).astype(jnp.float32) / 2**24
 
 
+def _batching_pays_on_cpu(target: Target, positions: PyTree, keys: jax.Array) -> bool:
+    """Otherwise chains run in turn, which keeps each in cache and fuses a small loop whole."""
+    fewest = 4 if size(target) >= _MUCH_DATA else 16
+    return len(keys) >= fewest and size(positions) <= _LARGEST_BATCHED * len(keys)
+
+
 @functools.partial(jax.jit, static_argnames=("capacity", "store", "with_smoothed", "platform"))
 def advance(
     shared: tuple[Target, Tuning, Plan],
@@ -140,8 +145,7 @@ def advance(
     """
     one_chain = functools.partial(_advance_chain, *shared, capacity, store, with_smoothed)
     together = jax.vmap(one_chain)
-    num_chains = len(chains[1])
-    if num_chains >= _FEWEST_BATCHED and size(chains[0]) <= _LARGEST_BATCHED * num_chains:
+    if _batching_pays_on_cpu(shared[0], *chains):
         return together(*chains)
 
     def in_turn(*chains: PyTree) -> Advanced:
