@@ -12,7 +12,9 @@ from benchmarks import common
 from benchmarks.race import peers
 
 GOAL = 400
-_SHORTEST_SECONDS = 1.0
+# With less than this from each chain, R-hat would rule out a run only for having many chains.
+_ESS_A_CHAIN = 60
+_SHORTEST_SECONDS = 2.0
 _ENTRIES = 1024  # of an image, chosen at random
 _MOST_BYTES = 2**29
 
@@ -23,7 +25,8 @@ def _quick_slow_ess(draws: np.ndarray) -> float:
 
 def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
     """How many times longer the run has to be: at most 4, and below 1 once it may stop."""
-    wanted = max(1.1 * GOAL / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
+    goal = max(1.1 * GOAL, _ESS_A_CHAIN * len(draws))
+    wanted = max(goal / max(_quick_slow_ess(draws), 1), _SHORTEST_SECONDS / seconds)
     return min(wanted, limit / seconds, _MOST_BYTES / draws.nbytes, 4)
 
 

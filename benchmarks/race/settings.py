@@ -10,10 +10,10 @@ _DIMENSIONS = {"pima": 7, "checkerboard": 4096, "tv": 4096, "sparse": 512}
 
 
 def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict[str, Any]]:
-    """On a CPU, vectorised chains pay on tiny problems only; on an accelerator, always."""
+    """On a CPU, vectorised chains pay on small problems only; on an accelerator, always."""
     dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
     units = machine["cores"] if on_cpu else machine["devices"]
-    counts = [units, 32 * units] if dimension < 100 or not on_cpu else [units]
+    counts = [units, 32 * units] if dimension < 1000 or not on_cpu else [units]
     if sampler not in PEERS:
         smoothing = {"smoothing": 1e-12} if sampler == UNSMOOTHED else {}
         return [{"num_chains": count} | smoothing for count in sorted({2 * units, *counts})]
