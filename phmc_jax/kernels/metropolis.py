@@ -44,7 +44,12 @@ class Proposal(NamedTuple):
 
 def draw_noise(key: jax.Array, like: PyTree) -> jax.Array:
     """All the randomness of a transition, from one call to the generator."""
-    return jax.random.normal(key, (size(like) + 2,), dtype_of(like))
+    dtype = dtype_of(like)
+    # This is `jax.random.normal` with two barriers. Without them XLA runs the generator again
+    # inside each operation that reads the noise.
+    uniform = jax.random.uniform(key, (size(like) + 2,), dtype, jnp.finfo(dtype).epsneg - 1, 1)
+    normal = 2**0.5 * jax.lax.erf_inv(jax.lax.optimization_barrier(uniform))
+    return jax.lax.optimization_barrier(normal)
 
 
 def run_if(condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

@@ -1,0 +1,69 @@
+"""What makes the program of many chains fast must leave its draws as they are."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import phmc_jax as phmc
+from phmc_jax.kernels.chains import advance
+from phmc_jax.kernels.metropolis import draw_noise
+from phmc_jax.sampling.pure import sampling_plan
+from phmc_jax.target import equations, prepare
+from tests.truth import KEY
+
+DRAWS = 5
+
+
+def f(x, rows):
+    return jnp.mean((x[:2] - rows) ** 2) + jnp.sum(x**2)
+
+
+def arguments(rows, dimension, chains):
+    generator = np.random.default_rng(0)
+    target = phmc.Target(f, phmc.penalties.L1(1.0), (generator.normal(size=(rows, 2)),))
+    target, x = prepare(target, np.zeros(dimension))
+    layout = jax.eval_shape(lambda: phmc.warm_up(KEY, target, x, inverse_mass=1.0))[1]
+    tuning = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.5, leaf.dtype), layout)
+    plan = sampling_plan(np.zeros(2, np.uint32), 0, DRAWS, 1, x.dtype)
+    keys = generator.integers(2**32, size=(chains, 2), dtype=np.uint32)
+    return (target, tuning, plan), (np.tile(x, (chains, 1)), keys)
+
+
+def on(platform):
+    return functools.partial(
+        advance, capacity=DRAWS, store=None, with_smoothed=False, platform=platform
+    )
+
+
+@pytest.mark.parametrize(
+    ("platform", "rows", "dimension", "chains", "batched"),
+    [
+        ("cpu", 10, 2, 15, False),
+        ("cpu", 10, 2, 16, True),
+        ("cpu", 10_000, 2, 3, False),
+        ("cpu", 10_000, 2, 4, True),
+        ("cpu", 10_000, 2000, 16, False),
+        ("gpu", 10, 2000, 2, True),
+    ],
+)
+def test_chains_are_batched_where_it_pays(platform, rows, dimension, chains, batched):
+    program = jax.make_jaxpr(on(platform))(*arguments(rows, dimension, chains))
+    lengths = [eq.params.get("length") for eq in equations(program.jaxpr)]
+    assert (chains not in lengths) == batched
+
+
+def test_a_batch_gives_the_draws_of_chains_in_turn():
+    given = arguments(10, 2, 3)
+    in_turn, batch = (on(platform)(*given).record.draws for platform in ("cpu", "gpu"))
+    assert len(np.unique(in_turn)) > in_turn.size / 2
+    np.testing.assert_allclose(batch, in_turn, atol=1e-5)
+
+
+def test_the_noise_is_jax_s_normal(precision):
+    expected = jax.random.normal(KEY, (1002,), precision)
+    noise = draw_noise(KEY, jnp.zeros(1000))
+    assert noise.dtype == precision
+    np.testing.assert_allclose(noise, expected, rtol=2 * np.finfo(precision).eps)
