@@ -111,7 +111,12 @@ def main() -> None:
         "tv": 3000,
         "sparse": 3000,
     }.items():
-        one, two = (run(problem, None, 4, draws, cores=n)["µs a gradient"] for n in (1, 2))
+        # In turn, so that a slow spell of the machine falls on both.
+        rounds = [
+            [run(problem, None, 4, draws, cores=n)["µs a gradient"] for n in (1, 2)]
+            for _ in range(3)
+        ]
+        one, two = np.median(rounds, 0)
         by_cores.append(
             {"problem": problem, "1 core µs": one, "2 cores µs": two, "gain": one / two}
         )

@@ -24,5 +24,6 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
         return [shared | {"chains": n, "dense": dimension < 100} for n in counts]
     # ChEES learns from the spread between chains, so it needs several.
     counts = [8 * units, *counts[1:]]
+    # Under an identity mass its chains do not converge on tv, and Pima is in raw units.
     masses = [False, True] if 100 < dimension < 1000 else [True]
     return [shared | {"chains": n, "diagonal": diagonal} for n in counts for diagonal in masses]
