@@ -86,40 +86,52 @@ def product_rate() -> dict[str, float]:
     }
 
 
+def _run(problem: str, size: int | None, chains: int, draws: int, **rest: Any) -> dict:
+    arguments = {"problem": problem, "size": size, "chains": chains, "draws": draws} | rest
+    return common.in_fresh_process("benchmarks.scaling", "measure", **arguments)
+
+
+def second_core(problem: str, draws: int) -> dict[str, Any]:
+    """Four chains on one core and on two, in turn, so that a slow spell falls on both."""
+    one, two = np.transpose(
+        [
+            [_run(problem, None, 4, draws, cores=n)["µs a gradient"] for n in (1, 2)]
+            for _ in range(5)
+        ]
+    )
+    return {
+        "problem": problem,
+        "1 core µs": np.median(one),
+        "2 cores µs": np.median(two),
+        "gain": np.median(one / two),
+        "least": min(one / two),
+        "most": max(one / two),
+    }
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[32, 64, 128, 256])
     parser.add_argument("--chains", nargs="+", type=int, default=[1, 4, 16, 64, 256, 1024])
     options = parser.parse_args()
 
-    def run(problem: str, size: int | None, chains: int, draws: int, **rest: Any) -> dict:
-        arguments = {"problem": problem, "size": size, "chains": chains, "draws": draws} | rest
-        return common.in_fresh_process("benchmarks.scaling", "measure", **arguments)
-
     by_chains = [
-        {"chains": n} | run("pima", None, n, max(400_000 // n, 500)) for n in options.chains
+        {"chains": n} | _run("pima", None, n, max(400_000 // n, 500)) for n in options.chains
     ]
     by_size = [
-        {"problem": problem, "side": side} | run(problem, side, 2, draws, bare=True)
+        {"problem": problem, "side": side} | _run(problem, side, 2, draws, bare=True)
         for problem, draws in (("tv", 2000), ("checkerboard", 200))
         for side in options.sizes
     ]
-    by_cores = []
-    for problem, draws in {
-        "pima": 100_000,
-        "checkerboard": 300,
-        "tv": 3000,
-        "sparse": 3000,
-    }.items():
-        # In turn, so that a slow spell of the machine falls on both.
-        rounds = [
-            [run(problem, None, 4, draws, cores=n)["µs a gradient"] for n in (1, 2)]
-            for _ in range(3)
-        ]
-        one, two = np.median(rounds, 0)
-        by_cores.append(
-            {"problem": problem, "1 core µs": one, "2 cores µs": two, "gain": one / two}
-        )
+    by_cores = [
+        second_core(problem, draws)
+        for problem, draws in {
+            "pima": 300_000,
+            "checkerboard": 300,
+            "tv": 6000,
+            "sparse": 6000,
+        }.items()
+    ]
     products = common.in_fresh_process("benchmarks.scaling", "product_rate", cores=1)
     tables = {
         "Chains, on Pima": by_chains,
