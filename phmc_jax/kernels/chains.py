@@ -21,7 +21,7 @@ JITTER = 0.4
 ONE_STEP_PROBABILITY = 0.02
 _LARGEST_BATCHED = 1024
 # Data of this many entries is beyond a core's first cache, and a batch reads it only once.
-_MUCH_DATA = 2**14
+_MUCH_DATA = 2**15
 
 
 @jax.tree_util.register_dataclass
@@ -122,9 +122,13 @@ def _low_discrepancy(key_data: Numeric, index: jax.Array) -> jax.Array:
     return (word >> 8).astype(jnp.float32) / 2**24
 
 
-def _batching_pays_on_cpu(target: Target, positions: PyTree, keys: jax.Array) -> bool:
+def _batching_pays_on_cpu(
+    target: Target, metric: Metric, positions: PyTree, keys: jax.Array
+) -> bool:
     """Otherwise chains run in turn, which keeps each in cache and fuses a small loop whole."""
-    fewest = 4 if size(target) >= _MUCH_DATA else 16
+    # A small batch slows the products with a mass matrix, so the data has to outweigh that.
+    mass = 0 if metric.coupling is None else size(metric.coupling.matrix)
+    fewest = 4 if size(target) - mass >= _MUCH_DATA else 16
     return len(keys) >= fewest and size(positions) <= _LARGEST_BATCHED * len(keys)
 
 
@@ -145,7 +149,7 @@ def advance(
     """
     one_chain = functools.partial(_advance_chain, *shared, capacity, store, with_smoothed)
     together = jax.vmap(one_chain)
-    if _batching_pays_on_cpu(shared[0], *chains):
+    if _batching_pays_on_cpu(shared[0], shared[1].metric, *chains):
         return together(*chains)
 
     def in_turn(*chains: PyTree) -> Advanced:

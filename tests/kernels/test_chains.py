@@ -21,11 +21,11 @@ def f(x, rows):
     return jnp.mean((x[:2] - rows) ** 2) + jnp.sum(x**2)
 
 
-def arguments(rows, dimension, chains):
+def arguments(rows, dimension, chains, inverse_mass=1.0):
     generator = np.random.default_rng(0)
     target = phmc.Target(f, phmc.penalties.L1(1.0), (generator.normal(size=(rows, 2)),))
     target, x = prepare(target, np.zeros(dimension))
-    layout = jax.eval_shape(lambda: phmc.warm_up(KEY, target, x, inverse_mass=1.0))[1]
+    layout = jax.eval_shape(lambda: phmc.warm_up(KEY, target, x, inverse_mass=inverse_mass))[1]
     tuning = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.5, leaf.dtype), layout)
     plan = sampling_plan(np.zeros(2, np.uint32), 0, DRAWS, 1, x.dtype)
     keys = generator.integers(2**32, size=(chains, 2), dtype=np.uint32)
@@ -38,21 +38,29 @@ def on(platform):
     )
 
 
+def is_batched(platform, shared, chains):
+    program = jax.make_jaxpr(on(platform))(shared, chains)
+    return len(chains[1]) not in [eq.params.get("length") for eq in equations(program.jaxpr)]
+
+
 @pytest.mark.parametrize(
     ("platform", "rows", "dimension", "chains", "batched"),
     [
         ("cpu", 10, 2, 15, False),
         ("cpu", 10, 2, 16, True),
-        ("cpu", 10_000, 2, 3, False),
-        ("cpu", 10_000, 2, 4, True),
-        ("cpu", 10_000, 2000, 16, False),
+        ("cpu", 20_000, 2, 3, False),
+        ("cpu", 20_000, 2, 4, True),
+        ("cpu", 20_000, 2000, 16, False),
         ("gpu", 10, 2000, 2, True),
     ],
 )
 def test_chains_are_batched_where_it_pays(platform, rows, dimension, chains, batched):
-    program = jax.make_jaxpr(on(platform))(*arguments(rows, dimension, chains))
-    lengths = [eq.params.get("length") for eq in equations(program.jaxpr)]
-    assert (chains not in lengths) == batched
+    assert is_batched(platform, *arguments(rows, dimension, chains)) == batched
+
+
+def test_a_few_chains_run_in_turn_under_a_mass_as_large_as_the_data():
+    assert is_batched("cpu", *arguments(20_000, 200, 4))
+    assert not is_batched("cpu", *arguments(20_000, 200, 4, np.eye(200)))
 
 
 def test_a_batch_gives_the_draws_of_chains_in_turn():
