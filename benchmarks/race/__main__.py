@@ -113,6 +113,9 @@ def _plot(races: dict[str, list[Run]], samplers: list[str], path: Path) -> None:
             ax.semilogx(values, np.full_like(values, row), "o", color=colour, alpha=0.7)
         ax.set(title=problem, xlabel="slow ESS per second", ylim=(len(samplers) - 0.5, -0.5))
         ax.set_yticks(range(len(samplers)), samplers)
+        # Whole decades, so that at least two ticks have labels.
+        low, high = np.log10(ax.get_xlim())
+        ax.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
