@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -33,6 +34,13 @@ def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args)
 
     return wrapped
+
+
+def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
+    """Only ever lowers a count, so a user's limit holds and overlapping runs restore it rightly."""
+    loaded = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    over = [library["filepath"] for library in loaded.info() if library["num_threads"] > limit]
+    return loaded.select(filepath=over).limit(limits=limit)
 
 
 def _trimmed(advanced: Advanced, num_draws: int) -> Advanced:
@@ -99,6 +107,8 @@ class Threads(Placement):
         self.groups = np.split(self.slots, num_groups)
         self.pool = ThreadPoolExecutor(num_groups)
         self.compiled: dict[tuple, bool] = {}
+        self.cores_per_group = num_cores // num_groups
+        self.limits = contextlib.ExitStack()
 
     def scatter(self, tree: PyTree) -> PyTree:
         return tree
@@ -114,6 +124,9 @@ class Threads(Placement):
             idle = (*shared[:2], shared[2]._replace(num_draws=np.int32(0)))
             advance(idle, jax.tree.map(lambda leaf: leaf[self.groups[0]], chains), **options)
             self.compiled[signature] = True
+            # BLAS threads spin after each SVD, on the other groups' cores. JAX loads the library
+            # when it first compiles a call to it, so the limit cannot be set earlier.
+            self.limits.enter_context(_blas_threads_at_most(self.cores_per_group))
         others = [self.pool.submit(_in_this_context(run), group) for group in self.groups[1:]]
         parts = [run(self.groups[0]), *(future.result() for future in others)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
@@ -126,6 +139,7 @@ class Threads(Placement):
 
     def close(self) -> None:
         self.pool.shutdown(wait=False)
+        self.limits.close()
 
 
 @functools.partial(
