@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from benchmarks import common
 from benchmarks.race import peers
@@ -56,6 +57,9 @@ def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -
     began = time.time()
     from benchmarks.problems import RACE, autodiff_potential
 
+    # Each core has its own chains, and BLAS threads beside them would halve the speed of an SVD.
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
+    threadpoolctl.threadpool_limits(1, "blas")
     # A peer's user would not import this package, so that time is given back.
     excused, model = time.time() - began, RACE[problem]()
     start = jax.numpy.asarray(model.initial_position)
