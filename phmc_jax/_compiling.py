@@ -32,7 +32,9 @@ def _jitted(
 ) -> Any:
     @lenient
     def on_leaves(*leaves: Any) -> PyTree:
-        return function(*structure.unflatten(leaves), **dict(settings))
+        # By default a TPU rounds the inputs of a product to bfloat16, and a GPU to TF32.
+        with jax.default_matmul_precision("highest"):
+            return function(*structure.unflatten(leaves), **dict(settings))
 
     on_leaves.__name__ = function.__name__
     return jax.jit(

@@ -12,6 +12,7 @@ from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._tracing import Traced, equations
 from phmc_jax._trees import PyTree, probe
+from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
 from phmc_jax.penalties.locality import LocalTerms, NotLocalError
 from phmc_jax.target import Target
 
@@ -125,8 +126,22 @@ def _interpret(closed: Any, arguments: list[Any], x: jax.Array) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
+def _terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
+    x = signal_in(position)
+    footprint = likelihood.operator.footprint(x.shape) if hasattr(x, "shape") else None
+    if footprint is None or x.size < 2:
+        raise NotLocalError("the operator")
+    losses = likelihood.losses(position).astype(x.dtype)
+    sides = zip(x.shape, losses.shape, footprint.stride, strict=True)
+    padding = [(0, n - (count - 1) * stride - 1, stride - 1) for n, count, stride in sides]
+    terms = jax.lax.pad(losses, jnp.zeros((), x.dtype), padding)
+    return LocalTerms(terms, footprint.back, footprint.ahead, footprint.wraps)
+
+
 def terms_of_f(target: Target, position: PyTree) -> LocalTerms:
     """They sum to f, but for a constant. Raises `NotLocalError` if that cannot be shown."""
+    if (likelihood := target.likelihood) is not None:
+        return _terms_of_likelihood(likelihood, position)
     x, *others = jax.tree.leaves(position)
     if others or x.size < 2:
         raise NotLocalError("several leaves, or one entry")

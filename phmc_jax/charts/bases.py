@@ -2,12 +2,13 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._platforms import computed_if
 from phmc_jax._trees import Array, Node, PyTree, flatten, static, unflatten
 
 # Up to this length a product with a matrix is quicker than a fast transform.
@@ -29,6 +30,10 @@ class Basis(Node):
     @abc.abstractmethod
     def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
         """Undo `synthesise`."""
+
+    def transposed(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        """The transpose of `synthesise`."""
+        return jax.vjp(lambda v: self.synthesise(v, like), signal)[1](signal)[0]
 
 
 class Eigenbasis(Basis):
@@ -69,9 +74,13 @@ def _cosine_transform(x: jax.Array, axes: tuple[int, ...], inverse: bool) -> jax
 
 
 def _hartley_transform(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """Real, orthogonal and its own inverse."""
-    spectrum = jnp.fft.fftn(x, axes=axes, norm="ortho")
-    return spectrum.real - spectrum.imag
+    """Real, orthogonal, symmetric and its own inverse."""
+    half, last = jnp.fft.rfftn(x, axes=axes, norm="ortho"), axes[-1]
+    rest = jax.lax.slice_in_dim(half.real + half.imag, 1, (x.shape[last] + 1) // 2, axis=last)
+    rest = jnp.flip(rest, axes)
+    for axis in axes[:-1]:
+        rest = jnp.roll(rest, 1, axis)
+    return jnp.concatenate([half.real - half.imag, rest], last)
 
 
 class Waves(Basis):
@@ -95,12 +104,11 @@ class Waves(Basis):
         def transform(vector: jax.Array) -> jax.Array:
             return flatten(list(map(on_leaf, jax.tree.leaves(unflatten(vector, like)), self.axes)))
 
-        keep: Callable[[jax.Array], jax.Array] = jnp.asarray
         if not any(self.axes):
             return vector
         if self.is_on is None:
             return transform(vector)
-        return jax.lax.cond(self.is_on, transform, keep, vector)
+        return computed_if(self.is_on, lambda: transform(vector), vector)
 
     def _sheared(self, vector: jax.Array, sign: int) -> jax.Array:
         if self.shear is None:
@@ -112,3 +120,70 @@ class Waves(Basis):
 
     def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
         return self._transform(self._sheared(signal, -1), like, inverse=False)
+
+    def transposed(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        # JAX's own transpose of a real transform is a complex one.
+        if self.shear is not None:
+            signal = signal + product(signal[np.array(self.free)], self.shear)
+        return self._transform(signal, like, inverse=False)
+
+
+class Level(NamedTuple):
+    """Cells of a series. Each begins with a joint, and the rest of it sees the next joint too.
+
+    The cells are the last axis, so that a product with many small matrices is elementwise.
+    """
+
+    synthesis: Array  # (a cell's coefficients and then its two joints, inner entry, cell)
+    analysis: Array  # (its inner entries and then its two joints, coefficient, cell)
+
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        """The lengths of a joint and of the rest of a cell, and the number of cells."""
+        inputs, inner, cells = self.synthesis.shape
+        return (inputs - inner) // 2, inner, cells
+
+    def _by_cell(self, matrices: Array, own: jax.Array, coarse: jax.Array) -> jax.Array:
+        joint, _, cells = self.layout
+        joints = coarse[: joint * (cells + 1)].reshape(-1, joint).T
+        inputs = jnp.concatenate([own, joints[:, :-1], joints[:, 1:]])
+        return jnp.sum(matrices * inputs[:, None], 0)
+
+    def refine(self, coarse: jax.Array, coefficients: jax.Array) -> jax.Array:
+        """The series, from its joints and what follows the last cell."""
+        joint, inner, cells = self.layout
+        filled = self._by_cell(self.synthesis, coefficients.reshape(inner, cells), coarse)
+        whole = jnp.concatenate([coarse[: joint * cells].reshape(cells, joint), filled.T], 1)
+        return jnp.concatenate([whole.ravel(), coarse[joint * cells :]])
+
+    def coarsen(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Undo `refine`."""
+        joint, inner, cells = self.layout
+        whole = series[: (joint + inner) * cells].reshape(cells, -1)
+        coarse = jnp.concatenate([whole[:, :joint].ravel(), series[whole.size :]])
+        return coarse, self._by_cell(self.analysis, whole[:, joint:].T, coarse).ravel()
+
+
+class Banded(Basis):
+    """Whitens a banded precision by nested dissection: the joints of one level are the next series.
+
+    The work is linear in the length and the depth logarithmic, where a banded Cholesky factor
+    would be a loop over the entries. The coefficients of the coarsest series come first.
+    """
+
+    top: Eigenbasis
+    levels: tuple[Level, ...]  # from coarse to fine
+
+    def synthesise(self, coefficients: jax.Array, like: PyTree) -> jax.Array:
+        series = self.top.synthesise(coefficients[: len(self.top.vectors)], like)
+        for level in self.levels:
+            _, inner, cells = level.layout
+            series = level.refine(series, coefficients[len(series) :][: inner * cells])
+        return series
+
+    def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        pieces: list[jax.Array] = []
+        for level in reversed(self.levels):
+            signal, coefficients = level.coarsen(signal)
+            pieces.insert(0, coefficients)
+        return jnp.concatenate([self.top.analyse(signal, like), *pieces])

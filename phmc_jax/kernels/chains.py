@@ -199,7 +199,8 @@ def _advance_chain(shared: Shared, capacity: int, point: Point, key_data: jax.Ar
     start = like if is_charted else None
     error, integration_error = zero, point.energy.smoothed
     if tuning.periods is not None:
-        error = integration_error = jnp.zeros(tuning.num_tiles, zero.dtype)
+        error = jnp.zeros(tuning.num_tiles, zero.dtype)
+        integration_error = None if integration_error is None else error
     first = Chain(
         point,
         _no_weights(target, tuning.spread),

@@ -9,11 +9,12 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
+from phmc_jax._platforms import run_if
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, static
 from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.forces import Force, NoForce, PenaltyEnvelope, PotentialEnvelope
 from phmc_jax.kernels.masses import Mass, as_mass
-from phmc_jax.kernels.metropolis import Info, draw_noise, run_if, trajectory_steps, transition
+from phmc_jax.kernels.metropolis import Info, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.penalties.walls import has_walls
 from phmc_jax.target import Target, check_setup, explain_bad_start, prepare

@@ -1,17 +1,28 @@
-"""A grid of cells over an array, at an offset that is data."""
+"""A grid of cells over an array, at an offset that is data.
+
+The grid closes on itself, so the slivers at two opposite edges make one cell. No entry is moved by
+the offset, so the shards of an array exchange only their borders.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phmc_jax.penalties.locality import LocalTerms
 
 
 def tile_counts(shape: tuple[int, ...], periods: tuple[int, ...]) -> tuple[int, ...]:
-    """Along each axis, at any offset."""
-    return tuple(-(-(n + period - 1) // period) for n, period in zip(shape, periods, strict=True))
+    """Along each axis."""
+    return tuple(-(-n // period) for n, period in zip(shape, periods, strict=True))
+
+
+def frees_every_entry(reach: LocalTerms, shape: tuple[int, ...], periods: tuple[int, ...]) -> bool:
+    """At some offset. Terms that wrap round must also bridge what the last cell lacks."""
+    return all(
+        back + ahead + reach.wraps * (-n % period) < period
+        for back, ahead, n, period in zip(reach.back, reach.ahead, shape, periods, strict=True)
+    )
 
 
 class Grid(NamedTuple):
@@ -25,48 +36,51 @@ class Grid(NamedTuple):
     def _counts(self) -> tuple[int, ...]:
         return tile_counts(self.shape, self.periods)
 
-    @property
-    def _padded(self) -> list[int]:
-        return [count * p for count, p in zip(self._counts, self.periods, strict=True)]
+    def _along(self, axis: int, line: jax.Array, ndim: int) -> jax.Array:
+        return jnp.expand_dims(line, [k for k in range(ndim) if k != axis])
+
+    def _cells(self, axis: int, shift: int, wraps: bool) -> jax.Array:
+        index, length = jnp.arange(self.shape[axis]) + shift, self.shape[axis]
+        index = index % length if wraps else jnp.clip(index, 0, length - 1)
+        return (index + self.offsets[axis]) // self.periods[axis] % self._counts[axis]
 
     def free_lines(self, reach: LocalTerms) -> list[jax.Array]:
         """Along each axis, true where no term of another cell can see."""
         lines = []
-        for axis, (period, offset) in enumerate(zip(self.periods, self.offsets, strict=True)):
-            place = (jnp.arange(self.shape[axis]) + offset) % period
-            is_inner = (place >= reach.ahead[axis]) & (place < period - reach.back[axis])
-            lines.append(
-                jnp.expand_dims(is_inner, [k for k in range(len(self.shape)) if k != axis])
+        for axis, shifts in enumerate(zip(reach.ahead, reach.back, strict=True)):
+            first, own, last = (
+                self._cells(axis, shift, reach.wraps) for shift in (-shifts[0], 0, shifts[1])
             )
+            lines.append(self._along(axis, (first == own) & (last == own), len(self.shape)))
         return lines
 
+    def _spills(self, axis: int) -> jax.Array:
+        """Within a block of ``period`` entries, those that belong to the next block's cell."""
+        period = self.periods[axis]
+        spills = jnp.arange(period) + self.offsets[axis] >= period
+        return self._along(axis + 1, spills, len(self.shape) + 1)
+
     def sums(self, values: jax.Array) -> jax.Array:
-        """Over each cell, flattened."""
-        zeros = jnp.zeros(self._padded, values.dtype)
-        summed = jax.lax.dynamic_update_slice(zeros, values, self.offsets)
+        """Over each cell."""
         # An axis at a time, and the contiguous one last, is several times quicker on a CPU.
         for axis, period in enumerate(self.periods):
-            shape = (*summed.shape[:axis], -1, period, *summed.shape[axis + 1 :])
-            summed = jnp.sum(summed.reshape(shape), axis + 1)
-        return summed.ravel()
-
-    def by_area(self, per_cell: jax.Array) -> jax.Array:
-        """The values at evenly spaced entries, so that slivers at the edges count little."""
-        values = per_cell.reshape(self._counts)
-        for axis, count in enumerate(values.shape):
-            places = (np.arange(count) + 0.5) * self.shape[axis] / count
-            cells = (places.astype(np.int32) + self.offsets[axis]) // self.periods[axis]
-            values = (
-                values if self.periods[axis] == 1 else jnp.take(values, cells, axis, mode="clip")
-            )
-        return values.ravel()
+            if period == 1:
+                continue
+            padding = [(0, -n % period * (k == axis)) for k, n in enumerate(values.shape)]
+            shape = (*values.shape[:axis], -1, period, *values.shape[axis + 1 :])
+            blocks, spills = jnp.pad(values, padding).reshape(shape), self._spills(axis)
+            moved = jnp.where(spills, jnp.roll(blocks, 1, axis), blocks)
+            values = jnp.sum(moved, axis + 1)
+        return values
 
     def spread(self, per_cell: jax.Array) -> jax.Array:
         """Give each entry its cell's value."""
-        values = per_cell.reshape(self._counts)
+        values = per_cell
         for axis in reversed(range(len(self.shape))):
-            values = jnp.repeat(values, self.periods[axis], axis)
-            values = jax.lax.dynamic_slice_in_dim(
-                values, self.offsets[axis], self.shape[axis], axis
-            )
+            if self.periods[axis] == 1:
+                continue
+            own = jnp.expand_dims(values, axis + 1)
+            blocks = jnp.where(self._spills(axis), jnp.roll(own, -1, axis), own)
+            values = blocks.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+            values = jax.lax.slice_in_dim(values, 0, self.shape[axis], axis=axis)
         return values

@@ -4,14 +4,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, inner
+from phmc_jax._trees import PyTree, flatten, inner, unflatten
+from phmc_jax.charts.bases import Basis, Waves
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.potential import Energy, Potential
+from phmc_jax.likelihoods.blurs import PeriodicBlur
 from phmc_jax.penalties.seminorms import is_centred_at_zero
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
-from phmc_jax.penalties.walls import Walls
+from phmc_jax.penalties.walls import Walls, has_walls
 from phmc_jax.target import Target
 
 
@@ -90,3 +92,57 @@ class JointPotential(Potential):
                 exact += self._weight_term(index, offset, self.weighted[index].norm.value(piece))
                 rounded += self._weight_term(index, offset, self._norm(index, offset).value(piece))
             return optax.tree.cast(Energy(self.target.smooth(position), exact, rounded), x.dtype)
+
+
+class LinearPotential(JointPotential):
+    """With nothing unknown, no bounds and no leading directions, x is ``origin + B·(gain·z)``.
+
+    The force then needs no derivative of the chart.
+    """
+
+    def __init__(
+        self, target: Target, force: PenaltyEnvelope, smoothing: PyTree, chart: Chart
+    ) -> None:
+        super().__init__(target, force, smoothing, chart)
+        gains, like, basis = jnp.ones(2, chart.scale.dtype), chart.spread, chart.basis
+        self.gain = chart.scale * jax.lax.rsqrt(chart.gaussian.diagonal.precision(gains))
+        self.shift = chart.scale * chart.gaussian.diagonal.mean(gains)
+        self.gradient, self.data_force = self.smoothed.gradient, None
+        if _is_diagonal_in(basis, target):
+            # The data's force is then a product, which saves two of a step's four transforms.
+            centre = unflatten(chart.centre, like)
+            waves = unflatten(basis.synthesise(jnp.ones_like(self.gain), like), like)
+            self.data_force = [
+                basis.transposed(flatten(tree), like)
+                for tree in (
+                    target.curvature_function(centre)(waves),
+                    target.gradient_function()(centre),
+                )
+            ]
+            self.gradient = smoothed(self.fixed, smoothing[0], force.rounding).gradient
+
+    def force(self, x: jax.Array) -> jax.Array:
+        basis, like, coefficients = self.chart.basis, self.chart.spread, self.gain * x + self.shift
+        position = unflatten(basis.synthesise(coefficients, like) + self.chart.centre, like)
+        force = basis.transposed(flatten(self.gradient(position)).astype(x.dtype), like)
+        if self.data_force is not None:
+            force += self.data_force[0] * coefficients + self.data_force[1]
+        return self.gain * force
+
+
+def _is_diagonal_in(basis: Basis, target: Target) -> bool:
+    """Whether f is a quadratic whose axes are the basis's."""
+    f = target.likelihood
+    if f is None or not isinstance(basis, Waves) or not isinstance(f.operator, PeriodicBlur):
+        return False
+    is_plain = basis.is_periodic and basis.shear is None and basis.is_on is None
+    return is_plain and f.is_least_squares and basis.axes == (tuple(f.operator.axes),)
+
+
+def joint_potential(
+    target: Target, force: PenaltyEnvelope, smoothing: PyTree, chart: Chart
+) -> JointPotential:
+    """The quickest kind that serves this chart."""
+    is_bent = len(chart.logs) or has_walls(target.penalty, chart.spread)
+    is_linear = not is_bent and chart.gaussian.leading is None
+    return (LinearPotential if is_linear else JointPotential)(target, force, smoothing, chart)

@@ -9,7 +9,7 @@ import optax
 from phmc_jax._trees import Node, PyTree, flatten
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.forces import Force, PenaltyEnvelope
-from phmc_jax.kernels.joint import JointPotential, natural_joint_smoothing
+from phmc_jax.kernels.joint import joint_potential, natural_joint_smoothing
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Point, Potential
 from phmc_jax.penalties.unknown_weight import unknown_weights
@@ -54,7 +54,7 @@ class Charted(Landscape):
     chart: Chart
 
     def potential(self, target: Target, like: PyTree) -> Potential:
-        return JointPotential(target, self.force, self.smoothing, self.chart)
+        return joint_potential(target, self.force, self.smoothing, self.chart)
 
     def natural_smoothing(self, target: Target, mass: Mass, step_size: jax.Array) -> PyTree:
         typical = jnp.exp(jnp.mean(jnp.log(flatten(mass.scale))))

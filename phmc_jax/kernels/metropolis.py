@@ -1,12 +1,12 @@
 """One transition: a trajectory, then the Metropolis test on the exact energy."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._platforms import by_platform, run_if, select
 from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, size, total, unflatten
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
@@ -67,12 +67,6 @@ def draw_noise(key: jax.Array, like: PyTree) -> jax.Array:
     return draw_both(key, size(like) + 2, 0, dtype_of(like))[0]
 
 
-def run_if(condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """A conditional that XLA keeps whole, and that vmap skips when no chain needs it."""
-    carry: tuple = (condition, otherwise)
-    return jax.lax.while_loop(lambda carry: carry[0], lambda _: (False, compute()), carry)[1]
-
-
 def kinetic_change(before: PyTree, after: PyTree) -> jax.Array:
     """The change of |z|² / 2, summed entry by entry so that large totals never cancel."""
     return total(jax.tree.map(lambda old, new: (new - old) * (new + old) / 2, before, after))
@@ -104,9 +98,11 @@ def transition(
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > DIVERGENCE) & ~jnp.isposinf(new.g) & (not potential.is_flat)
     accepted = ~broken & (error < allowance + tolerance)
-    # With `where`, XLA repeats the test for each leaf, rounded differently, and on a near tie a
-    # chain takes the new energy but keeps the old position.
-    accepted, point = run_if(accepted, lambda: (True, Point(x, force, new)), (False, start))
+    moved, stayed = (True, Point(x, force, new)), (False, start)
+    accepted, point = by_platform(
+        cpu=lambda: run_if(accepted, lambda: moved, stayed),
+        accelerator=lambda: select(accepted, moved, stayed),
+    )
     potential_energy = point.energy.f + point.energy.g
     info = Info(
         acceptance_rate=jnp.where(broken, 0, jnp.exp(-jnp.maximum(error, 0))),

@@ -35,6 +35,7 @@ class Cue(NamedTuple):
     tolerance: Numeric  # energy error that the Metropolis test forgives; zero after warm-up
     one_step_probability: Numeric
     adapts: Numeric = False  # whether warm-up will look at the outcome
+    is_sharded: bool = False  # whether the position is, so that its noise must be too
 
 
 Step: TypeAlias = Callable[[Chain, Cue], Chain]

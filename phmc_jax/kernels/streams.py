@@ -35,3 +35,9 @@ def random_streams(key: jax.Array, num_chains: int) -> Streams:
     numbers = np.arange(1, 2 * num_chains + 3, dtype=np.uint32).reshape(-1, 2, 1).swapaxes(0, 1)
     phases = words + numbers * np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
     return Streams._make(Stream(rows[0], rows[1:]) for rows in phases)
+
+
+def substream(key: jax.Array, number: int) -> jax.Array:
+    """A key that is independent of a move's own. Splitting one inside a loop can hang XLA."""
+    words = jax.random.key_data(key) + np.array([0, 0, 0, (number + 1) << 8], np.uint32)
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -14,6 +14,7 @@ from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.moves import DrawWeights, Hamiltonian, Move, RedrawWeights
 from phmc_jax.kernels.potential import Potential
 from phmc_jax.kernels.tiles import Tiled
+from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.target import Target
 
 
@@ -50,7 +51,7 @@ class Tuning(Node):
         """How many Metropolis tests a transition makes."""
         if self.periods is None:
             return 1
-        return math.prod(tile_counts(jax.tree.leaves(self.mass.scale)[0].shape, self.periods))
+        return math.prod(tile_counts(grid_leaf(self.mass.scale).shape, self.periods))
 
     @property
     def spread(self) -> PyTree:

@@ -19,7 +19,8 @@ def log_noise_of(position: PyTree) -> jax.Array | None:
     return position.get(LOG_NOISE) if isinstance(position, dict) else None
 
 
-def _signal_of(position: PyTree) -> PyTree:
+def signal_in(position: PyTree) -> PyTree:
+    """What the operator acts on."""
     return position.get("x", position) if isinstance(position, dict) else position
 
 
@@ -45,8 +46,13 @@ class Likelihood(Node):
         """Those entries of ``observed`` that count."""
         return self.operator.count(self.observed)
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether it is a plain sum of squares."""
+        return isinstance(self.family, Gaussian)
+
     def _predict(self, position: PyTree) -> jax.Array:
-        return self.operator(_signal_of(position))
+        return self.operator.apply(signal_in(position))
 
     def _curvatures(self, position: PyTree) -> Numeric:
         inverse_scale = self._inverse_scale(log_noise_of(position))
@@ -62,28 +68,35 @@ class Likelihood(Node):
         curvatures, (_, adjoint) = self._curvatures(position), jax.vjp(self._predict, position)
         return lambda change: adjoint(curvatures * self._predict(change))[0]
 
+    def noise_prior(self, log_noise: jax.Array) -> jax.Array:
+        """Minus its logarithm."""
+        assert self.noise is not None
+        return ((log_noise - jnp.log(self.noise)) / LOG_NOISE_PRIOR_SD) ** 2 / 2
+
     def noise_terms(self, log_noise: jax.Array) -> jax.Array:
         """The part of f that an unknown noise level adds: the normalising constant and a prior."""
-        assert self.noise is not None
-        prior = ((log_noise - jnp.log(self.noise)) / LOG_NOISE_PRIOR_SD) ** 2 / 2
-        return log_noise * self.num_observations + prior
+        return log_noise * self.num_observations + self.noise_prior(log_noise)
+
+    def losses(self, position: PyTree) -> jax.Array:
+        """Of each observation."""
+        inverse_scale = self._inverse_scale(log_noise_of(position))
+        return self.family.loss(self._predict(position), self.observed, inverse_scale)
 
     @lenient
     def __call__(self, position: PyTree) -> jax.Array:
-        log_noise, predictor = log_noise_of(position), self._predict(position)
-        loss = jnp.sum(self.family.loss(predictor, self.observed, self._inverse_scale(log_noise)))
+        log_noise, loss = log_noise_of(position), jnp.sum(self.losses(position))
         return loss if log_noise is None else loss + self.noise_terms(log_noise)
 
     def gradient_function(self) -> Callable[[PyTree], PyTree]:
         """The gradient in the position."""
-        if not (isinstance(self.family, Gaussian) and isinstance(self.operator, FastLeastSquares)):
+        if not (self.is_least_squares and isinstance(self.operator, FastLeastSquares)):
             return jax.grad(self)
         least_squares = self.operator.least_squares(self.observed)
 
         def gradient(position: PyTree) -> PyTree:
             log_noise = log_noise_of(position)
             precision = self._inverse_scale(log_noise) ** 2
-            misfit, slope = least_squares(_signal_of(position))
+            misfit, slope = least_squares(signal_in(position))
             if log_noise is None:
                 return precision * slope
             in_noise = jax.grad(self.noise_terms)(log_noise) - 2 * precision * misfit

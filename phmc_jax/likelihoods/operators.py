@@ -2,59 +2,281 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Node, Numeric, PyTree
 
-_SHORTEST_CHECKED = 16
+Shape: TypeAlias = tuple[int, ...]
+
+
+class Footprint(NamedTuple):
+    """Along each axis, output j sees the inputs from j·stride − back to j·stride + ahead."""
+
+    back: Shape
+    ahead: Shape
+    stride: Shape
+    wraps: bool = False
+
+    @classmethod
+    def pointwise(cls, ndim: int) -> "Footprint":
+        """Each output sees its own input alone."""
+        return cls((0,) * ndim, (0,) * ndim, (1,) * ndim)
+
+    def then(self, outer: "Footprint") -> "Footprint":
+        """That of a composition."""
+
+        def joined(own: Shape, other: Shape) -> Shape:
+            return tuple(a + b * s for a, b, s in zip(own, other, self.stride, strict=True))
+
+        stride = joined((0,) * len(self.stride), outer.stride)
+        reaches = joined(self.back, outer.back), joined(self.ahead, outer.ahead)
+        return Footprint(*reaches, stride, self.wraps or outer.wraps)
 
 
 class Operator(Node):
-    """A linear map A. Its adjoint comes from JAX."""
+    """A linear map A: the common type of all operators.
+
+    Only ``A(x)``, `adjoint` and ``@`` are public. ``A @ B`` applies B first, and either may be a
+    matrix or a linear function.
+
+    Example:
+        >>> A = phmc.operators.Downsample(2) @ phmc.operators.Blur(np.ones((3, 3)) / 9)
+        >>> A(np.ones((8, 8))).shape, A.adjoint(np.ones((4, 4))).shape
+        ((4, 4), (8, 8))
+    """
+
+    __array_ufunc__ = None  # so that NumPy leaves ``matrix @ operator`` to us
 
     @abc.abstractmethod
-    def __call__(self, signal: PyTree) -> jax.Array:
-        """A·signal."""
+    def apply(self, signal: PyTree) -> jax.Array:
+        """A·signal, once `fitted`."""
+
+    def pull_back(self, values: jax.Array, like: PyTree) -> PyTree:
+        """The transpose of `apply`, as JAX defines it."""
+        return jax.vjp(self.apply, like)[1](values)[0]
+
+    def fitted(self, shape: Shape) -> "Operator":
+        """Ready for signals of this shape; or an error if it cannot be."""
+        return self
+
+    def input_shape(self, output_shape: Shape) -> Shape | None:
+        """None if the output does not tell it."""
+        return output_shape
+
+    def footprint(self, shape: Shape) -> Footprint | None:
+        """None unless each output sees only a few neighbouring inputs."""
+        return None
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether Fourier waves diagonalise AᵀA."""
+        return False
+
+    @property
+    def observed_entries(self) -> Array | None:
+        """One where an output is observed, if some are not."""
+        return None
 
     def count(self, observed: Array) -> Numeric:
         """How many entries of ``observed`` are observations."""
-        return observed.size
+        seen = self.observed_entries
+        return observed.size if seen is None else jnp.sum(seen) * (observed.size // seen.size)
 
     def check(self, observed: np.ndarray) -> None:
         """Warn of data that cannot have come through this operator."""
+
+    @lenient
+    def __call__(self, x: Any) -> jax.Array:
+        """A·x."""
+        x = _as_signal(x, "x")
+        return self.fitted(x.shape).apply(x)
+
+    @lenient
+    def adjoint(self, data: Any, *, shape: Shape | None = None) -> jax.Array:
+        """The conjugate transpose of A, times ``data``.
+
+        Args:
+            data: Shaped like ``A(x)``.
+            shape: That of x, where the data do not tell it.
+
+        Returns:
+            An array shaped like x.
+        """
+        data = _as_signal(data, "data")
+        like = jnp.zeros(signal_shape(self, data.shape, shape), data.dtype)
+        operator = self.fitted(like.shape)
+        like = like.astype(jax.eval_shape(operator.apply, like).dtype)
+        return jnp.conj(operator.pull_back(jnp.conj(data).astype(like.dtype), like))
+
+    def __matmul__(self, other: Any) -> "Operator":
+        return Composition(self, as_operator(other))
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return Composition(as_operator(other), self)
+
+
+def _as_signal(values: Any, name: str) -> jax.Array:
+    array = jnp.asarray(_inputs.as_array(values, name))
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def output_of(operator: Operator, shape: Shape, dtype: Any = float) -> jax.ShapeDtypeStruct:
+    """The shape and the type of what a fitted operator returns."""
+    like = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+    return jax.eval_shape(lambda operator, x: operator.apply(x), operator, like)
+
+
+def signal_shape(operator: Operator, output_shape: Shape, given: Shape | None) -> Shape:
+    """The shape of x, checked against that of the data."""
+    shape = operator.input_shape(output_shape) if given is None else given
+    if shape is None:
+        raise ValueError("The operator does not tell the shape of the image. Pass shape=.")
+    shape = tuple(_inputs.count(length, "shape") for length in np.atleast_1d(shape))
+    if (found := output_of(operator.fitted(shape), shape).shape) != output_shape:
+        raise ValueError(
+            f"The operator maps an image of shape {shape} to shape {found}, but the data have "
+            f"shape {output_shape}. Correct shape=, the operator, or the order of the data's axes."
+        )
+    return shape
 
 
 class Identity(Operator):
     """Each entry is seen once."""
 
-    def __call__(self, signal: jax.Array) -> jax.Array:
+    def apply(self, signal: jax.Array) -> jax.Array:
         return signal
 
+    def footprint(self, shape: Shape) -> Footprint:
+        return Footprint.pointwise(len(shape))
 
-class Mask(Operator):
-    """The entries where ``seen`` is one. The data must be zero at the others."""
+
+def as_indicator(mask: Any) -> np.ndarray:
+    """Ones where a mask is true, and zeros elsewhere."""
+    values = np.asarray(_inputs.finite(mask, "mask"))
+    if len(np.unique(values[values != 0])) != 1:
+        raise ValueError("mask must be true where there are data, and false elsewhere.")
+    return (values != 0).astype(float)
+
+
+class Mask(Identity):
+    """Keeps the pixels that were seen, and gives zero at the others.
+
+    Args:
+        mask: True where a pixel was seen. It is shaped like the image, or like one channel of it.
+
+    Example:
+        >>> Mask([True, False])([3.0, 4.0]).tolist()
+        [3.0, 0.0]
+    """
 
     seen: Array
 
-    def __call__(self, signal: jax.Array) -> jax.Array:
+    def __init__(self, mask: Any) -> None:
+        self.seen = as_indicator(mask)
+
+    def fitted(self, shape: Shape) -> "Mask":
+        seen = self.seen[..., None] if self.seen.shape == shape[:-1] else self.seen
+        if seen.shape not in (shape, (*shape[:-1], 1)):
+            raise ValueError(
+                f"mask has shape {self.seen.shape}, but is applied to shape {shape}. Give it "
+                "one entry for each pixel."
+            )
+        return self.replace(seen=seen)
+
+    def apply(self, signal: jax.Array) -> jax.Array:
         return signal * self.seen
 
-    def count(self, observed: Array) -> Numeric:
-        return jnp.sum(self.seen)
+    @property
+    def observed_entries(self) -> Array:
+        return self.seen
 
 
-class Design(Operator):
-    """``X·beta``, plus the leaf ``intercept`` if the signal has one."""
+class Matrix(Operator):
+    """A dense or sparse matrix, times the flattened signal."""
 
-    X: Array
+    matrix: Any
 
-    def __call__(self, signal: dict[str, jax.Array]) -> jax.Array:
-        return self.X @ signal["beta"] + signal.get("intercept", 0)
+    def input_shape(self, output_shape: Shape) -> Shape:
+        return self.matrix.shape[1:]
+
+    def fitted(self, shape: Shape) -> "Matrix":
+        if self.matrix.shape[1:] != (np.prod(shape),):
+            raise ValueError(
+                f"The operator is a matrix of shape {self.matrix.shape}, but the image has shape "
+                f"{shape}. It needs a column for each pixel."
+            )
+        return self
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.matrix @ signal.ravel()
+
+
+class Function(Operator):
+    """A linear function of the user's."""
+
+    function: Callable[[jax.Array], jax.Array]
+
+    def input_shape(self, output_shape: Shape) -> Shape | None:
+        try:
+            return output_shape if output_of(self, output_shape).shape == output_shape else None
+        except (TypeError, ValueError, IndexError):
+            return None
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.function(signal)
+
+
+def as_operator(operator: Any) -> Operator:
+    """From an operator, a matrix, a linear function, or None for the identity."""
+    if operator is None or isinstance(operator, Operator):
+        return operator or Identity()
+    if callable(operator):
+        return Function(jax.tree_util.Partial(operator))
+    matrix = _inputs.as_data(operator, "operator")
+    entries = matrix.data if _inputs.is_sparse(matrix) else matrix
+    if np.ndim(matrix) != 2 or not np.isfinite(entries).all():
+        raise ValueError("operator must be one of phmc.operators, a function, or a finite matrix.")
+    return Matrix(matrix)
+
+
+class Composition(Operator):
+    """``outer`` after ``inner``."""
+
+    outer: Operator
+    inner: Operator
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.outer.apply(self.inner.apply(signal))
+
+    def pull_back(self, values: jax.Array, like: PyTree) -> PyTree:
+        return self.inner.pull_back(self.outer.pull_back(values, self.inner.apply(like)), like)
+
+    def fitted(self, shape: Shape) -> "Composition":
+        inner = self.inner.fitted(shape)
+        return Composition(self.outer.fitted(output_of(inner, shape).shape), inner)
+
+    def input_shape(self, output_shape: Shape) -> Shape | None:
+        between = self.outer.input_shape(output_shape)
+        return between and self.inner.input_shape(between)
+
+    def footprint(self, shape: Shape) -> Footprint | None:
+        inner = self.inner.footprint(shape)
+        outer = self.outer.footprint(output_of(self.inner, shape).shape)
+        return inner and outer and inner.then(outer)
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.outer.is_periodic and self.inner.is_periodic
+
+    @property
+    def observed_entries(self) -> Array | None:
+        return self.outer.observed_entries
 
 
 class FastLeastSquares(Operator):
@@ -65,57 +287,10 @@ class FastLeastSquares(Operator):
         """A function for ``|A·signal − observed|² / 2`` and its gradient."""
 
 
-class PeriodicBlur(FastLeastSquares):
-    """A convolution that wraps round, as its frequency response along the axes that it blurs."""
+class Design(Operator):
+    """``X·beta``, plus the leaf ``intercept`` if the signal has one."""
 
-    real: Array
-    imaginary: Array
+    X: Any
 
-    @classmethod
-    def of(cls, kernel: np.ndarray, shape: tuple[int, ...]) -> Self:
-        """For arrays of this shape. The kernel's centre is at ``length // 2`` of each axis."""
-        axes = [axis for axis, length in enumerate(kernel.shape) if length > 1]
-        padding = [(0, shape[k] - n if n > 1 else 0) for k, n in enumerate(kernel.shape)]
-        centred = np.roll(np.pad(kernel, padding), [-(kernel.shape[k] // 2) for k in axes], axes)
-        response = np.fft.rfftn(centred, axes=axes)
-        return cls(response.real, response.imag)
-
-    @property
-    def axes(self) -> list[int]:
-        """Those that are blurred."""
-        return [axis for axis, length in enumerate(self.real.shape) if length > 1]
-
-    def check(self, observed: np.ndarray) -> None:
-        response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
-        kernel = np.fft.irfftn(response, [observed.shape[k] for k in self.axes], self.axes)
-        for axis in self.axes:
-            others = tuple(k for k in range(observed.ndim) if k != axis)
-            jumps = np.sqrt(np.mean((observed - np.roll(observed, 1, axis)) ** 2, others))
-            # A blur spreads the jump at the seam over its neighbours, in the kernel's proportions.
-            *_, second, first = np.sort(np.abs(kernel.sum(others)))
-            if len(jumps) >= _SHORTEST_CHECKED and jumps[0] * second > 2 * first * jumps[1:].max():
-                _inputs.warn(
-                    f"The model does not fit: its blur wraps round, but along axis {axis} the data "
-                    "jump from one edge to the other, so the result will ring badly. Write f with "
-                    "the true boundary, such as jax.scipy.signal.convolve(x, kernel, 'valid')."
-                )
-                return
-
-    def _synthesise(self, spectrum: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        return jnp.fft.irfftn(spectrum, [shape[axis] for axis in self.axes], self.axes)
-
-    def __call__(self, signal: jax.Array) -> jax.Array:
-        response = jax.lax.complex(self.real, self.imaginary)
-        return self._synthesise(response * jnp.fft.rfftn(signal, axes=self.axes), signal.shape)
-
-    def least_squares(self, observed: Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-        # The gradient takes two real transforms this way, and four by autodiff.
-        response = jax.lax.complex(self.real, self.imaginary)
-        spectrum = jnp.fft.rfftn(observed, axes=self.axes)
-
-        def value_and_gradient(signal: jax.Array) -> tuple[jax.Array, jax.Array]:
-            residual = response * jnp.fft.rfftn(signal, axes=self.axes) - spectrum
-            value = jnp.sum(self._synthesise(residual, signal.shape) ** 2) / 2
-            return value, self._synthesise(response.conj() * residual, signal.shape)
-
-        return value_and_gradient
+    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
+        return self.X @ signal["beta"] + signal.get("intercept", 0)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phmc_jax._trees import Array, Numeric
+from phmc_jax.likelihoods.blurs import PeriodicBlur
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
-from phmc_jax.likelihoods.operators import Identity, Mask, Operator, PeriodicBlur
+from phmc_jax.likelihoods.operators import Identity, Mask, Operator
 from phmc_jax.models import tables
 from phmc_jax.models.model import Model, noise_argument, spread, weighted
 from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation, TrendFilter

@@ -186,7 +186,9 @@ class Combination(Penalty, Composite, Smoothable, Splittable, Walled, Seminorm, 
     def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
         shares = smoothing if isinstance(smoothing, tuple) else [smoothing] * len(self.parts)
         pairs = zip(self.pieces(x), shares, strict=True)
-        parts = [local_terms(*piece, share, rounding) for piece, share in pairs if size(piece[1])]
+        parts = [
+            local_terms(*piece, share, rounding) for piece, share in pairs if size(piece[1]) > 1
+        ]
         return functools.reduce(LocalTerms.plus, parts)
 
     @property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Array, PyTree
+from phmc_jax._trees import Array, PyTree, size
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.kinks import Rounding
 
@@ -21,6 +21,7 @@ class LocalTerms(NamedTuple):
     values: jax.Array
     back: tuple[int, ...]
     ahead: tuple[int, ...]
+    wraps: bool = False  # whether they look across an edge, to the opposite one
 
     @classmethod
     def pointwise(cls, values: Array) -> "LocalTerms":
@@ -36,7 +37,9 @@ class LocalTerms(NamedTuple):
     def plus(self, other: "LocalTerms") -> "LocalTerms":
         """The terms of a sum."""
         back, ahead = map(max, self.back, other.back), map(max, self.ahead, other.ahead)
-        return LocalTerms(self.values + other.values, tuple(back), tuple(ahead))
+        return LocalTerms(
+            self.values + other.values, tuple(back), tuple(ahead), self.wraps or other.wraps
+        )
 
 
 class Local(Term):
@@ -54,7 +57,11 @@ def local_terms(term: Term, x: PyTree, smoothing: PyTree, rounding: Rounding | N
     return term.local_terms(x, smoothing, rounding)
 
 
+def grid_leaf(tree: PyTree) -> jax.Array:
+    """The array that tiles divide. An unknown noise level may stand beside it."""
+    return max(jax.tree.leaves(tree), key=size)
+
+
 def no_terms(x: PyTree) -> LocalTerms:
     """Zeros."""
-    (leaf,) = jax.tree.leaves(x)
-    return LocalTerms.pointwise(jnp.zeros_like(leaf))
+    return LocalTerms.pointwise(jnp.zeros_like(grid_leaf(x)))

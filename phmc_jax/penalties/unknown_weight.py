@@ -1,6 +1,7 @@
 """A penalty whose weight is sampled along with the position."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched
 from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
 from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.locality import Local, LocalTerms, local_terms
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import NoProxError, Split, Splittable
 
@@ -19,7 +21,7 @@ from phmc_jax.penalties.splitting import NoProxError, Split, Splittable
 _NUM_CANDIDATES = 16
 
 
-def _gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
+def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
     """Marsaglia and Tsang's sampler, for a shape above one.
 
     JAX's own has nested loops, which on a CPU cost more than a whole transition.
@@ -134,7 +136,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
 
     def draw(self, key: jax.Array, x: PyTree) -> jax.Array:
         """An exact draw of α, given x."""
-        gamma = _gamma(key, self.posterior_shape(x))
+        gamma = draw_gamma(key, self.posterior_shape(x))
         return gamma / (self.rate + self.norm.value(x))
 
     def split(self) -> Split:
@@ -142,6 +144,41 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
             "UnknownWeight is not convex, so it has no prox and no MAP from find_map. Fix the "
             "weight first, for instance at the mean of result.weights."
         )
+
+
+class _Weighted(Smoothable, Local):
+    """An `UnknownWeight` at one value of its weight. Its smoothing is that of the bare norm too."""
+
+    takes_trees = True
+    norm: Term
+    weight: jax.Array
+
+    def value(self, x: PyTree) -> jax.Array:
+        return self.weight * self.norm.value(x)
+
+    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+        norm = smoothed(self.norm, smoothing, rounding)
+        return Smoothed(
+            lambda x: self.weight * norm.value(x),
+            lambda x: optax.tree.scale(self.weight, norm.gradient(x)),
+        )
+
+    def natural_smoothing(self, displacement: PyTree) -> PyTree:
+        return natural_smoothing(self.norm, displacement)
+
+    def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
+        terms = local_terms(self.norm, x, smoothing, rounding)
+        return terms._replace(values=self.weight * terms.values)
+
+
+def at_weights(term: Term, like: PyTree, weights: Mapping[str, Any]) -> Term:
+    """A fitted term with each unknown weight held at its value, or else at one."""
+
+    def held(each: Term, _: PyTree) -> Term:
+        is_unknown = isinstance(each, UnknownWeight)
+        return _Weighted(each.norm, weights.get(each.name, 1.0)) if is_unknown else each  # type: ignore[attr-defined]
+
+    return rewrite(term, like, held)
 
 
 def _find(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]:
@@ -164,6 +201,13 @@ def unknown_weights(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]
     if clash := {name for name in names if names.count(name) > 1}:
         raise ValueError(f"Two unknown weights are called {clash}. Give each a name=.")
     return found
+
+
+def terms_by_leaf(term: Term, indices: PyTree) -> list[tuple[Term, int]]:
+    """Each plain term with each leaf that it sees, given a tree of the leaves' numbers."""
+    if isinstance(term, Combination | UnknownWeight):
+        return [found for part, own in term.pieces(indices) for found in terms_by_leaf(part, own)]
+    return [] if isinstance(term, Zero) else [(term, index) for index in jax.tree.leaves(indices)]
 
 
 def fixed_part(term: Term, like: PyTree) -> Term:

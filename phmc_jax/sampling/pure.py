@@ -22,6 +22,7 @@ from phmc_jax.target import Store, Target, storing
 from phmc_jax.warmup.adaptation import Adaptation, AdaptationState
 from phmc_jax.warmup.schedule import Stage
 from phmc_jax.warmup.settings import Settings
+from phmc_jax.warmup.start import Start
 
 
 class Chains(NamedTuple):
@@ -46,14 +47,13 @@ def _check_exactness(target: Target, x: PyTree, has_tiles: bool) -> None:
 
 @Compiled
 def _warm_up(
-    adaptation: Adaptation, positions: PyTree, stream: Stream, schedule: Stage
+    adaptation: Adaptation, start: Start, stream: Stream, schedule: Stage
 ) -> tuple[PyTree, Tuning]:
     def iterate(carry: tuple[AdaptationState, PyTree], item: tuple[Array, Stage]) -> tuple:
         (state, positions), (index, stage) = carry, item
         state, chunk = adaptation.iterate(state, positions, stream, index, stage, Executor())
         return (state, chunk.positions), None
 
-    start = adaptation.start(positions, stream)
     indices = jnp.arange(len(schedule.gain), dtype=jnp.int32)
     (state, positions), _ = jax.lax.scan(
         iterate, (adaptation.init(start), start.positions), (indices, schedule)
@@ -109,7 +109,8 @@ def warm_up(
     _check_exactness(target, first, settings.structure.periods is not None)
     adaptation = Adaptation(target.replace(output=None), settings)
     stream = random_streams(key, chain_count(positions)).warmup
-    return _warm_up(adaptation, positions, stream, adaptation.schedule(first, num_warmup))
+    schedule = adaptation.schedule(first, num_warmup)
+    return _warm_up(adaptation, adaptation.start(positions, stream), stream, schedule)
 
 
 @Compiled

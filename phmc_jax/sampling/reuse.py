@@ -5,10 +5,12 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, have_same_structure, size
+from phmc_jax.kernels.grid import frees_every_entry
 from phmc_jax.kernels.masses import Choice, Mass
 from phmc_jax.kernels.methods import METHODS
-from phmc_jax.kernels.tiles import reach_of_potential
+from phmc_jax.kernels.tiles import allows_tiles, reach_of_potential
 from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.penalties.walls import has_walls
 from phmc_jax.storage.checkpoint import in_classes_of
@@ -66,8 +68,8 @@ def reusable(tuning: Tuning, target: Target, like: PyTree, name: str) -> Tuning:
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"The tuning is for another penalty or position. {_TUNE_ANEW}") from error
     if tuning.periods is not None:
-        reach = reach_of_potential(target, like)
-        if reach is None or any(np.add(reach.back, reach.ahead) >= tuning.periods):
+        reach = reach_of_potential(target, like) if allows_tiles(target, like) else None
+        if reach is None or not frees_every_entry(reach, grid_leaf(like).shape, tuning.periods):
             raise ValueError(
                 f"The tuning has tiles, and the target's terms reach beyond them. {_TUNE_ANEW}"
             )

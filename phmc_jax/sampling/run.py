@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from phmc_jax._compiling import Compiled
+from phmc_jax._inputs import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
 from phmc_jax.kernels.chains import Record, Shared, sampling_plan
 from phmc_jax.kernels.metropolis import Proposal
@@ -88,7 +89,7 @@ class Run:
         start = self.given
         if self.tuning is None and not self.resumes:
             found = self.adaptation.start(self.positions, self.streams.warmup)
-            start = jax.tree.map(np.asarray, found) if found.is_sound else start
+            start = on_host(found) if found.is_sound else start
         self._begin(start)
 
     def _begin(self, start: Start) -> None:

@@ -12,7 +12,7 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._inputs import is_key, is_sparse
 from phmc_jax._tracing import Traced
 from phmc_jax._trees import PyTree, flatten, named_leaves, probe
-from phmc_jax.likelihoods.operators import PeriodicBlur
+from phmc_jax.likelihoods.blurs import PeriodicBlur
 from phmc_jax.target import Target, cast_floats
 
 _LARGEST_DENSE = 2**28

@@ -43,7 +43,11 @@ def _from_1(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
     return notes, state | {"tuning": tuning, "warmup": warmup, "points": None}
 
 
-_STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {1: _from_1}
+def _from_2(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
+    return notes, state | {"blocks": None}
+
+
+_STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {1: _from_1, 2: _from_2}
 
 
 def migrated(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:

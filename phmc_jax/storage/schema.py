@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from phmc_jax._trees import PyTree
-from phmc_jax.charts.bases import Basis, Eigenbasis, Waves
+from phmc_jax.charts.bases import Banded, Basis, Eigenbasis, Level, Waves
 from phmc_jax.charts.chart import Chart
 from phmc_jax.charts.gaussian import Gaussian, Leading, Spectrum
 from phmc_jax.kernels.chains import Record
@@ -77,6 +77,9 @@ def _read_coupling(stored: Stored) -> Coupling:
 def _store_basis(basis: Basis) -> Stored:
     if isinstance(basis, Eigenbasis):
         return {"eigenbasis": _fields(basis, ("vectors", "inverse"))}
+    if isinstance(basis, Banded):
+        levels = [_fields(level, ("synthesis", "analysis")) for level in basis.levels]
+        return {"banded": {"top": _fields(basis.top, ("vectors", "inverse")), "levels": levels}}
     assert isinstance(basis, Waves)
     indices = {
         "axes": [np.array(each, int) for each in basis.axes],
@@ -89,6 +92,8 @@ def _read_basis(stored: Stored) -> Basis:
     ((name, fields),) = stored.items()
     if name == "eigenbasis":
         return Eigenbasis(**fields)
+    if name == "banded":
+        return Banded(Eigenbasis(**fields["top"]), tuple(Level(**x) for x in fields["levels"]))
     axes, free = tuple(tuple(each.tolist()) for each in fields["axes"]), fields["free"].tolist()
     return Waves(axes, bool(fields["is_periodic"]), tuple(free), fields["shear"], fields["is_on"])
 

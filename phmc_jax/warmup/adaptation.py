@@ -107,9 +107,7 @@ class Adaptation(Node):
         step = step.astype(zero.dtype)
         controls = Controls(step=step, width=zero - 0.5, length=step + math.log(4))
         return AdaptationState(
-            tuning=self.settled(
-                self.tuning(controls, mass, chart, self.settings.structure.periods), controls
-            ),
+            tuning=self.settled(self.tuning(controls, mass, chart, start.periods), controls),
             controls=controls,
             average=controls,
             jump=zero + math.log(10),

@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._trees import PyTree, random_signs, size
+from phmc_jax._trees import random_signs, size
 from phmc_jax.charts.bases import Basis, Eigenbasis, Waves
 from phmc_jax.charts.gaussian import Gaussian, Leading, Spectrum
-from phmc_jax.likelihoods.operators import Identity, Mask, PeriodicBlur
-from phmc_jax.penalties.base import Combination, Zero
-from phmc_jax.penalties.core import Term
+from phmc_jax.likelihoods.operators import Identity
 from phmc_jax.penalties.mimicry import OnGrid
-from phmc_jax.penalties.unknown_weight import UnknownWeight
+from phmc_jax.penalties.unknown_weight import terms_by_leaf
 from phmc_jax.warmup.quadratic import Quadratic, Surrogate, VectorMap
 
 # Up to here a dense basis costs a step no more than the rest of it does.
-_MAX_DENSE = 512
+MAX_DENSE = 512
 _MAX_ROWS = 2048
 _MAX_FREE = 32
 _NUM_PROBES = 32
@@ -36,17 +34,11 @@ class Diagonalised(NamedTuple):
     gaussian: Gaussian
 
 
-def _terms_by_leaf(term: Term, indices: PyTree) -> list[tuple[Term, int]]:
-    if isinstance(term, Combination | UnknownWeight):
-        return [found for part, own in term.pieces(indices) for found in _terms_by_leaf(part, own)]
-    return [] if isinstance(term, Zero) else [(term, index) for index in jax.tree.leaves(indices)]
-
-
 def _plain_waves(surrogate: Surrogate) -> Waves:
     """The basis that the penalties' structure suggests, before any number is known."""
     leaves, structure = jax.tree.flatten(surrogate.like)
     indices = jax.tree.unflatten(structure, range(len(leaves)))
-    found = _terms_by_leaf(surrogate.target.penalty, indices)
+    found = terms_by_leaf(surrogate.target.penalty, indices)
     operator = getattr(surrogate.target.likelihood, "operator", None)
     axes, start = [], 0
     free: list[int] = []
@@ -56,13 +48,13 @@ def _plain_waves(surrogate: Surrogate) -> Waves:
         axes.append(tuple(sorted(along)))
         free += [] if terms else range(start, start + size(leaf))
         start += size(leaf)
-    is_periodic = isinstance(operator, PeriodicBlur)
+    is_periodic = operator is not None and operator.is_periodic
     return Waves(
         tuple(axes), is_periodic, tuple(free) if len(free) <= _MAX_FREE else (), None, None
     )
 
 
-def _rows_of_data(surrogate: Surrogate) -> int | None:
+def rows_of_data(surrogate: Surrogate) -> int | None:
     """The number of rows of a wide matrix that could multiply a leaf: a guess at f's rank."""
     lengths = {size(leaf) for leaf in jax.tree.leaves(surrogate.signal)}
     shapes = [
@@ -193,15 +185,17 @@ def diagonalise(surrogate: Surrogate, terms: list[Quadratic]) -> Diagonalised:
         _plain_waves(surrogate),
         getattr(surrogate.target.likelihood, "operator", None),
     )
-    is_diagonal = isinstance(operator, Identity | Mask) and not any(basis.axes)
-    if size(surrogate.signal) <= _MAX_DENSE and not is_diagonal:
+    is_diagonal = isinstance(operator, Identity) and not any(basis.axes)
+    if size(surrogate.signal) <= MAX_DENSE and not is_diagonal:
         return _dense(terms)
     if basis.free:
         basis = basis.replace(shear=_shear(terms[0], basis.free))
-    if any(basis.axes) and not isinstance(operator, Identity | PeriodicBlur):
+    # A series with gaps gets a banded basis later, and until then waves serve it better than none.
+    is_series = [len(axes) for axes in basis.axes] == [1]
+    if any(basis.axes) and not (type(operator) is Identity or basis.is_periodic or is_series):
         basis = basis.replace(is_on=_suits_waves(terms, surrogate.has_noise))
     terms = [_in_basis(term, lambda v: basis.synthesise(v, surrogate.signal)) for term in terms]
     curvature = jnp.stack([_diagonal(term) for term in terms])
     found = _normalised(basis, curvature, jnp.stack([term.pull for term in terms]))
-    num_rows = _rows_of_data(surrogate)
+    num_rows = rows_of_data(surrogate)
     return found if num_rows is None else _with_leading(found, terms[0], num_rows)

@@ -24,6 +24,7 @@ class Settings(Node):
     method_name: str = static()
     disperses: bool = static()  # whether warm-up may choose the starts
     structure: Structure = static()
+    has_structure: bool = static()  # whether warm-up may choose one
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class Settings(Node):
 
         method_named(method).force.check(target, method)
         self.method_name, self.disperses, self.structure = method, disperses, Structure()
+        self.has_structure = False
         self.target_acceptance = aim = number(target_acceptance, "target_acceptance")
         if aim is not None and _inputs.is_concrete(aim) and aim >= 1:
             raise ValueError(f"target_acceptance must be below 1, such as 0.9, but got {aim}.")
@@ -59,14 +61,14 @@ class Settings(Node):
         if inverse_mass is not None:
             self.mass = as_mass(inverse_mass, like, has_walls(target.penalty, like))
 
-    def with_structure(self, target: Target, x: PyTree) -> Self:
+    def with_structure(self, target: Target, x: PyTree, is_sharded: bool = False) -> Self:
         """With tiles or waves if they pay. Settings of the user's are for plain trajectories."""
         fixed = (self.step_size, self.smoothing, self.num_steps, self.mass)
         if any(each is not None for each in fixed) or not isinstance(
             self.method.force, PenaltyEnvelope
         ):
             return self
-        return self.replace(structure=choose_structure(target, x))
+        return self.replace(structure=choose_structure(target, x, is_sharded), has_structure=True)
 
     @property
     def method(self) -> Method:

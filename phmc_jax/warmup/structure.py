@@ -1,4 +1,4 @@
-"""Choose between tiles, a chart of waves and neither, for a large array on a grid.
+"""Choose between tiles, a chart and neither, for a large problem.
 
 The choice comes from the spectrum of the Gaussian surrogate, as if it were the same everywhere.
 """
@@ -12,40 +12,47 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
-from phmc_jax._trees import PyTree, flatten, size, unflatten
-from phmc_jax.kernels.tiles import reach_of_potential
-from phmc_jax.likelihoods.operators import PeriodicBlur
+from phmc_jax._trees import Array, PyTree, size
+from phmc_jax.charts.chart import Chart
+from phmc_jax.kernels.grid import frees_every_entry
+from phmc_jax.kernels.tiles import allows_tiles, reach_of_potential
+from phmc_jax.likelihoods.operators import Design
 from phmc_jax.penalties.core import descendants
-from phmc_jax.penalties.locality import LocalTerms
-from phmc_jax.penalties.mimicry import OnGrid, flat_mimic
+from phmc_jax.penalties.locality import LocalTerms, grid_leaf
+from phmc_jax.penalties.mimicry import OnGrid, is_guessed
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.target import Target
+from phmc_jax.warmup.diagonalise import rows_of_data
 from phmc_jax.warmup.mass import ALWAYS_DENSE, MAX_COUPLED
+from phmc_jax.warmup.quadratic import Surrogate
+from phmc_jax.warmup.surrogate import needs_chart
 
 _SIDES = (8, 16, 32, 64, 128)  # in widths of the frozen line
 # Frozen lines may hold a tile's slowest wave this many times as firmly as the data do.
 _MAX_PINNING = 2
 _FEWEST_TILES = 16
-# The time of a step in waves, over that of a plain one. A blur has paid for the transforms already.
-_WAVE_COST, _WAVE_COST_WITH_BLUR = 3.0, 1.5
+# The time of a step in waves, over that of a plain one. A periodic f has paid for the transforms.
+_WAVE_COST = 3.0
+# For the frozen lines and the extra force, and for the waves that tiles cut.
+_TILE_COST = 1.5
+_WIDEST_BAND = 8
+_FEWEST_FOR_TURNS = 2**15
 
 
 class Structure(NamedTuple):
     """What a transition makes use of."""
 
     periods: tuple[int, ...] | None = None  # of the tiles
-    has_chart: bool = False
+    has_chart: bool = False  # even though nothing is unknown
 
 
-def _responses(target: Target, x: PyTree, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The Hessians of f and of the penalty's mimic, times each input."""
-    hessian = target.curvature_function(x)
-
-    def prior(v: jax.Array) -> jax.Array:
-        return jnp.sum(flat_mimic(target.penalty, x)(v) ** 2) / 2
-
-    of_f = jax.lax.map(lambda v: flatten(hessian(unflatten(v, x))), inputs)
-    return of_f, jax.jvp(jax.grad(prior), (0 * inputs[0],), (inputs[0],))[1]
+def _responses(target: Target, x: PyTree, logs: jax.Array) -> tuple[jax.Array, ...]:
+    """The Hessians of f and of the mimics times an impulse, and that of f times a constant."""
+    leaf, has_noise = grid_leaf(x), len(logs) > len(unknown_weights(target.penalty, x))
+    data, *mimics = Surrogate(target, x, has_noise).terms(leaf.ravel(), logs)
+    impulse = jnp.zeros_like(leaf).at[tuple(length // 2 for length in leaf.shape)].set(1).ravel()
+    of_mimics = sum((each.hessian(impulse) for each in mimics), 0 * impulse)
+    return data.hessian(impulse), of_mimics, data.hessian(jnp.ones_like(impulse))
 
 
 def _sparsest(curvature: np.ndarray, periods: tuple[int, ...]) -> float:
@@ -59,12 +66,20 @@ def _sparsest(curvature: np.ndarray, periods: tuple[int, ...]) -> float:
     return float(curvature.min())
 
 
+def _nearly_dividing(period: int, length: int) -> int:
+    return min(range(period, 2 * period), key=lambda each: -length % each)
+
+
 def _periods(reach: LocalTerms, curvature: np.ndarray, prior: np.ndarray) -> tuple[int, ...] | None:
     """The smallest tiles in which the data, and not the frozen lines, hold the slowest wave."""
     widths = np.add(reach.back, reach.ahead)
     for side in _SIDES:
         periods = tuple(int(side * width) or 1 for width in widths)
-        fits = all(period <= length for period, length in zip(periods, prior.shape, strict=True))
+        if reach.wraps:
+            periods = tuple(map(_nearly_dividing, periods, prior.shape))
+        fits = frees_every_entry(reach, prior.shape, periods) and all(
+            period <= length for period, length in zip(periods, prior.shape, strict=True)
+        )
         if not fits or math.prod(periods) * _FEWEST_TILES > prior.size:
             return None
         wave = tuple((p > 1) * round(n / p / 2) for n, p in zip(prior.shape, periods, strict=True))
@@ -79,34 +94,83 @@ def _steps_without_waves(spectrum: np.ndarray) -> float:
     return float(np.mean(spectrum**2) ** 0.25 * np.mean(spectrum**-2.0) ** 0.25)
 
 
-def choose_structure(target: Target, x: PyTree) -> Structure:
-    """Neither, unless the numbers are known, and the weights and the noise level too."""
-    leaf, *others = jax.tree.leaves(x)
+class _Spectra(NamedTuple):
+    """Of f and of the mimic at the middle of the array, and f's curvature at each entry."""
+
+    data: np.ndarray
+    prior: np.ndarray
+    curvature: np.ndarray
+
+
+def _spectra(target: Target, x: PyTree, logs: Array) -> _Spectra | None:
+    shape = grid_leaf(x).shape
+    program = Compiled(_responses, light=jax.default_backend() == "cpu")
+    *impulses, curvature = _inputs.on_host(program(target.replace(output=None), x, logs))
+    data, prior = (np.abs(np.fft.fftn(v.reshape(shape))).astype(float) for v in impulses)
+    found = _Spectra(data, prior, np.abs(curvature.reshape(shape), dtype=float))
+    return found if all(np.isfinite(each).all() for each in found) else None
+
+
+def band_width(target: Target, x: PyTree) -> int | None:
+    """Of the surrogate, if the position is a series and U is local."""
+    if grid_leaf(x).ndim != 1 or not allows_tiles(target, x):
+        return None
+    reach = reach_of_potential(target, x)
+    width = 0 if reach is None or reach.wraps else reach.back[0] + reach.ahead[0]
+    return width if 0 < width <= _WIDEST_BAND else None
+
+
+def _is_large_regression(target: Target, x: PyTree) -> bool:
+    """Too large to learn a coupled mass, so that its intercept or its few rows hold it back."""
+    if size(x) <= MAX_COUPLED or is_guessed(target.penalty):
+        return False
+    is_design = isinstance(getattr(target.likelihood, "operator", None), Design)
+    is_wide = rows_of_data(Surrogate(target, x, False)) is not None
+    return is_wide or (is_design and "intercept" in x)
+
+
+def choose_structure(target: Target, x: PyTree, is_sharded: bool = False) -> Structure:
+    """Nothing, unless the numbers are known. Transforms would gather a sharded position."""
     is_known = _inputs.is_concrete((target, x, jnp.zeros(())))
-    if others or size(x) <= ALWAYS_DENSE or not is_known or unknown_weights(target.penalty, x):
+    if size(x) <= ALWAYS_DENSE or not is_known or needs_chart(target, x):
+        return Structure()
+    if _is_large_regression(target, x):
+        return Structure(has_chart=not is_sharded)
+    leaf, *others = jax.tree.leaves(x)
+    if others or unknown_weights(target.penalty, x):
         return Structure()
     reach = reach_of_potential(target, x) if size(x) > MAX_COUPLED else None
     is_on_grid = any(isinstance(term, OnGrid) for term in descendants(target.penalty))
     if reach is None and not is_on_grid:
         return Structure()
-    inputs = np.zeros((2, *leaf.shape), leaf.dtype)
-    inputs[(0, *(length // 2 for length in leaf.shape))], inputs[1] = 1, 1
-    program = Compiled(_responses, light=jax.default_backend() == "cpu")
-    of_f, of_prior = map(np.asarray, program(target.replace(output=None), x, inputs.reshape(2, -1)))
-    data, prior = (
-        np.abs(np.fft.fftn(v.reshape(leaf.shape).astype(float))) for v in (of_f[0], of_prior)
-    )
-    curvature = np.abs(of_f[1].reshape(leaf.shape), dtype=float)
-    if not np.isfinite([data, prior, curvature]).all():
+    if (spectra := _spectra(target, x, np.zeros(0, leaf.dtype))) is None:
         return Structure()
-    is_blurred = isinstance(getattr(target.likelihood, "operator", None), PeriodicBlur)
+    data, prior, curvature = spectra
+    periods = None if reach is None else _periods(reach, curvature, prior)
     # Waves suit only data that pin all entries about alike.
     is_even = curvature.min() > curvature.max() / 3 or leaf.ndim == 1
+    if is_sharded or not (is_on_grid and is_even and curvature.any()):
+        return Structure(periods)
     level = data if data.any() and leaf.ndim > 1 else curvature.mean()
-    gain = _steps_without_waves(level + prior) if is_on_grid and is_even and curvature.any() else 0
-    periods = None if reach is None else _periods(reach, curvature, prior)
-    if gain > (_WAVE_COST_WITH_BLUR if is_blurred else _WAVE_COST) and (
-        periods is None or leaf.ndim == 1
-    ):
-        return Structure(has_chart=True)
-    return Structure(periods)
+    is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
+    gain = _steps_without_waves(level + prior) / (1 if is_periodic else _WAVE_COST)
+    if periods is not None:
+        # One test for all shrinks the step with the fourth root of their number.
+        gain /= (size(x) / math.prod(periods)) ** 0.25 / _TILE_COST
+    return Structure(has_chart=True) if gain > 1 else Structure(periods)
+
+
+def tiles_for_unknowns(target: Target, x: PyTree, chart: Chart) -> tuple[int, ...] | None:
+    """Tiles, if drawing θ and x in turn promises more than moving them together in the chart."""
+    if size(x) < _FEWEST_FOR_TURNS or not allows_tiles(target, x):
+        return None
+    reach = reach_of_potential(target, x)
+    if reach is None or (spectra := _spectra(target, x, chart.logs)) is None:
+        return None
+    periods = _periods(reach, spectra.curvature, spectra.prior)
+    # The share of the information on θ that is left when x is not given, at its least.
+    data = np.maximum(spectra.data, 1e-12 * spectra.prior.max()).ravel()
+    of_data = data / (data + spectra.prior.ravel())
+    shares = np.array([of_data] * (chart.num_weights > 0) + [1 - of_data] * chart.has_noise)
+    turns = 2 / max(np.linalg.eigvalsh(shares @ shares.T / len(data))[0], 1e-12)
+    return periods if turns < _WAVE_COST * size(x) ** 0.25 else None

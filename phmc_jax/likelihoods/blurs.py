@@ -1,0 +1,197 @@
+"""Convolutions, by FFT."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Array, PyTree, static
+from phmc_jax.likelihoods.operators import Composition, FastLeastSquares, Footprint, Operator, Shape
+
+_SHORTEST_CHECKED = 16
+_BOUNDARIES = ("periodic", "reflect", "valid")
+
+
+class PeriodicBlur(FastLeastSquares):
+    """A convolution that wraps round, as its frequency response along the axes that it blurs."""
+
+    real: Array
+    imaginary: Array
+    reach: Shape = static()
+
+    @classmethod
+    def of(cls, kernel: np.ndarray, shape: tuple[int, ...]) -> Self:
+        """For arrays of this shape. The kernel's centre is at ``length // 2`` of each axis."""
+        axes = [axis for axis, length in enumerate(kernel.shape) if length > 1]
+        padding = [(0, shape[k] - n if n > 1 else 0) for k, n in enumerate(kernel.shape)]
+        centred = np.roll(np.pad(kernel, padding), [-(kernel.shape[k] // 2) for k in axes], axes)
+        response = np.fft.rfftn(centred, axes=axes)
+        return cls(response.real, response.imag, tuple(length // 2 for length in kernel.shape))
+
+    @property
+    def axes(self) -> list[int]:
+        """Those that are blurred."""
+        return [axis for axis, length in enumerate(self.real.shape) if length > 1]
+
+    def check(self, observed: np.ndarray) -> None:
+        response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
+        kernel = np.fft.irfftn(response, [observed.shape[k] for k in self.axes], self.axes)
+        for axis in self.axes:
+            others = tuple(k for k in range(observed.ndim) if k != axis)
+            jumps = np.sqrt(np.mean((observed - np.roll(observed, 1, axis)) ** 2, others))
+            # A blur spreads the jump at the seam over its neighbours, in the kernel's proportions.
+            *_, second, first = np.sort(np.abs(kernel.sum(others)))
+            if len(jumps) >= _SHORTEST_CHECKED and jumps[0] * second > 2 * first * jumps[1:].max():
+                _inputs.warn(
+                    f"The model does not fit: its blur wraps round, but along axis {axis} the data "
+                    "jump from one edge to the other, so the result will ring badly. Pass "
+                    "boundary='valid', which suits a photograph."
+                )
+                return
+
+    def _synthesise(self, spectrum: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return jnp.fft.irfftn(spectrum, [shape[axis] for axis in self.axes], self.axes)
+
+    def footprint(self, shape: Shape) -> Footprint:
+        return Footprint(self.reach, self.reach, (1,) * len(shape), wraps=True)
+
+    @property
+    def is_periodic(self) -> bool:
+        return True
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(signal):
+            return jax.lax.complex(self.apply(signal.real), self.apply(signal.imag))
+        response = jax.lax.complex(self.real, self.imaginary)
+        return self._synthesise(response * jnp.fft.rfftn(signal, axes=self.axes), signal.shape)
+
+    def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
+        return self.replace(imaginary=-self.imaginary).apply(values)
+
+    def least_squares(self, observed: Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+        # The gradient takes two real transforms this way, and four by autodiff.
+        response = jax.lax.complex(self.real, self.imaginary)
+        spectrum = jnp.fft.rfftn(observed, axes=self.axes)
+
+        def value_and_gradient(signal: jax.Array) -> tuple[jax.Array, jax.Array]:
+            residual = response * jnp.fft.rfftn(signal, axes=self.axes) - spectrum
+            value = jnp.sum(self._synthesise(residual, signal.shape) ** 2) / 2
+            return value, self._synthesise(response.conj() * residual, signal.shape)
+
+        return value_and_gradient
+
+
+class _ValidBlur(Operator):
+    """The outputs that see nothing beyond the edges."""
+
+    blur: PeriodicBlur
+    lengths: Shape = static()  # of the kernel
+    padded: Shape = static()  # with zeros, to lengths whose transform is quick
+
+    @classmethod
+    def of(cls, kernel: np.ndarray, shape: Shape) -> Self:
+        from scipy.fft import next_fast_len
+
+        pairs = zip(shape, kernel.shape, strict=True)
+        padded = tuple(next_fast_len(n, real=True) if k > 1 else n for n, k in pairs)
+        return cls(PeriodicBlur.of(kernel, padded), kernel.shape, padded)
+
+    def _margins(self, shape: Shape) -> list[tuple[int, int]]:
+        sides = zip(shape, self.lengths, self.padded, strict=True)
+        return [((k - 1) // 2, whole - n + k // 2) for n, k, whole in sides]
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        zeros = [(0, whole - n) for whole, n in zip(self.padded, signal.shape, strict=True)]
+        blurred, margins = self.blur.apply(jnp.pad(signal, zeros)), self._margins(signal.shape)
+        return blurred[tuple(slice(low, -high or None) for low, high in margins)]
+
+    def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
+        spread = self.blur.pull_back(jnp.pad(values, self._margins(like.shape)), None)
+        return spread[tuple(map(slice, like.shape))]
+
+    def footprint(self, shape: Shape) -> Footprint:
+        return Footprint.pointwise(len(shape))._replace(ahead=tuple(k - 1 for k in self.lengths))
+
+
+class _Mirror(Operator):
+    """Extends the signal by its mirror image."""
+
+    margins: tuple[tuple[int, int], ...] = static()
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return jnp.pad(signal, self.margins, "symmetric")
+
+
+class _ReflectedBlur(Composition):
+    """A valid blur of the mirrored signal."""
+
+    inner: _Mirror
+
+    def fitted(self, shape: Shape) -> Self:
+        return self
+
+    def footprint(self, shape: Shape) -> Footprint:
+        reach = tuple(map(max, self.inner.margins))
+        return Footprint(reach, reach, (1,) * len(shape))
+
+
+class Blur(Operator):
+    """A convolution along the leading axes. Any others, such as colour, are blurred alike.
+
+    Args:
+        kernel: It is used as given, and its centre is at index ``length // 2`` of each axis.
+        boundary: "periodic" wraps round, and "reflect" mirrors the image at its edges. "valid"
+            assumes nothing, and so suits a photograph: the image is then larger than the data by
+            the kernel's length less one.
+
+    Example:
+        >>> Blur([0.5, 0.5], boundary="valid")([0.0, 2.0, 4.0]).round(3).tolist()
+        [1.0, 3.0]
+    """
+
+    kernel: np.ndarray
+    boundary: str = static()
+
+    def __init__(self, kernel: Any, boundary: str = "periodic") -> None:
+        if boundary not in _BOUNDARIES:
+            raise ValueError(f"boundary must be one of {_BOUNDARIES}, but got {boundary!r}.")
+        self.kernel, self.boundary = np.asarray(_inputs.finite(kernel, "kernel"), float), boundary
+        if self.kernel.size < 2 or not self.kernel.any():
+            raise ValueError("kernel needs several entries, and not only zeros.")
+
+    def _aligned(self, shape: Shape) -> np.ndarray:
+        if self.kernel.ndim > len(shape):
+            raise ValueError(
+                f"kernel has shape {self.kernel.shape}, with more axes than the image, {shape}."
+            )
+        return np.expand_dims(self.kernel, tuple(range(self.kernel.ndim, len(shape))))
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        lengths = self._aligned(output_shape).shape
+        self._check_fits(output_shape)
+        is_valid = self.boundary == "valid"
+        return tuple(n + is_valid * (k - 1) for n, k in zip(output_shape, lengths, strict=True))
+
+    def _check_fits(self, shape: Shape) -> None:
+        if np.greater(self._aligned(shape).shape, shape).any():
+            raise ValueError(
+                f"kernel has shape {self.kernel.shape}, which is larger than the image, {shape}. "
+                "Crop the kernel, or check that the two are not swapped."
+            )
+
+    def fitted(self, shape: Shape) -> Operator:
+        self._check_fits(shape)
+        kernel = self._aligned(shape)
+        if self.boundary == "periodic":
+            return PeriodicBlur.of(kernel, shape)
+        if self.boundary == "valid":
+            return _ValidBlur.of(kernel, shape)
+        mirror = _Mirror(tuple(((k - 1) // 2, k // 2) for k in kernel.shape))
+        extended = tuple(n + k - 1 for n, k in zip(shape, kernel.shape, strict=True))
+        return _ReflectedBlur(_ValidBlur.of(kernel, extended), mirror)
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.fitted(signal.shape).apply(signal)
