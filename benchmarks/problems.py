@@ -3,6 +3,7 @@
 Every sampler in the race gets these same functions.
 """
 
+import functools
 from collections.abc import Callable
 from importlib import resources
 
@@ -12,7 +13,7 @@ import numpy as np
 
 import phmc_jax as phmc
 from phmc_jax.models import Model, datasets
-from phmc_jax.penalties import L1, NuclearNorm, TotalVariation
+from phmc_jax.penalties import L1, NuclearNorm, TotalVariation, TrendFilter
 
 
 def _logistic(beta: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
@@ -127,11 +128,19 @@ RACE: dict[str, Callable[[], Model]] = {
 }
 
 
+RACED = RACE | {"trend": trend, "deblur": deblur, "deblur-256": functools.partial(deblur, 256)}
+
+
 def autodiff_potential(target: phmc.Target) -> Callable[[jax.Array], jax.Array]:
     """U as the user of another sampler would write it."""
     args, penalty = jax.tree.map(jnp.asarray, target.args), target.penalty
 
     def g(x: jax.Array) -> jax.Array:
+        if isinstance(penalty, TrendFilter):
+            return penalty.outer.weight * jnp.sum(jnp.abs(jnp.diff(x, penalty.order + 1)))
+        if isinstance(penalty, TotalVariation) and penalty.isotropic:
+            squares = jnp.diff(x, axis=0, append=x[-1:]) ** 2 + jnp.diff(x, append=x[:, -1:]) ** 2
+            return penalty.outer.weight * jnp.sum(jnp.sqrt(squares + 1e-20))
         if isinstance(penalty, TotalVariation):
             steps = [jnp.sum(jnp.abs(jnp.diff(x, axis=axis))) for axis in (0, 1)]
             return penalty.outer.weight * sum(steps)

@@ -48,9 +48,8 @@ def _assembled(array: jax.Array) -> np.ndarray:
 
     whole, seen = np.empty(array.shape, array.dtype), set()
     own = {shard.device: shard.data for shard in array.addressable_shards}
-    for device, index in sorted(
-        array.sharding.devices_indices_map(array.shape).items(), key=lambda pair: pair[0].id
-    ):
+    places: Any = array.sharding.devices_indices_map(array.shape)
+    for device, index in sorted(places.items(), key=lambda pair: pair[0].id):
         if str(index) not in seen:
             seen.add(str(index))
             piece = np.asarray(own[device]) if device in own else np.zeros_like(whole[index])

@@ -17,9 +17,9 @@ from phmc_jax.target import fit
 from tests.truth import KEY, assert_mean, standard_error
 
 
-@pytest.mark.parametrize("name", problems.RACE)
+@pytest.mark.parametrize("name", problems.RACED)
 def test_peers_get_the_same_potential(name):
-    target, start = problems.RACE[name]()
+    target, start = problems.RACED[name]()
     x = np.random.default_rng(0).normal(size=start.shape)
     assert problems.autodiff_potential(target)(x) == pytest.approx(float(target(x)), rel=1e-5)
 

@@ -1,4 +1,4 @@
-"""Race phmc_jax against NumPyro's NUTS and BlackJAX's NUTS and ChEES, one process at a time."""
+"""Race phmc_jax against NUTS, ChEES, MCLMC, SK-ROCK and Gibbs, one process at a time."""
 
 import itertools
 from pathlib import Path
@@ -7,23 +7,43 @@ from typing import Any
 import numpy as np
 
 from benchmarks import common
-from benchmarks.problems import RACE
+from benchmarks.problems import RACED
 from benchmarks.race.entrant import GOAL
-from benchmarks.race.judging import by_seed, judged, spread
+from benchmarks.race.judging import bias, by_seed, judged, spread
 from benchmarks.race.ledger import Ledger, Run
-from benchmarks.race.settings import NUTS, OURS, PEERS, SAMPLERS, UNSMOOTHED, candidates
+from benchmarks.race.settings import (
+    BIASED,
+    GRADIENT_PEERS,
+    NUTS,
+    OURS,
+    PEERS,
+    SAMPLERS,
+    UNSMOOTHED,
+    candidates,
+)
+
+_RIVALS = {
+    "the better NUTS": NUTS,
+    "the best gradient peer": GRADIENT_PEERS,
+    "SK-ROCK as published": ("sk_rock",),
+    "SK-ROCK at its best": BIASED,
+    "Gibbs": ("gibbs",),
+    "λ → 0": (UNSMOOTHED,),
+}
 
 
 def _finalists(runs: list[Run], sampler: str) -> list[dict[str, Any]]:
-    """A sampler's settings that won the first seed, steady or cold."""
-    own = [run for run in judged([r for r in runs if r["seed"] == 0]) if run["sampler"] == sampler]
-    own = [run for run in own if run["counts"]] or own
-    best = [max(own, key=lambda r: r["steady"]), min(own, key=lambda r: r["cold"])]
-    return [run["options"] for run in own if run in best]
+    """A sampler's best setting on the first seed, if it won among its kind."""
+    first = sorted(
+        judged([r for r in runs if r["seed"] == 0]), key=lambda r: (r["counts"], r["steady"])
+    )
+    kinds = [kind for kind in (*_RIVALS.values(), (OURS,)) if sampler in kind]
+    winners = [[run for run in first if run["sampler"] in kind][-1:] for kind in kinds]
+    return [run["options"] for run in itertools.chain(*winners) if run["sampler"] == sampler][:1]
 
 
-def _race(problem: str, options: Any, machine: dict[str, Any], ledger: Ledger) -> None:
-    for seed, sampler in itertools.product(range(options.seeds), options.samplers):
+def _race(problem: str, seed: int, options: Any, machine: dict[str, Any], ledger: Ledger) -> None:
+    for sampler in options.samplers:
         if seed == 0:
             settings = candidates(sampler, problem, machine)
         else:
@@ -33,19 +53,22 @@ def _race(problem: str, options: Any, machine: dict[str, Any], ledger: Ledger) -
 
 
 def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[dict]]:
-    ratios, figures = [], []
+    ratios, figures, biases = [], [], []
     for problem, runs in races.items():
         steady, cold = (by_seed(runs, (OURS,), figure) for figure in ("steady", "cold"))
-        ratios.append(
-            {
-                "problem": problem,
-                "steady, to the better NUTS": spread(steady / by_seed(runs, NUTS, "steady")),
-                "steady, to the best peer": spread(steady / by_seed(runs, PEERS, "steady")),
-                "cold, to NumPyro": spread(by_seed(runs, NUTS[:1], "cold") / cold),
-                "steady, to λ → 0": spread(steady / by_seed(runs, (UNSMOOTHED,), "steady")),
-            }
-        )
-        for sampler in samplers:
+        entered = {run["sampler"] for run in runs}
+        ratios.append({"problem": problem})
+        for title, kind in _RIVALS.items():
+            ratio = steady / by_seed(runs, kind, "steady")
+            ratios[-1][f"steady, to {title}"] = spread(ratio) if entered & set(kind) else ""
+        ratios[-1]["cold, to the better NUTS"] = spread(by_seed(runs, NUTS, "cold") / cold)
+        for exact in [run for run in runs if run["sampler"] == OURS][:1]:
+            biases += [
+                {"problem": problem, "inner iterations": run["options"]["inner"]} | bias(run, exact)
+                for run in runs
+                if run["sampler"] in BIASED and run["seed"] == 0
+            ]
+        for sampler in filter(entered.__contains__, samplers):
             row: dict[str, Any] = {"problem": problem, "sampler": sampler}
             for title, figure in {
                 "slow ESS/s": "steady",
@@ -59,14 +82,19 @@ def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[
             row["runs that count"] = f"{sum(run['counts'] for run in own)} of {len(own)}"
             row[f"runs short of {GOAL}"] = sum(run["slow_ess"] < GOAL for run in own)
             figures.append(row)
-    return {"Speed-up: median (range) over seeds": ratios, "Medians over seeds": figures}
+    tables = {"Speed-up: median (range) over seeds": ratios, "Medians over seeds": figures}
+    return tables | ({"The bias of SK-ROCK": biases} if biases else {})
 
 
 def _plot(races: dict[str, list[Run]], samplers: list[str], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
-        1, len(races), figsize=(2 + 2.4 * len(races), 2.6), sharey=True, layout="constrained"
+        1,
+        len(races),
+        figsize=(2 + 2.4 * len(races), 1 + 0.25 * len(samplers)),
+        sharey=True,
+        layout="constrained",
     )
     for ax, (problem, runs) in zip(np.ravel(axes), races.items(), strict=True):
         for row, sampler in enumerate(samplers):
@@ -85,17 +113,18 @@ def _plot(races: dict[str, list[Run]], samplers: list[str], path: Path) -> None:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", choices=RACE, default=list(RACE))
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--problems", nargs="+", choices=RACED, default=list(RACED))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=[OURS, *PEERS])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=300, help="seconds of sampling in a run")
+    parser.add_argument("--limit", type=float, default=15, help="seconds of sampling in a run")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     options = parser.parse_args()
     machine = common.in_fresh_process("benchmarks.common", "hardware")
     ledger = Ledger(options.output / "race.jsonl", machine, options.limit, options.resume)
-    for problem in options.problems:  # reported as they finish, since a race is long
-        _race(problem, options, machine, ledger)
-        races = {name: judged(ledger.of(name)) for name in RACE if ledger.of(name)}
+    # Reported as they finish, since a race is long.
+    for seed, problem in itertools.product(range(options.seeds), options.problems):
+        _race(problem, seed, options, machine, ledger)
+        races = {name: judged(ledger.of(name)) for name in RACED if ledger.of(name)}
         samplers = [name for name in SAMPLERS if any(r["sampler"] == name for r in ledger.runs)]
         common.report(options.output / "race", _tables(races, samplers), runs=races)
         _plot(races, samplers, options.output / "race.png")

@@ -11,6 +11,7 @@ import threadpoolctl
 
 from benchmarks import common
 from benchmarks.race import peers
+from benchmarks.race.settings import SPECIALISTS
 
 GOAL = 400
 # With less than this from each chain, R-hat would rule out a run only for having many chains.
@@ -33,39 +34,41 @@ def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
 
 def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
     import phmc_jax as phmc
-    from benchmarks.problems import RACE
+    from benchmarks.problems import RACED
     from phmc_jax.sampling.run import Run
 
     warnings.simplefilter("ignore", phmc.SamplingWarning)
-    key, model, num_draws = jax.random.key(seed), RACE[problem](), 1000
+    key, model = jax.random.key(seed), RACED[problem]()
+    options["num_draws"] = 1000 if model.initial_position.size < 2**15 else 500
     with common.clock(Run, "draw") as sampling:
         result = phmc.sample(key, *model, **options)
         ready = time.time() - sampling[0]
         while (factor := _shortfall(result.draws, sampling[-1], limit)) > 1:
-            num_draws = int(1.1 * factor * num_draws)
-            result = phmc.sample(key, *model, num_draws=num_draws, **options)
-    return (
-        common.some_entries(result.draws, _ENTRIES),
-        common.gradients(result),
-        sampling[-1],
-        ready,
-    )
+            going_on = {"initial_positions": result.positions, "tuning": result.tuning}
+            num_draws = int(1.1 * factor * result.num_draws)
+            result = phmc.sample(key, model.target, num_draws=num_draws, **going_on)
+    draws = common.some_entries(result.draws, _ENTRIES)
+    return draws, common.gradients(result), sampling[-1], ready
 
 
 def _peer(sampler: str, problem: str, seed: int, limit: float, **options: Any) -> tuple:
-    importlib.import_module(sampler.split("_")[0])
+    is_specialist = sampler in SPECIALISTS
+    if not is_specialist:
+        importlib.import_module(sampler.split("_")[0])
+    jax.config.update("jax_enable_x64", sampler == "gibbs")
     began = time.time()
-    from benchmarks.problems import RACE, autodiff_potential
+    from benchmarks.problems import RACED, autodiff_potential
+    from benchmarks.race import specialists
 
     # Each core has its own chains, and BLAS threads beside them would halve the speed of an SVD.
     importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
     threadpoolctl.threadpool_limits(1, "blas")
     # A peer's user would not import this package, so that time is given back.
-    excused, model = time.time() - began, RACE[problem]()
+    excused, model = time.time() - began, RACED[problem]()
     start = jax.numpy.asarray(model.initial_position)
-    block = getattr(peers, sampler)(
-        jax.random.key(seed), autodiff_potential(model.target), start, **options
-    )
+    given = model.target if is_specialist else autodiff_potential(model.target)
+    build = getattr(specialists if is_specialist else peers, sampler)
+    block = build(jax.random.key(seed), given, start, **options)
     block()  # compiles, if warm-up did not
     ready, pieces, gradients, durations, wanted = time.time() - excused, [], 0, [], 1.0
     while len(pieces) < wanted:
@@ -105,4 +108,6 @@ def run(
         "rhat": float(np.nan_to_num(arviz_bridge.rhat(some), nan=np.inf).max()),
         "mean": some.mean((0, 1), dtype=float).tolist(),
         "standard_error": errors.tolist(),
+        "sd": some.std((0, 1), dtype=float).tolist(),
+        "is_cut_short": bool(seconds > 0.9 * limit and slowest < GOAL),
     }

@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.race.ledger import Run
+from benchmarks.race.settings import BIASED, PEERS
 
 _MAX_RHAT = 1.05
 
@@ -14,12 +15,28 @@ def _disagreement(run: Run, other: Run) -> float:
 
 
 def counts(run: Run, runs: list[Run]) -> bool:
-    """Whether a run's chains agree with each other, and its means with the other samplers'."""
-    others = [r for r in runs if r["sampler"] != run["sampler"] and r["rhat"] < _MAX_RHAT]
-    distances = [_disagreement(run, other) for other in others] or [0.0]
+    """Whether a run's chains agree with each other, and its means with the exact samplers'.
+
+    A peer that ran out of time is given the benefit of the doubt, and a biased one its bias.
+    """
+    is_peer = run["sampler"] in PEERS
+    if run["sampler"] in BIASED or (is_peer and run.get("is_cut_short", False)):
+        return True
+    exact = [r for r in runs if r["sampler"] not in (run["sampler"], *BIASED)]
+    distances = [_disagreement(run, r) for r in exact if r["rhat"] < _MAX_RHAT] or [0.0]
     return bool(
         run["rhat"] < _MAX_RHAT and np.median(distances) < 1.15 + 3 / len(run["mean"]) ** 0.5
     )
+
+
+def bias(run: Run, exact: Run) -> dict[str, float]:
+    """How a run differs from an exact one, beyond what chance explains."""
+    errors = np.hypot(run["standard_error"], exact["standard_error"]) / exact["sd"]
+    shifts = np.subtract(run["mean"], exact["mean"]) / exact["sd"]
+    return {
+        "rms shift of the means, in sd": max(np.mean(shifts**2 - errors**2), 0.0) ** 0.5,
+        "mean ratio of the sds": np.mean(np.divide(run["sd"], exact["sd"])),
+    }
 
 
 def judged(runs: list[Run]) -> list[Run]:

@@ -77,9 +77,10 @@ def blackjax_nuts(
     chains: int,
     warmup: int,
     length: int,
-    dense: bool,
+    dense: bool = False,
+    rank: int | None = None,
 ) -> Block:
-    """Window adaptation, then NUTS."""
+    """Window adaptation, then NUTS. With a rank, the mass is low-rank plus diagonal."""
     import blackjax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
 
@@ -89,6 +90,9 @@ def blackjax_nuts(
     adaptation = blackjax.window_adaptation(
         blackjax.nuts, log_density, not dense, adaptation_info_fn=get_filter_adapt_info_fn()
     )
+
+    if rank is not None:
+        adaptation = blackjax.window_adaptation_low_rank(blackjax.nuts, log_density, rank)
 
     def begin(key: jax.Array) -> tuple:
         warm_key, key = jax.random.split(key)
@@ -100,6 +104,68 @@ def blackjax_nuts(
         key, step_key = jax.random.split(key)
         state, info = blackjax.nuts(log_density, **parameters).step(step_key, state)
         return (key, state, parameters), (state.position, info.num_integration_steps)
+
+    advance = over_chains(lambda carry: jax.lax.scan(step, carry, length=length), chains)
+    return blocks(advance, over_chains(begin, chains)(jax.random.split(key, chains)))
+
+
+blackjax_low_rank = blackjax_nuts
+
+
+def blackjax_mclmc(
+    key: jax.Array,
+    potential: Potential,
+    start: jax.Array,
+    *,
+    chains: int,
+    warmup: int,
+    length: int,
+    steps: int,
+) -> Block:
+    """Adjusted microcanonical HMC, whose tuner keeps the mean number of steps as it is given."""
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic
+
+    def log_density(x: jax.Array) -> jax.Array:
+        return -potential(x.reshape(start.shape))
+
+    def num_steps(key: jax.Array, mean: jax.Array) -> jax.Array:
+        # The tuner holds the length at first, so a small step would make it endless.
+        mean = jnp.fmin(mean, steps)
+        return jnp.ceil(jax.random.uniform(key) * (2 * mean - 1)).astype(int)
+
+    kernel = adjusted_mclmc_dynamic.build_kernel(num_steps)
+
+    def begin(key: jax.Array) -> tuple:
+        first, length_key, warm_key, key = jax.random.split(key, 4)
+        # Its momentum has no direction to turn toward where the gradient vanishes.
+        x = start.ravel() + 1e-4 * jax.random.normal(first, (start.size,))
+        state = adjusted_mclmc_dynamic.init(x, log_density, length_key)
+        # A first pass arrives, so that the second learns its mass from the posterior.
+        tuned = None
+        for index, learns in enumerate((False, True)):
+            state, tuned, _ = blackjax.adjusted_mclmc_find_L_and_step_size(
+                kernel,
+                log_density,
+                warmup,
+                state,
+                jax.random.fold_in(warm_key, index),
+                target=0.9,
+                frac_tune1=0.25,
+                frac_tune2=0.5 if learns else 0.1,
+                diagonal_preconditioning=learns,
+                params=tuned,
+                target_num_integration_steps=steps,
+            )
+        return key, state, tuned
+
+    def step(carry: tuple, _: None) -> tuple:
+        key, state, tuned = carry
+        key, own = jax.random.split(key)
+        state, info = kernel(
+            own, state, log_density, tuned.step_size, jnp.inf, tuned.inverse_mass_matrix, (steps,)
+        )
+        return (key, state, tuned), (state.position, 2 * info.num_integration_steps)
 
     advance = over_chains(lambda carry: jax.lax.scan(step, carry, length=length), chains)
     return blocks(advance, over_chains(begin, chains)(jax.random.split(key, chains)))

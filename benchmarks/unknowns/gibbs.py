@@ -116,7 +116,7 @@ def regression(X: jax.Array, y: jax.Array) -> Mixture:
     return Mixture(lambda x: x[:-1], conditional, lambda x: {"beta": x[:-1], "intercept": x[-1]})
 
 
-def _inverse_gaussian(key: jax.Array, mean: jax.Array, shape: jax.Array) -> jax.Array:
+def inverse_gaussian(key: jax.Array, mean: jax.Array, shape: jax.Array) -> jax.Array:
     """By the two roots of a quadratic, written so that nothing cancels."""
     first, second = jax.random.split(key)
     half = mean * jax.random.normal(first, mean.shape, jnp.float32) ** 2 / (2 * shape)
@@ -142,7 +142,7 @@ def transition(target: Target, mixture: Mixture, collapses: bool) -> Callable[..
         is_accepted = noise_prior(proposal) - noise_prior(log_noise) < allowance[0]
         log_noise = jnp.where(is_accepted, proposal, log_noise)
 
-        precisions = _inverse_gaussian(keys[3], weight / jnp.abs(mixture.terms(x)), weight**2)
+        precisions = inverse_gaussian(keys[3], weight / jnp.abs(mixture.terms(x)), weight**2)
         # Once in a million draws one is so large that float64 cannot factorise the matrix.
         precisions = jnp.fmin(precisions, 1e10 * jnp.exp(-2 * log_noise))
         given = functools.partial(mixture.conditional, keys[4], x, precisions)

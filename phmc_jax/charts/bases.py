@@ -2,14 +2,14 @@
 
 import abc
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._platforms import computed_if
-from phmc_jax._trees import Array, Node, PyTree, flatten, static, unflatten
+from phmc_jax._trees import Array, Node, PyTree, flatten, shapes_of, static, unflatten
 
 # Up to this length a product with a matrix is quicker than a fast transform.
 _LONGEST_MATRIX = 128
@@ -18,6 +18,11 @@ _LONGEST_MATRIX = 128
 def product(left: Array, right: Array) -> jax.Array:
     """A matrix product that accelerators do not round: a chart's maps must invert each other."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def combined(gains: jax.Array, rows: Array) -> jax.Array:
+    """Σ gains[k] · rows[k], written out: XLA fuses this, and would not fuse a product."""
+    return sum((gains[k] * rows[k] for k in range(1, len(rows))), gains[0] * rows[0])
 
 
 class Basis(Node):
@@ -128,26 +133,31 @@ class Waves(Basis):
         return self._transform(signal, like, inverse=False)
 
 
-class Level(NamedTuple):
+def _cellwise(inputs: jax.Array, matrices: Array) -> jax.Array:
+    return product(inputs.T, matrices).T if matrices.ndim == 2 else combined(inputs, matrices)
+
+
+class Level(Node):
     """Cells of a series. Each begins with a joint, and the rest of it sees the next joint too.
 
-    The cells are the last axis, so that a product with many small matrices is elementwise.
+    The cells are the matrices' last axis, which they lack if all cells are alike.
     """
 
     synthesis: Array  # (a cell's coefficients and then its two joints, inner entry, cell)
     analysis: Array  # (its inner entries and then its two joints, coefficient, cell)
+    num_cells: int = static()
 
     @property
     def layout(self) -> tuple[int, int, int]:
         """The lengths of a joint and of the rest of a cell, and the number of cells."""
-        inputs, inner, cells = self.synthesis.shape
-        return (inputs - inner) // 2, inner, cells
+        inputs, inner = self.synthesis.shape[:2]
+        return (inputs - inner) // 2, inner, self.num_cells
 
     def _by_cell(self, matrices: Array, own: jax.Array, coarse: jax.Array) -> jax.Array:
         joint, _, cells = self.layout
         joints = coarse[: joint * (cells + 1)].reshape(-1, joint).T
         inputs = jnp.concatenate([own, joints[:, :-1], joints[:, 1:]])
-        return jnp.sum(matrices * inputs[:, None], 0)
+        return _cellwise(inputs, matrices)
 
     def refine(self, coarse: jax.Array, coefficients: jax.Array) -> jax.Array:
         """The series, from its joints and what follows the last cell."""
@@ -156,12 +166,23 @@ class Level(NamedTuple):
         whole = jnp.concatenate([coarse[: joint * cells].reshape(cells, joint), filled.T], 1)
         return jnp.concatenate([whole.ravel(), coarse[joint * cells :]])
 
-    def coarsen(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Undo `refine`."""
+    def _parted(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
         joint, inner, cells = self.layout
         whole = series[: (joint + inner) * cells].reshape(cells, -1)
-        coarse = jnp.concatenate([whole[:, :joint].ravel(), series[whole.size :]])
-        return coarse, self._by_cell(self.analysis, whole[:, joint:].T, coarse).ravel()
+        return jnp.concatenate([whole[:, :joint].ravel(), series[whole.size :]]), whole[:, joint:].T
+
+    def coarsen(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Undo `refine`."""
+        coarse, own = self._parted(series)
+        return coarse, self._by_cell(self.analysis, own, coarse).ravel()
+
+    def transposed(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The transpose of `refine`."""
+        (joint, inner, cells), (coarse, own) = self.layout, self._parted(series)
+        outputs, rest = _cellwise(own, self.synthesis.swapaxes(0, 1)), len(coarse) - joint * cells
+        left, right = (ends.T.ravel() for ends in jnp.split(outputs[inner:], 2))
+        coarse += jnp.pad(left, (0, rest)) + jnp.pad(right, (joint, rest - joint))
+        return coarse, outputs[:inner].ravel()
 
 
 class Banded(Basis):
@@ -181,9 +202,33 @@ class Banded(Basis):
             series = level.refine(series, coefficients[len(series) :][: inner * cells])
         return series
 
-    def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
+    def _downward(self, series: jax.Array, step: Callable, last: Callable) -> jax.Array:
         pieces: list[jax.Array] = []
         for level in reversed(self.levels):
-            signal, coefficients = level.coarsen(signal)
+            series, coefficients = step(level, series)
             pieces.insert(0, coefficients)
-        return jnp.concatenate([self.top.analyse(signal, like), *pieces])
+        return jnp.concatenate([last(series, None), *pieces])
+
+    def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        return self._downward(signal, Level.coarsen, self.top.analyse)
+
+    def transposed(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        return self._downward(signal, Level.transposed, self.top.transposed)
+
+
+class Reversible(Basis):
+    """A basis whose derivative in reverse mode is its own `transposed`, which is quicker."""
+
+    basis: Basis
+
+    def synthesise(self, coefficients: jax.Array, like: PyTree) -> jax.Array:
+        shapes = shapes_of(like)
+        function = jax.custom_vjp(lambda basis, v: basis.synthesise(v, shapes))
+        function.defvjp(
+            lambda basis, v: (basis.synthesise(v, shapes), basis),
+            lambda basis, signal: (None, basis.transposed(signal, shapes)),
+        )
+        return function(self.basis, coefficients)
+
+    def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
+        return self.basis.analyse(signal, like)

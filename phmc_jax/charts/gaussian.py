@@ -10,14 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import Array
-from phmc_jax.charts.bases import product
-
-
-def _combined(gains: jax.Array, rows: Array) -> jax.Array:
-    # Written out, since XLA fuses this with its neighbours, and would not fuse a product.
-    return sum(
-        (gain * row for gain, row in zip(gains[1:], rows[1:], strict=True)), gains[0] * rows[0]
-    )
+from phmc_jax.charts.bases import combined, product
 
 
 class Spectrum(NamedTuple):
@@ -28,11 +21,11 @@ class Spectrum(NamedTuple):
 
     def precision(self, gains: jax.Array) -> jax.Array:
         """Of each direction."""
-        return _combined(gains, self.curvature)
+        return combined(gains, self.curvature)
 
     def mean(self, gains: jax.Array) -> jax.Array:
         """Of each direction."""
-        return _combined(gains, self.pull) / self.precision(gains)
+        return combined(gains, self.pull) / self.precision(gains)
 
     def expected_rise(self, gains: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Of each term: from the origin to the mean, and what the spread around it adds."""
@@ -59,7 +52,7 @@ class Gaussian(NamedTuple):
         """The standard deviation and the mean, in units of the diagonal's standard deviation."""
         assert self.leading is not None
         _, spectrum, without_data = self.leading
-        unit = jnp.sqrt(_combined(gains, without_data))
+        unit = jnp.sqrt(combined(gains, without_data))
         return unit * jax.lax.rsqrt(spectrum.precision(gains)), unit * spectrum.mean(gains)
 
     def colour(self, gains: jax.Array, white: jax.Array) -> jax.Array:
@@ -68,7 +61,7 @@ class Gaussian(NamedTuple):
             (sd, mean), rows = self._along_rows(gains), self.leading.rows
             white = white + product((sd - 1) * product(rows, white) + mean, rows)
         sd = jax.lax.rsqrt(self.diagonal.precision(gains))
-        return (white + _combined(gains, self.diagonal.pull) * sd) * sd
+        return (white + combined(gains, self.diagonal.pull) * sd) * sd
 
     def whiten(self, gains: jax.Array, coefficients: jax.Array) -> jax.Array:
         """Undo `colour`."""

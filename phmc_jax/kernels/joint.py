@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._trees import PyTree, flatten, inner, unflatten
-from phmc_jax.charts.bases import Basis, Waves
+from phmc_jax.charts.bases import Basis, Reversible, Waves
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.potential import Energy, Potential
@@ -72,8 +72,10 @@ class JointPotential(Potential):
         return in_weight, optax.tree.cast_like(optax.tree.scale(weight, slope), x)
 
     def force(self, x: jax.Array) -> jax.Array:
+        chart = self.chart.replace(basis=Reversible(self.chart.basis))
+
         def place(coordinates: jax.Array) -> tuple:
-            position, offsets, log_volume = self.chart.place(self.target, coordinates)
+            position, offsets, log_volume = chart.place(self.target, coordinates)
             return position, self._pieces(position), list(offsets[: len(self.weighted)]), log_volume
 
         (position, pieces, offsets, log_volume), pull_back = jax.vjp(place, x)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._platforms import computed_if, stored
-from phmc_jax._trees import PyTree, static
+from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.grid import Grid, tile_counts
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
@@ -61,7 +61,7 @@ class _Draw(NamedTuple):
     grid: Grid
     is_free: jax.Array
     momentum: jax.Array
-    allowance: jax.Array  # the energy error that each tile may have
+    allowance: Array  # the energy error that each tile may have
 
 
 def _noise(cue: Cue, like: jax.Array, counts: tuple[int, ...]) -> tuple[jax.Array, ...]:

@@ -78,7 +78,7 @@ def _store_basis(basis: Basis) -> Stored:
     if isinstance(basis, Eigenbasis):
         return {"eigenbasis": _fields(basis, ("vectors", "inverse"))}
     if isinstance(basis, Banded):
-        levels = [_fields(level, ("synthesis", "analysis")) for level in basis.levels]
+        levels = [_fields(level, ("synthesis", "analysis", "num_cells")) for level in basis.levels]
         return {"banded": {"top": _fields(basis.top, ("vectors", "inverse")), "levels": levels}}
     assert isinstance(basis, Waves)
     indices = {
@@ -93,7 +93,8 @@ def _read_basis(stored: Stored) -> Basis:
     if name == "eigenbasis":
         return Eigenbasis(**fields)
     if name == "banded":
-        return Banded(Eigenbasis(**fields["top"]), tuple(Level(**x) for x in fields["levels"]))
+        levels = (Level(**x | {"num_cells": int(x["num_cells"])}) for x in fields["levels"])
+        return Banded(Eigenbasis(**fields["top"]), tuple(levels))
     axes, free = tuple(tuple(each.tolist()) for each in fields["axes"]), fields["free"].tolist()
     return Waves(axes, bool(fields["is_periodic"]), tuple(free), fields["shear"], fields["is_on"])
 

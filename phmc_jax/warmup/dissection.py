@@ -39,9 +39,21 @@ def _split(
     inner = starts * period + np.arange(joint, period)
     kept = np.setdiff1d(np.arange(length), inner)
     ends = starts * joint + np.arange(2 * joint)  # among those that are kept
-    vectors, inverse = _whitening(_blocks(whole, inner, inner), _blocks(part, inner, inner))
-    follows = -vectors @ vectors.swapaxes(1, 2) @ _blocks(whole, inner, kept[ends])
-    level = Level(np.dstack([vectors, follows]).T, np.dstack([inverse, -inverse @ follows]).T)
+    blocks = [
+        _blocks(whole, inner, inner),
+        _blocks(part, inner, inner),
+        _blocks(whole, inner, kept[ends]),
+    ]
+    are_alike = all(np.abs(x - x[0]).max() <= 1e-13 * np.abs(x).max() for x in blocks)
+    own, of_part, links = (x[:1].repeat(cells, 0) if are_alike else x for x in blocks)
+    vectors, inverse = _whitening(own, of_part)
+    follows = -vectors @ (vectors.swapaxes(1, 2) @ links)
+    synthesis, analysis = (
+        np.dstack([vectors, follows]).T,
+        np.dstack([inverse, -inverse @ follows]).T,
+    )
+    which = 0 if are_alike else slice(None)
+    level = Level(synthesis[..., which], analysis[..., which], cells)
     of_joints = _scattered(follows, inner, ends, (length, len(kept)))
     of_joints += sparse.eye_array(length, format="csr")[:, kept]
     numbers = np.arange(inner.size).reshape(-1, cells).T
@@ -59,7 +71,7 @@ def dissect(
         top = Eigenbasis(*_whitening(whole.toarray(), part.toarray()))
         return Banded(top, ()), sparse.csr_array(top.vectors)
     level, of_joints, of_own = _split(whole, part, width)
-    coarse = [sparse.csr_array(of_joints.T @ each @ of_joints) for each in (whole, part)]
-    basis, matrix = dissect(*coarse, width)  # type: ignore[call-arg]
+    whole, part = (sparse.csr_array(of_joints.T @ each @ of_joints) for each in (whole, part))
+    basis, matrix = dissect(whole, part, width)
     matrix = sparse.hstack([of_joints @ matrix, of_own], format="csr")
     return Banded(basis.top, (*basis.levels, level)), matrix

@@ -4,7 +4,6 @@ The starts that users choose are traps then: at the data the noise level seems t
 the origin the weight seems to be infinite.
 """
 
-
 import jax
 import jax.numpy as jnp
 import optax
