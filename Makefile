@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 QUICK = tests/kernels/test_invariance.py tests/test_released.py tests/test_extending.py \
 	tests/test_tracing.py tests/penalties/test_refusals.py tests/prox
 
-.PHONY: demo test check notebooks lint
+.PHONY: demo test check notebooks lint site accelerators race
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
@@ -27,6 +27,25 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
+site: .venv-test/ready
+	.venv-test/bin/mkdocs build --strict --quiet
+
+# The compilers need no network. Where the system allows it, they get none.
+OFFLINE = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 $(shell unshare -rn true 2>/dev/null && echo unshare -rn)
+
+accelerators: .venv-cuda-compiler/ready .venv-tpu/ready
+	PATH="$$PATH:$$(echo $(CURDIR)/.venv-cuda-compiler/lib/*/site-packages/nvidia/*/bin)" \
+		$(OFFLINE) .venv-cuda-compiler/bin/python -m benchmarks.accelerators --platform cuda $(FLAGS)
+	$(OFFLINE) .venv-tpu/bin/python -m benchmarks.accelerators --platform tpu $(FLAGS)
+
+# The race on your own card: CARD is cuda, cuda12 or tpu.
+CARD ?= cuda
+race: .venv-race-$(CARD)/ready
+	.venv-race-$(CARD)/bin/python -m benchmarks.race --output output/$(CARD) --resume $(FLAGS)
+
+.venv-race-$(CARD)/ready: EXTRAS = [benchmarks,$(CARD)]
+.venv-cuda-compiler/ready: EXTRAS = [benchmarks,cuda-compiler]
+.venv-tpu/ready: EXTRAS = [benchmarks,tpu]
 .venv-test/ready: EXTRAS = [test,lint]
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

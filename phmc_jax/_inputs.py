@@ -42,31 +42,6 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _assembled(array: jax.Array) -> np.ndarray:
-    """An array that spans hosts, a shard at a time, so that no device ever holds all of it."""
-    from jax.experimental import multihost_utils
-
-    whole, seen = np.empty(array.shape, array.dtype), set()
-    own = {shard.device: shard.data for shard in array.addressable_shards}
-    places: Any = array.sharding.devices_indices_map(array.shape)
-    for device, index in sorted(places.items(), key=lambda pair: pair[0].id):
-        if str(index) not in seen:
-            seen.add(str(index))
-            piece = np.asarray(own[device]) if device in own else np.zeros_like(whole[index])
-            whole[index] = multihost_utils.broadcast_one_to_all(piece, is_source=device in own)
-    return whole
-
-
-def on_host(tree: PyTree) -> PyTree:
-    """NumPy leaves. Where arrays span hosts, every host must call it."""
-
-    def fetch(leaf: Any) -> np.ndarray:
-        is_near = getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated
-        return np.asarray(leaf) if is_near else _assembled(leaf)
-
-    return jax.tree.map(fetch, tree)
-
-
 def is_floating(array: Numeric) -> bool:
     """Whether an array or number is of a real floating type."""
     return bool(jnp.issubdtype(jax.typeof(array).dtype, jnp.floating))

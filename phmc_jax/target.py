@@ -208,7 +208,7 @@ def check_setup(target: Target, position: PyTree) -> None:
         bounds.check()
     check_normalisation(target.penalty, position)
     if (likelihood := target.likelihood) is not None:
-        likelihood.operator.check(np.asarray(likelihood.observed))
+        likelihood.operator.check(likelihood.observed)
     columns = {
         leaf.shape[0]
         for leaf in jax.tree.leaves(target.args)

@@ -58,6 +58,14 @@ class Shared(NamedTuple):
     plan: Plan
 
 
+class Mode(NamedTuple):
+    """What is known when the programs are compiled."""
+
+    platform: str | None = None
+    is_sharded: bool = False  # the data or the position, and not only the chains
+    thin: int | None = None  # the plan's, which saves an accelerator a loop
+
+
 class Record(NamedTuple):
     """What is kept of each draw, with leading axes (chain, draw)."""
 
@@ -70,7 +78,7 @@ class Chunk(NamedTuple):
     """Where the chains stand, their last proposals, and the draws on the way."""
 
     points: Point
-    proposals: Proposal
+    proposals: Proposal | None  # only warm-up needs them, as it does the smoothed energy
     record: Record
     charted: PyTree = None  # the positions, if the points are in the coordinates of a chart
 
@@ -124,9 +132,8 @@ def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
     return count >= fewest and size(positions) <= _LARGEST_BATCHED * count
 
 
-def _over_chains(
-    one_chain: Callable[..., T], batch: bool, platform: str | None, *each: PyTree
-) -> T:
+def _over_chains(one_chain: Callable[..., T], batch: bool, mode: Mode, *each: PyTree) -> T:
+    platform, batch = mode.platform, batch or mode.is_sharded
     together = jax.vmap(one_chain)
 
     def in_turn(*each: PyTree) -> T:
@@ -137,34 +144,36 @@ def _over_chains(
     return in_turn(*each) if platform == "cpu" and not batch else together(*each)
 
 
-def initialise(shared: Shared, positions: PyTree, *, platform: str | None = None) -> Point:
+def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Point:
     """The force and the energy of each chain."""
 
     def one_chain(x: PyTree) -> Point:
         x = shared.tuning.landscape.coordinates(shared.target, x)
         return shared.tuning.potential(shared.target, x).point(x)
 
-    return _over_chains(one_chain, _batching_pays_on_cpu(shared, positions), platform, positions)
+    return _over_chains(one_chain, _batching_pays_on_cpu(shared, positions), mode, positions)
 
 
 def advance(
-    shared: Shared, points: Point, keys: Array, *, capacity: int, platform: str | None = None
+    shared: Shared, points: Point, keys: Array, *, capacity: int, mode: Mode = Mode()
 ) -> Chunk:
     """Make ``plan.num_draws ≤ capacity`` draws from each chain's point and key data.
 
     A transition's randomness depends on its index alone, so the draws are the same however a
     run is cut into calls.
     """
-    one_chain = functools.partial(_advance_chain, shared, capacity)
+    one_chain = functools.partial(_advance_chain, shared, capacity, mode)
     batch = _batching_pays_on_cpu(shared, points.position)
-    return _over_chains(one_chain, batch, platform, points, keys)
+    return _over_chains(one_chain, batch, mode, points, keys)
 
 
-def _advance_chain(shared: Shared, capacity: int, point: Point, key_data: jax.Array) -> Chunk:
+def _advance_chain(
+    shared: Shared, capacity: int, mode: Mode, point: Point, key_data: jax.Array
+) -> Chunk:
     (target, tuning, plan), like = shared, point.position
     landscape, is_charted = tuning.landscape, tuning.chart is not None
     steps = [move.bind(target, like) for move in tuning.moves()]
-    tolerance = jnp.asarray(plan.tolerance, dtype_of(like))
+    tolerance, thin = jnp.asarray(plan.tolerance, dtype_of(like)), mode.thin or plan.thin
 
     def transition(index: jax.Array, chain: Chain) -> Chain:
         uniform = _low_discrepancy(plan.shared_key, index)
@@ -173,19 +182,22 @@ def _advance_chain(shared: Shared, capacity: int, point: Point, key_data: jax.Ar
             # than JAX's default. Philox is too, but JAX 0.10 cannot shard it.
             words = jnp.append(key_data, jnp.array([index, number], jnp.uint32))
             own = jax.random.wrap_key_data(words, impl="threefry4x32")
-            chain = step(
-                chain, Cue(own, uniform, tolerance, plan.one_step_probability, plan.adapts)
+            cue = Cue(
+                own, uniform, tolerance, plan.one_step_probability, plan.adapts, mode.is_sharded
             )
+            chain = step(chain, cue)
         return chain
 
     def draw(slot: jax.Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
         def thinned(offset: jax.Array, carry: tuple[Chain, dict]) -> tuple[Chain, dict]:
             chain, stats = carry
-            chain = transition(plan.first + slot * plan.thin + offset, chain)
-            return chain, _with_transition(stats, chain.info, plan.thin)
+            chain = transition(plan.first + slot * thin + offset, chain)
+            return chain, _with_transition(stats, chain.info, thin)
 
         chain, record = state
-        chain, stats = jax.lax.fori_loop(0, plan.thin, thinned, (chain, _no_stats(like)))
+        chain, stats = jax.lax.fori_loop(
+            0, thin, thinned, (chain, _no_stats(like)), unroll=mode.thin == 1 or None
+        )
         x, lp, weights = landscape.read(target, chain.point)
         return chain, jax.tree.map(
             lambda buffer, row: jax.lax.dynamic_update_index_in_dim(
@@ -211,4 +223,5 @@ def _advance_chain(shared: Shared, capacity: int, point: Point, key_data: jax.Ar
     buffers = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape), row.dtype), rows)
     chain, record = jax.lax.fori_loop(jnp.int32(0), plan.num_draws, draw, (first, buffers))
     charted = landscape.read(target, chain.point).position if is_charted else None
-    return Chunk(chain.point, chain.proposal, record, charted)
+    proposals = None if point.energy.smoothed is None else chain.proposal
+    return Chunk(chain.point, proposals, record, charted)

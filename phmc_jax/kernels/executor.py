@@ -1,22 +1,24 @@
-"""How the programs of `chains` are run. `sampling.placement` has the ways for `sample`."""
+"""How the programs of `chains` are run. `sampling.devices` has the ways for `sample`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._trees import Array, PyTree
 from phmc_jax.kernels import chains
-from phmc_jax.kernels.chains import Chunk, Shared
+from phmc_jax.kernels.chains import Chunk, Mode, Shared
 from phmc_jax.kernels.potential import Point
 
 T = TypeVar("T")
 
 
+@dataclasses.dataclass(unsafe_hash=True)
 class Executor:
     """All chains in one call, which may be inside the caller's own ``jit``."""
 
-    def __init__(self, capacity: int = 1, platform: str | None = None) -> None:
-        self.capacity, self.platform = capacity, platform
+    capacity: int = 1
+    mode: Mode = Mode()
 
     def per_chain(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
         """Call a function of what is shared, and of arrays with a chain axis."""
@@ -28,11 +30,11 @@ class Executor:
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
         """Run `chains.initialise`."""
-        return self.per_chain(chains.initialise, shared, positions, platform=self.platform)
+        return self.per_chain(chains.initialise, shared, positions, mode=self.mode)
 
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
         """Run `chains.advance`."""
-        settings = {"capacity": self.capacity, "platform": self.platform}
+        settings = {"capacity": self.capacity, "mode": self.mode}
         return self.per_chain(chains.advance, shared, points, keys, **settings)
 
     def restart(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:

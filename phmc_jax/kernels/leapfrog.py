@@ -71,5 +71,6 @@ def leapfrog(
         return Phase(x, momentum, potential.force(x))
 
     # With a Python integer this loop is a scan; with a traced one, a while loop.
-    end = jax.lax.fori_loop(0, num_steps, step, start)
+    with jax.named_scope("leapfrog"):
+        end = jax.lax.fori_loop(0, num_steps, step, start)
     return end._replace(momentum=kick(end, 0.5))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._platforms import by_platform
 from phmc_jax._trees import Array, Node, PyTree, dtype_of, flatten, size, unflatten
 
 
@@ -83,7 +84,10 @@ class Choice(Coupling):
 
     def power(self, tree: PyTree, exponent: float) -> PyTree:
         branches = [lambda tree, c=option: c.power(tree, exponent) for option in self.options]
-        return jax.lax.switch(self.chosen, branches, tree)
+        return by_platform(
+            cpu=lambda: jax.lax.switch(self.chosen, branches, tree),
+            accelerator=lambda: branches[-1](tree),
+        )
 
     def as_matrix(self) -> Array | None:
         is_known = _inputs.is_concrete(self.chosen) and np.size(self.chosen) == 1

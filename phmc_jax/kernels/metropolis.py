@@ -11,6 +11,7 @@ from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, size, total, unfla
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Point, Potential
+from phmc_jax.kernels.streams import substream
 
 DIVERGENCE = 1000
 
@@ -62,9 +63,26 @@ def draw_both(
     return jax.lax.optimization_barrier(normal), (centred[num_normal:][:num_uniform] + 1) / 2
 
 
-def draw_noise(key: jax.Array, like: PyTree) -> jax.Array:
+class Noise(NamedTuple):
     """All the randomness of a transition."""
-    return draw_both(key, size(like) + 2, 0, dtype_of(like))[0]
+
+    white: PyTree  # shaped like the position
+    allowance: jax.Array  # the energy error that it may have
+
+
+def draw_noise(key: jax.Array, like: PyTree, is_sharded: bool = False) -> Noise:
+    """From one call to the generator; or if leaves are sharded, each in its own shape."""
+    if is_sharded:
+        leaves, structure = jax.tree.flatten((like, jnp.zeros(2, dtype_of(like))))
+        white, pair = jax.tree.unflatten(
+            structure,
+            [jax.random.normal(substream(key, k), x.shape, x.dtype) for k, x in enumerate(leaves)],
+        )
+    else:
+        normal = draw_both(key, size(like) + 2, 0, dtype_of(like))[0]
+        white, pair = unflatten(normal[:-2], like), normal[-2:]
+    # Half the squared length of two normals is exponential, like −log of a uniform.
+    return Noise(white, (pair[0] ** 2 + pair[1] ** 2) / 2)
 
 
 def kinetic_change(before: PyTree, after: PyTree) -> jax.Array:
@@ -76,15 +94,13 @@ def transition(
     potential: Potential,
     mass: Mass,
     start: Point,
-    noise: jax.Array,
+    noise: Noise,
     step_size: Numeric,
     num_steps: Numeric,
     tolerance: Numeric = 0.0,
 ) -> Transition:
     """Propose and test. ``tolerance`` forgives that much error, and is for warm-up alone."""
-    white = unflatten(noise[:-2], start.position)
-    # Half the squared length of two normals is exponential, like −log of a uniform.
-    allowance = jnp.sum(noise[-2:] ** 2) / 2
+    white, allowance = noise
     phase = Phase(start.position, mass.coupling.power(white, -0.5), start.force)
     x, momentum, force = leapfrog(potential, mass, phase, step_size, num_steps)
     old, new = start.energy, potential.energy(x)

@@ -67,7 +67,7 @@ class Hamiltonian(Move):
         potential = self.landscape.potential(target, like)
 
         def step(chain: Chain, cue: Cue) -> Chain:
-            noise, num_steps = draw_noise(cue.key, like), self.num_steps(cue)
+            noise, num_steps = draw_noise(cue.key, like, cue.is_sharded), self.num_steps(cue)
             point, info, proposal = transition(
                 potential, self.mass, chain.point, noise, self.step_size, num_steps, cue.tolerance
             )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.likelihoods.operators import Composition, FastLeastSquares, Footprint, Operator, Shape
 
@@ -36,7 +37,8 @@ class PeriodicBlur(FastLeastSquares):
         """Those that are blurred."""
         return [axis for axis, length in enumerate(self.real.shape) if length > 1]
 
-    def check(self, observed: np.ndarray) -> None:
+    def check(self, observed: Array) -> None:
+        observed = on_host(observed)
         response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
         kernel = np.fft.irfftn(response, [observed.shape[k] for k in self.axes], self.axes)
         for axis in self.axes:

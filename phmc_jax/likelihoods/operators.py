@@ -88,7 +88,7 @@ class Operator(Node):
         seen = self.observed_entries
         return observed.size if seen is None else jnp.sum(seen) * (observed.size // seen.size)
 
-    def check(self, observed: np.ndarray) -> None:
+    def check(self, observed: Array) -> None:
         """Warn of data that cannot have come through this operator."""
 
     @lenient

@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._flags import lenient
+from phmc_jax._platforms import by_platform
 from phmc_jax._trees import Numeric
 from phmc_jax.prox.thresholding import safe_sqrt
 
 _MAX_CUBICS = 40
 _MIN_CUBICS = 3
+# Counting them would make the host wait. Beyond the reach of these, the kink grows wider.
+_ACCELERATOR_CUBICS = 14
 # On its plateau φ lies within half a percent of one.
 _PLATEAU = 0.99
 # The steepest cubic sends 1 to 0, where rounding would flip a singular vector. Stay clear of it.
@@ -69,13 +72,15 @@ def cubics_needed(bound: jax.Array, width: Numeric) -> jax.Array:
     return jnp.clip(jnp.sum(slope * width < bound) + 1, _MIN_CUBICS, _MAX_CUBICS)
 
 
-def _polar(matrix: jax.Array, width: Numeric, has_fixed_length: bool) -> jax.Array:
+def _polar(
+    matrix: jax.Array, width: Numeric, has_fixed_length: bool = False, count: int | None = None
+) -> jax.Array:
     if matrix.shape[-2] < matrix.shape[-1]:
-        return _polar(matrix.mT, width, has_fixed_length).mT
+        return _polar(matrix.mT, width, has_fixed_length, count).mT
     linear, cubic, slope = (jnp.asarray(row, matrix.dtype) for row in _chain()[:3])
     # The Frobenius norm bounds every singular value, which keeps the cubics stable.
     bound = safe_sqrt(jnp.max(jnp.sum(matrix**2, axis=(-2, -1))))
-    first = cubics_needed(bound, width) - 1
+    first = (cubics_needed(bound, width) if count is None else count) - 1
     scale = jnp.maximum(jnp.maximum(slope[first] * width, bound), jnp.finfo(matrix.dtype).tiny)
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
 
@@ -90,13 +95,16 @@ def _polar(matrix: jax.Array, width: Numeric, has_fixed_length: bool) -> jax.Arr
     start = (matrix / scale).astype(matrix.dtype)
     if has_fixed_length:
         return jax.lax.fori_loop(0, _MAX_CUBICS, apply_if_due, start)
-    return jax.lax.fori_loop(0, first + 1, apply_cubic, start)
+    return jax.lax.fori_loop(0, first + 1, apply_cubic, start, unroll=count)
 
 
 @jax.custom_jvp
 def smoothed_polar(matrix: jax.Array, width: Numeric) -> jax.Array:
     """Apply φ to the singular values of each matrix, in units of ``width``."""
-    return _polar(matrix, width, has_fixed_length=False)
+    return by_platform(
+        cpu=lambda: _polar(matrix, width),
+        accelerator=lambda: _polar(matrix, width, count=_ACCELERATOR_CUBICS),
+    )
 
 
 @smoothed_polar.defjvp

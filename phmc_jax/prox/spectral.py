@@ -19,7 +19,7 @@ def _finite_part(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def singular_values(matrix: jax.Array) -> jax.Array:
     """Singular values; NaN for a matrix that is not finite."""
     matrix, poison = _finite_part(matrix)
-    return jnp.linalg.svd(matrix, compute_uv=False) + poison
+    return jnp.linalg.svd(matrix, full_matrices=False, compute_uv=False) + poison
 
 
 def thin_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

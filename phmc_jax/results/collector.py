@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
-from phmc_jax._trees import PyTree, size
+from phmc_jax._trees import PyTree, size, unflatten
 from phmc_jax.kernels.chains import Record
+from phmc_jax.results.blocks import block_means
 from phmc_jax.results.memory import available_memory
 from phmc_jax.results.running import RunningStats
 
@@ -24,6 +25,8 @@ class Collector:
     buffers: Record
     running: RunningStats | None
     count: int = 0
+    # With running summaries: the sums of the squared `block_means`, less those of their origin.
+    blocks: list[np.ndarray] | None = None
 
     @classmethod
     def allocate(
@@ -42,8 +45,19 @@ class Collector:
                 "store_draws=False, or keep only a function of the position with store=."
             )
         buffers = jax.tree.map(lambda x: np.empty((num_chains, num_draws, *x.shape), x.dtype), kept)
-        running = None if store_draws else RunningStats.empty(num_chains, size(row.draws))
-        return cls(row.draws, buffers, running)
+        if store_draws:
+            return cls(row.draws, buffers, None)
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape), row.draws)
+        blocks = list(map(np.asarray, block_means(zeros, 0)))
+        return cls(row.draws, buffers, RunningStats.empty(num_chains, size(zeros)), 0, blocks)
+
+    def _summarise(self, draw: np.ndarray) -> None:
+        assert self.running is not None
+        self.running.add(draw)
+        if self.blocks:
+            offsets = unflatten(draw - self.running.origin.astype(draw.dtype), self.layout)
+            for total, means in zip(self.blocks, block_means(offsets, 1), strict=True):
+                total += np.square(means, dtype=np.promote_types(means.dtype, np.float32)).sum(0)
 
     def add(self, record: Record) -> None:
         """Append a chunk. One read back from disk has no draws if they were only summarised."""
@@ -52,7 +66,8 @@ class Collector:
             leaves = [x.reshape(num_chains, num_draws, -1) for x in jax.tree.leaves(record.draws)]
             for index in range(num_draws):
                 rows = [leaf[:, index] for leaf in leaves]
-                self.running.add(rows[0] if len(rows) == 1 else np.concatenate(rows, 1))
+                draw = rows[0] if len(rows) == 1 else np.concatenate(rows, 1)
+                self._summarise(draw if draw.dtype.kind == "f" else draw.astype(float))
             record = record._replace(draws=None)
         for buffer, rows in zip(
             jax.tree.leaves(self.buffers), jax.tree.leaves(record), strict=True

@@ -4,18 +4,27 @@ import dataclasses
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
 
-_NUM_BATCHES = 32
-_NUM_BINS = 128
+NUM_BATCHES = 32
+NUM_BINS = 128
 # The bins are even in asinh((x − centre) / scale), and reach sinh(6) ≈ 200 scales each way.
 _REACH = 6.0
 _BLOCK = 8192
 _FEWEST_THREADED = 8 * _BLOCK
 _MAX_THREADS = 8
+
+
+def bin_of(z: Any, library: Any) -> Any:
+    """Where a standardised value lies among the bins, with NumPy or with JAX."""
+    # This is arcsinh, for which NumPy has no vector code on most processors.
+    size = library.fmin(library.abs(z), np.float32(1e6))
+    warped = library.copysign(library.log(size + library.sqrt(size * size + 1)), z)
+    return library.clip((warped / _REACH + 1) * (NUM_BINS / 2), 0, NUM_BINS - 1)
 
 
 @dataclasses.dataclass
@@ -46,20 +55,20 @@ class RunningStats:
             count=0,
             batch_size=1,
             origin=np.zeros(num_entries),
-            batches=np.zeros((num_chains, _NUM_BATCHES, num_entries), np.float32),
+            batches=np.zeros((num_chains, NUM_BATCHES, num_entries), np.float32),
             pending=np.zeros(each),
             squares=np.zeros(each),
             moved=np.zeros(each, bool),
             first=np.zeros(each),
             centre=np.zeros(num_entries),
             scale=np.zeros(num_entries),
-            histogram=np.zeros((num_entries, _NUM_BINS), np.uint32),
+            histogram=np.zeros((num_entries, NUM_BINS), np.uint32),
         )
 
     @staticmethod
     def bytes_needed(num_chains: int, num_entries: int) -> int:
         """The memory that this takes."""
-        return num_entries * (num_chains * (4 * _NUM_BATCHES + 25) + 4 * _NUM_BINS + 24)
+        return num_entries * (num_chains * (4 * NUM_BATCHES + 25) + 4 * NUM_BINS + 24)
 
     def _blocks(self) -> Iterator[slice]:
         return (slice(start, start + _BLOCK) for start in range(0, len(self.origin), _BLOCK))
@@ -76,7 +85,7 @@ class RunningStats:
     def add(self, draw: np.ndarray) -> None:
         """Take in one draw of every chain, of shape (chain, entry)."""
         if self.count == 0:
-            self.first[:], self.origin = draw, draw.mean(0, dtype=float)
+            self.first[:], self.origin = draw, draw[0].astype(float)
         self.count += 1
 
         def add_block(block: slice) -> None:
@@ -95,7 +104,7 @@ class RunningStats:
                 pending[:] = 0
 
         self._by_block(add_block)
-        if self.count == self.batch_size * _NUM_BATCHES:
+        if self.count == self.batch_size * NUM_BATCHES:
             self._merge()
 
     def _merge(self) -> None:
@@ -106,18 +115,14 @@ class RunningStats:
             batches = self.batches[..., block]
             if self.batch_size == 1:
                 self._tally(batches, block)
-            batches[:, : _NUM_BATCHES // 2] = (batches[:, ::2] + batches[:, 1::2]) / 2
+            batches[:, : NUM_BATCHES // 2] = (batches[:, ::2] + batches[:, 1::2]) / 2
 
         self._by_block(merge_block)
         self.batch_size *= 2
 
     def _tally(self, offset: np.ndarray, block: slice) -> None:
         z = ((offset - self.centre[block]) / self.scale[block]).astype(np.float32)
-        # This is arcsinh, for which NumPy has no vector code on most processors.
-        size = np.fmin(np.abs(z), np.float32(1e6))
-        warped = np.copysign(np.log(size + np.sqrt(size * size + 1)), z)
-        bins = np.clip((warped / _REACH + 1) * (_NUM_BINS / 2), 0, _NUM_BINS - 1)
-        cells = bins.astype(np.intp) + _NUM_BINS * np.arange(z.shape[-1])
+        cells = bin_of(z, np).astype(np.intp) + NUM_BINS * np.arange(z.shape[-1])
         np.add.at(self.histogram[block].reshape(-1), cells.ravel(), np.uint32(1))
 
     @property
@@ -160,6 +165,6 @@ class RunningStats:
             cell = np.argmax(below >= wanted, 1)
             rows = np.arange(len(cell))
             inside = cell + 1 - (below[rows, cell] - wanted) / counts[rows, cell]
-            places[block] = np.where((cell == 0) | (cell == _NUM_BINS - 1), np.nan, inside)
-        offset = self.centre + self.scale * np.sinh((places / (_NUM_BINS / 2) - 1) * _REACH)
+            places[block] = np.where((cell == 0) | (cell == NUM_BINS - 1), np.nan, inside)
+        offset = self.centre + self.scale * np.sinh((places / (NUM_BINS / 2) - 1) * _REACH)
         return np.where(self.sd > 0, self.origin + offset, self.mean)

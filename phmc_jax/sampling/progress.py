@@ -6,7 +6,6 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-import numpy as np
 from tqdm import tqdm
 
 
@@ -18,12 +17,12 @@ class Progress:
         interactive = stream_type.startswith("ipykernel") or sys.stderr.isatty()
         hidden = not (wanted and interactive) or done >= total
         self.bar = tqdm(desc=phase, initial=done, total=total, disable=hidden, smoothing=0.1)
-        self.shown, self.divergent, self.acceptance = not hidden, 0, None
+        self.shown, self.divergent = not hidden, 0
+        self.acceptance: float | None = None
 
-    def update(self, stats: dict[str, np.ndarray]) -> None:
-        """Count a chunk, whose statistics have axes (chain, draw)."""
-        count, latest = stats["diverging"].shape[1], stats["acceptance_rate"].mean()
-        self.divergent += int(stats["diverging"].sum())
+    def update(self, count: int, latest: float, divergent: int) -> None:
+        """Count a chunk of iterations, with its mean acceptance rate."""
+        self.divergent += divergent
         memory = 0.95**count
         previous = latest if self.acceptance is None else self.acceptance
         self.acceptance = memory * previous + (1 - memory) * latest

@@ -10,7 +10,7 @@ from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Numeric, PyTree, chain_count
-from phmc_jax.kernels.chains import Chunk, Shared, advance, initialise, sampling_plan
+from phmc_jax.kernels.chains import Chunk, Mode, Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.executor import Executor
 from phmc_jax.kernels.streams import Stream, random_streams
 from phmc_jax.kernels.tuning import Tuning
@@ -51,9 +51,10 @@ def _warm_up(
 ) -> tuple[PyTree, Tuning]:
     def iterate(carry: tuple[AdaptationState, PyTree], item: tuple[Array, Stage]) -> tuple:
         (state, positions), (index, stage) = carry, item
-        state, chunk = adaptation.iterate(state, positions, stream, index, stage, Executor())
+        state, chunk = adaptation.iterate(state, positions, stream, index, stage, executor)
         return (state, chunk.positions), None
 
+    executor = Executor(mode=Mode(thin=1))
     indices = jnp.arange(len(schedule.gain), dtype=jnp.int32)
     (state, positions), _ = jax.lax.scan(
         iterate, (adaptation.init(start), start.positions), (indices, schedule)
@@ -114,9 +115,9 @@ def warm_up(
 
 
 @Compiled
-def _draw(shared: Shared, positions: PyTree, keys: Array, *, capacity: int) -> Chunk:
+def _draw(shared: Shared, positions: PyTree, keys: Array, *, capacity: int, thin: int) -> Chunk:
     points = initialise(shared, positions).without_smoothed()
-    return advance(shared, points, keys, capacity=capacity)
+    return advance(shared, points, keys, capacity=capacity, mode=Mode(thin=thin))
 
 
 @lenient
@@ -153,7 +154,7 @@ def run_chains(
     stream = random_streams(key, chain_count(positions)).sampling
     plan = sampling_plan(stream.shared, 0, num_draws, thin)
     shared = Shared(storing(target, first, store), tuning, plan)
-    chunk = _draw(shared, positions, stream.chains, capacity=num_draws)
+    chunk = _draw(shared, positions, stream.chains, capacity=num_draws, thin=thin)
     draws, stats, weights = chunk.record
     stats = stats | {"step_size": jnp.full_like(stats["lp"], tuning.step_size)}
     return Chains(draws, stats, weights, chunk.positions)

@@ -40,10 +40,16 @@ class RoundingWatch:
 
     has_warned: bool = False
     last_potential: float = np.inf
+    next_check: int = 0
 
     def is_due(self, iteration: int) -> bool:
         """Whether to `check` after this many iterations since the search for the step."""
-        return not self.has_warned and iteration in range(0, _LAST_CHECK + 1, _EVERY)
+        is_due = (
+            not self.has_warned and self.next_check <= iteration and self.next_check <= _LAST_CHECK
+        )
+        if is_due:
+            self.next_check = iteration + _EVERY if iteration <= _LAST_CHECK else iteration
+        return is_due
 
     def check(
         self, positions: PyTree, energy_at: Callable[[PyTree], Energy], num_tiles: int

@@ -3,14 +3,15 @@
 import dataclasses
 import itertools
 import time
+from typing import Any
 
 import jax
 import numpy as np
 
 from phmc_jax._compiling import Compiled
-from phmc_jax._inputs import on_host
+from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
-from phmc_jax.kernels.chains import Record, Shared, sampling_plan
+from phmc_jax.kernels.chains import Chunk, Record, Shared, sampling_plan
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.kernels.streams import Stream, Streams
@@ -18,7 +19,8 @@ from phmc_jax.kernels.tuning import Tuning
 from phmc_jax.results.collector import Collector, row_bytes
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.screening import has_reached
-from phmc_jax.sampling.placement import Placement
+from phmc_jax.sampling.devices.placement import Placement
+from phmc_jax.sampling.devices.sums import DeviceSums
 from phmc_jax.sampling.progress import Interruption, Progress
 from phmc_jax.sampling.rounding import RoundingWatch
 from phmc_jax.storage import identity
@@ -34,6 +36,7 @@ _CHUNK_BYTES = {"cpu": 2**21}
 _ACCELERATOR_CHUNK_BYTES = 2**24
 _MAX_CHUNK_DRAWS = 4096
 _CHUNK_SECONDS = 0.5
+_STRETCH_SECONDS = 2.0  # a longer window is cut, for the sake of Ctrl-C
 _FIRST_RUNG, _RUNG_RATIO = 100, 1.25
 
 
@@ -41,6 +44,11 @@ def chunk_capacity(placement: Placement, row: Record) -> int:
     """How many draws one call may make."""
     budget = _CHUNK_BYTES.get(placement.devices[0].platform, _ACCELERATOR_CHUNK_BYTES)
     return int(np.clip(budget // (placement.group_size * row_bytes(row)), 1, _MAX_CHUNK_DRAWS))
+
+
+def _report(progress: Progress, stats: dict[str, Any]) -> None:
+    rates = stats["acceptance_rate"]
+    progress.update(rates.shape[1], rates.mean(), int(stats["diverging"].sum()))
 
 
 def _is_finite(tree: PyTree) -> bool:
@@ -81,6 +89,7 @@ class Run:
     chunk_length: int = 1
     points: Point | None = None  # once sampling has begun
     checkpoint: Checkpoint | None = None
+    sums: DeviceSums | None = None
     rounding: RoundingWatch = dataclasses.field(default_factory=RoundingWatch)
 
     def __post_init__(self) -> None:
@@ -104,9 +113,8 @@ class Run:
         """Whether iterations of warm-up are left."""
         return self.iteration < len(self.schedule.gain)
 
-    def _shared(self, num_draws: int) -> Shared:
-        shared_key, done = self.streams.sampling.shared, self.collector.count
-        plan = sampling_plan(shared_key, done, num_draws, self.thin)
+    def _shared(self, num_draws: int = 0, done: int = 0) -> Shared:
+        plan = sampling_plan(self.streams.sampling.shared, done, num_draws, self.thin)
         return Shared(self.adaptation.target, self.state.tuning, plan)
 
     def _compile_updates(self) -> None:
@@ -133,7 +141,7 @@ class Run:
 
     def check_start(self) -> None:
         """Refuse a start that cannot be sampled from, and compile what is to come."""
-        placement, shared = self.placement, self._shared(0)
+        placement, shared = self.placement, self._shared()
         if self.tuning is not None and self.tuning.chart is not None:
             # A chart would move a start that is out of bounds inside them.
             for chain in range(placement.num_chains):
@@ -144,6 +152,7 @@ class Run:
         with placement.meanwhile(self._compile_updates):
             points = placement.initialise(shared, self.positions)
             if (fault := self._first_fault(points)) is None:
+                points = points if placement.is_host else points.without_smoothed()
                 placement.advance(shared, points, placement.scatter(self.streams.sampling.chains))
                 return
         if shared.tuning.chart is None:
@@ -154,7 +163,7 @@ class Run:
         self.check_start()
 
     def _energy_at(self, positions: PyTree) -> Energy:
-        points = self.placement.initialise(self._shared(0), self.placement.scatter(positions))
+        points = self.placement.initialise(self._shared(), self.placement.scatter(positions))
         return self.placement.gather(points.energy)
 
     def _pause(self, interruption: Interruption, chunk: int = 0) -> tuple[bool, int]:
@@ -165,62 +174,106 @@ class Run:
             self.save()
         return bool(stop), chunk
 
+    def _warm_once(self, stream: Stream, progress: Progress) -> None:
+        stage, index = pick(self.schedule, self.iteration), np.array(self.iteration, np.int32)
+        self.state, chunk = self.adaptation.iterate(
+            self.state, self.positions, stream, index, stage, self.placement
+        )
+        self.positions, self.iteration = chunk.positions, self.iteration + 1
+        if not stage.searches and progress.shown:
+            _report(progress, pick(chunk.record.stats, np.s_[:, :1]))
+
+    def _warm_stretch(self, stream: Stream, progress: Progress, longest: int) -> None:
+        """To the end of the search or of the window, in one program."""
+        placement, schedule, first = self.placement, self.schedule, self.iteration
+        is_end = schedule.closes_window | np.diff(schedule.searches, append=~schedule.searches[-1:])
+        count = min(longest, int(np.argmax(is_end[first:])) + 1)
+        span, last = np.array([first, first + count], np.int32), pick(schedule, first + count - 1)
+        warmed = placement.warm(self.state, self.positions, self.adaptation, stream, schedule, span)
+        state = warmed.state
+        if last.closes_window:
+            state = placement.pooled(close_window, state, self.adaptation, last, is_rare=True)
+        self.state, self.positions, self.iteration = state, warmed.positions, first + count
+        acceptance, divergences = float(warmed.acceptance) / count, int(warmed.divergences)
+        if not last.searches:
+            progress.update(count, acceptance, divergences)
+
     def warm_up(self, interruption: Interruption, show: bool) -> None:
         """Finish warm-up, or raise ``KeyboardInterrupt``."""
-        placement, searches = self.placement, int(self.schedule.searches.sum())
+        placement, searches, longest = self.placement, int(self.schedule.searches.sum()), 1
         stream = Stream(self.streams.warmup.shared, placement.scatter(self.streams.warmup.chains))
         done, total = max(self.iteration - searches, 0), len(self.schedule.gain) - searches
         with Progress("warm-up", done, total, show) as progress:
             while self.is_warming:
-                stage, index = (
-                    pick(self.schedule, self.iteration),
-                    np.array(self.iteration, np.int32),
+                first, began = self.iteration, time.perf_counter()
+                if placement.is_host:
+                    self._warm_once(stream, progress)
+                else:
+                    self._warm_stretch(stream, progress, longest)
+                fitting = (
+                    (self.iteration - first) * _STRETCH_SECONDS / (time.perf_counter() - began)
                 )
-                self.state, chunk = self.adaptation.iterate(
-                    self.state, self.positions, stream, index, stage, placement
-                )
-                self.positions = chunk.positions
-                self.iteration += 1
-                if not stage.searches and (progress.shown or placement.spans_hosts):
-                    progress.update(pick(placement.gather(chunk.record.stats), np.s_[:, :1]))
                 if self.rounding.is_due(self.iteration - searches):
-                    self.rounding.check(
-                        placement.gather(self.positions),
-                        self._energy_at,
-                        self.state.tuning.num_tiles,
-                    )
-                if self._pause(interruption)[0]:
+                    positions = placement.gather(self.positions)
+                    self.rounding.check(positions, self._energy_at, self.state.tuning.num_tiles)
+                stop, longest = self._pause(interruption, int(np.clip(fitting, 1, total + 1)))
+                if stop:
                     raise KeyboardInterrupt
 
-    def _sampling_points(self) -> Point:
-        points = self.placement.initialise(self._shared(0), self.positions)
-        # Where the smoothed energy is nearly free, sampling reuses the program of warm-up.
+    def _for_sampling(self, points: Point) -> Point:
+        # Where the smoothed energy is nearly free, a CPU reuses the program of warm-up.
         is_cheap = self.adaptation.settings.method.force.has_cheap_value
-        return points if is_cheap else points.without_smoothed()
+        return points if is_cheap and self.placement.is_host else points.without_smoothed()
+
+    def _collect(self, chunk: Chunk, length: int, progress: Progress) -> None:
+        collector, placement, record = self.collector, self.placement, chunk.record
+        running = collector.running
+        if self.sums is None and not placement.is_host and running and running.batch_size > 1:
+            self.sums = DeviceSums(placement, collector)
+        if self.sums is not None:
+            self.sums.add(record.draws, length)
+            record = record._replace(draws=None)
+        collector.add(record := pick(placement.gather(record), np.s_[:, :length]))
+        self.positions, self.points = chunk.positions, chunk.points
+        _report(progress, record.stats)
 
     def _advance_to(self, count: int, interruption: Interruption, progress: Progress) -> bool:
         """Whether it got there without being interrupted."""
         collector, placement = self.collector, self.placement
-        keys, stop = placement.scatter(self.streams.sampling.chains), False
+        keys, stop, ahead = placement.scatter(self.streams.sampling.chains), False, None
+
+        def launch(points: Point | None, done: int) -> tuple[Chunk, int]:
+            assert points is not None
+            length = min(self.chunk_length, count - done)
+            return placement.advance(self._shared(length, done), points, keys), length
+
         while collector.count < count and not stop:
-            length, began = min(self.chunk_length, count - collector.count), time.perf_counter()
-            assert self.points is not None
-            chunk = placement.advance(self._shared(length), self.points, keys)
-            record = pick(placement.gather(chunk.record), np.s_[:, :length])
-            collector.add(record)
-            self.positions, self.points = chunk.positions, chunk.points
-            progress.update(record.stats)
+            began = time.perf_counter()
+            chunk, length = ahead or launch(self.points, collector.count)
+            done = collector.count + length
+            ahead = launch(chunk.points, done) if placement.runs_ahead and done < count else None
+            self._collect(chunk, length, progress)
             fitting = length * _CHUNK_SECONDS / (time.perf_counter() - began)
             fitting = int(np.clip(fitting, 1, placement.capacity))
             stop, self.chunk_length = self._pause(interruption, fitting)
         return not stop
 
+    def _summaries(self) -> Collector:
+        if (
+            self.sums is not None
+            and self.collector.running
+            and self.sums.count > self.collector.running.count
+        ):
+            self.sums.copy_to_host()
+        return self.collector
+
     def draw(
         self, num_draws: int, interruption: Interruption, show: bool, min_ess: float | None = None
     ) -> bool:
         """Go on to ``num_draws`` draws, or ``min_ess``, or Ctrl-C. Whether it has ``min_ess``."""
-        collector, began_with = self.collector, self.collector.count
-        self.points, is_enough = self.points or self._sampling_points(), False
+        began_with = self.collector.count
+        points = self.points or self.placement.initialise(self._shared(), self.positions)
+        self.points, is_enough = self._for_sampling(points), False
         rungs = set() if min_ess is None else _ladder(num_draws)
         looks = set() if self.glimpses is None else _looks(began_with, num_draws, rungs)
         with Progress("sampling", began_with, num_draws, show) as progress:
@@ -230,10 +283,12 @@ class Run:
                 if self.glimpses is not None and count in looks:
                     self.glimpses.add(self.placement.gather(self.positions))
                 if min_ess is not None and count in rungs:
-                    is_enough = bool(self.placement.agree(has_reached(collector, min_ess))[0])
+                    is_enough = bool(
+                        self.placement.agree(has_reached(self._summaries(), min_ess))[0]
+                    )
                 if is_enough:
                     break
-        if collector.count > began_with:
+        if self._summaries().count > began_with:
             self.save()
         return is_enough
 
@@ -242,12 +297,12 @@ class Run:
         if self.checkpoint is None:
             return
         positions, points = self.placement.gather((self.positions, self.points))
-        adaptation = self.state if self.is_warming else None
+        tuning, adaptation = on_host((self.state.tuning, self.state if self.is_warming else None))
         behaviour = identity.behaviour(self.target, pick(positions, 0))
         self.checkpoint.write(
             {"iteration": self.iteration, "behaviour": behaviour},
-            Snapshot(positions, self.state.tuning, adaptation, points),
-            self.collector,
+            Snapshot(positions, tuning, adaptation, points),
+            self._summaries(),
         )
 
     def attach(self, checkpoint: Checkpoint, num_draws: int) -> None:

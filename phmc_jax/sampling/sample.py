@@ -9,6 +9,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
+from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._trees import Numeric, PyTree, chain_count, dtype_of, named_leaves, size
 from phmc_jax.kernels.chains import record_layout
 from phmc_jax.kernels.streams import random_streams
@@ -18,13 +19,14 @@ from phmc_jax.results import health
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.labels import labels_of
 from phmc_jax.results.result import Result
-from phmc_jax.sampling.placement import outside_mesh, place
+from phmc_jax.sampling.devices.choice import check_room, explaining_exhaustion, place
+from phmc_jax.sampling.devices.layout import find_layout, outside_mesh
 from phmc_jax.sampling.progress import Interruption
 from phmc_jax.sampling.reuse import reusable
 from phmc_jax.sampling.run import Run, chunk_capacity
 from phmc_jax.sampling.starts import starting_points
 from phmc_jax.storage import identity
-from phmc_jax.storage.checkpoint import Checkpoint, has_run
+from phmc_jax.storage.checkpoint import Checkpoint, has_run, stored_warmup
 from phmc_jax.target import Store, Target, check_setup, fit, storing
 from phmc_jax.warmup.adaptation import Adaptation
 from phmc_jax.warmup.schedule import build_schedule
@@ -71,7 +73,8 @@ def sample(
         initial_positions: Or a start for each chain, with a leading chain axis.
         method: "p_hmc", "ns_hmc", "my_mala", "p_mala" or "rwm".
         num_chains: 4 by default.
-        num_warmup: Iterations of tuning: 400 by default, or 4000 for the one-step methods.
+        num_warmup: Iterations of tuning: 400 by default, or 4000 for the one-step methods; a
+            third of that for a large image in tiles.
         num_draws: Draws kept from each chain.
         thin: Transitions for each draw kept.
         step_size: Held fixed if given, like the next three; the others are tuned around it.
@@ -88,7 +91,8 @@ def sample(
         store: A function of the position, whose value is kept in its place.
         progress: Show a bar in a terminal or a notebook.
         checkpoint: A directory. The same call resumes from it; a larger ``num_draws`` extends.
-        devices: A list of devices or a mesh to shard the chains over; by default, all.
+        devices: A list of devices or a mesh to shard the chains over; by default, all. Data or a
+            start that are sharded stay so, and the chains take the axes that they leave free.
 
     Returns:
         A `Result`, whose draws have the position's structure and leading axes (chain, draw).
@@ -97,7 +101,12 @@ def sample(
         >>> sample(key, target, jnp.zeros(3)).draws.shape
         (4, 1000, 3)
     """
-    key, given = _inputs.as_key(key), target
+    key, given, starts = _inputs.as_key(key), target, (initial_position, initial_positions)
+    initial_position, initial_positions = (
+        jax.tree.map(lambda leaf: on_host(leaf) if is_sharded(leaf) else leaf, starts)
+        if any(map(is_sharded, jax.tree.leaves(starts)))
+        else starts
+    )
     target, positions, first = starting_points(
         target, initial_position, initial_positions, num_chains
     )
@@ -135,17 +144,23 @@ def sample(
     if num_draws * thin >= 2**31:
         raise ValueError("num_draws × thin must stay below 2³¹. Use more chains instead.")
     streams, positions = jax.tree.map(np.asarray, (streams, positions))
+    layout = find_layout(target, starts, has_chain_axis=initial_position is None)
     check_setup(target, first)
     _inputs.warn_of_narrowing(given.args, dtype_of(first), "args")
     check_declaration(target, first)
     if tuning is None:
-        settings = settings.with_structure(target, first)
+        settings = settings.with_structure(target, first, bool(layout and layout.leaves))
     else:
         # With the key of the earlier run, the chains would otherwise repeat its draws.
         salt = np.frombuffer(bytes.fromhex(identity.digest(positions)), np.uint32)
         streams = jax.tree.map(lambda words: words ^ salt, streams)
     target = storing(target, first, store)
     adaptation = Adaptation(target, settings)
+    if num_warmup is None and checkpoint is not None and has_run(checkpoint):
+        # A stored run may be from a release that did not shorten the default.
+        usual = settings.method.num_warmup
+        if adaptation.default_length(first) != usual == stored_warmup(checkpoint):
+            num_warmup = usual
     schedule = (
         adaptation.schedule(first, num_warmup) if tuning is None else build_schedule(0, 0, False)
     )
@@ -158,7 +173,11 @@ def sample(
     collector = Collector.allocate(row, num_chains, num_draws, store_draws)
 
     with contextlib.ExitStack() as stack:
-        placement = stack.enter_context(contextlib.closing(place(num_chains, devices)))
+        placement = stack.enter_context(contextlib.closing(place(num_chains, devices, layout)))
+        stack.enter_context(explaining_exhaustion())
+        check_room(placement, target, first, None if store_draws else row.draws)
+        if not placement.is_host:
+            placement.mode = placement.mode._replace(thin=thin)
         placement.capacity = chunk_capacity(placement, row)
         run = Run(
             placement=placement,
@@ -204,7 +223,7 @@ def sample(
         assert run.points is not None
         positions, energy = placement.gather((run.positions, run.points.energy))
 
-    result = Result(collector, jax.tree.map(np.array, run.state.tuning), positions, labels)
+    result = Result(collector, jax.tree.map(np.array, on_host(run.state.tuning)), positions, labels)
     if collector.count < num_draws and not is_enough:
         _inputs.warn(f"Interrupted: the result holds {collector.count} of {num_draws} draws.")
     elif min_ess is not None and not is_enough:

@@ -41,6 +41,11 @@ def has_run(path: str | os.PathLike) -> bool:
     return os.path.exists(Path(path).expanduser() / _STATE)
 
 
+def stored_warmup(path: str | os.PathLike) -> int:
+    """The number of iterations that a stored run warms up for."""
+    return archive.read(Path(path).expanduser() / _STATE)[0]["identity"]["num_warmup"]
+
+
 def _chunks(directory: Path, ends: list[int]) -> Iterator[Stored]:
     for start, stop in zip([0, *ends], ends, strict=False):
         notes, chunk = archive.read(path := _draws_file(directory, start))
@@ -142,7 +147,8 @@ class Checkpoint:
         return Resumed(notes["iteration"], snapshot, notes["format_version"])
 
     def _refill(self, collector: Collector, state: Stored, num_draws: int) -> None:
-        collector.running = schema.read_running(state["running"]) or collector.running
+        if (running := schema.read_running(state["running"])) is not None:
+            collector.running, collector.blocks = running, state["blocks"]
         if collector.running is not None and collector.running.count > num_draws:
             raise CheckpointError(
                 f"{self.directory} summarises {collector.running.count} draws, which cannot be "
@@ -170,6 +176,7 @@ class Checkpoint:
                 self.ends = [*self.ends, collector.count]
             state = schema.store_snapshot(snapshot) | {
                 "running": schema.store_running(collector.running if collector.count else None),
+                "blocks": collector.blocks,
                 "layout": jax.tree.map(
                     lambda x: np.empty((0, *x.shape), x.dtype), collector.layout
                 ),
@@ -216,6 +223,7 @@ def load(path: str | os.PathLike) -> Result:
                 row, len(chunk.stats["lp"]), ends[-1], chunk.draws is not None
             )
             collector.running = schema.read_running(state["running"])
+            collector.blocks = state["blocks"]
         collector.add(chunk)
     assert collector is not None
     snapshot = schema.read_snapshot(state, notes["identity"]["method"])

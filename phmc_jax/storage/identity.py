@@ -10,6 +10,7 @@ import numpy as np
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._inputs import is_key, is_sparse
+from phmc_jax._shards import on_host
 from phmc_jax._tracing import Traced
 from phmc_jax._trees import PyTree, flatten, named_leaves, probe
 from phmc_jax.likelihoods.blurs import PeriodicBlur
@@ -26,7 +27,7 @@ def digest(tree: PyTree) -> str:
         if is_sparse(leaf):
             is_small = math.prod(leaf.shape) <= _LARGEST_DENSE
             leaf = leaf.todense() if is_small else np.array(digest((leaf.data, leaf.indices)))
-        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        array = on_host(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         hasher.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
     return hasher.hexdigest()[:16]
 

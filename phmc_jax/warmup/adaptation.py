@@ -49,6 +49,8 @@ from phmc_jax.warmup.settings import Settings
 from phmc_jax.warmup.slow_direction import SlowDirection, follow, no_direction, renew
 from phmc_jax.warmup.start import Start, find_start
 
+_MANY_ENTRIES = 2**18
+
 
 class AdaptationState(NamedTuple):
     """Everything that warm-up remembers, besides the chains' positions."""
@@ -77,11 +79,16 @@ class Adaptation(Node):
     target: Target
     settings: Settings
 
+    def default_length(self, like: PyTree) -> int:
+        """Of warm-up. Thousands of tiles show the step and the length within a few iterations."""
+        is_quick = self.settings.structure.periods is not None and size(like) >= _MANY_ENTRIES
+        return self.settings.method.num_warmup // (3 if is_quick else 1)
+
     def schedule(self, like: PyTree, num_warmup: int | None, counts_search: bool = False) -> Stage:
         """Every stage of warm-up: a search for the step, then ``num_warmup`` iterations."""
         settings = self.settings
         if num_warmup is None:
-            num_warmup = settings.method.num_warmup
+            num_warmup = self.default_length(like)
         num_warmup = _inputs.count(num_warmup, "num_warmup", 0)
         searches = settings.step_size is None or (
             settings.mass is None and num_warmup >= 2 * SEARCH_ITERATIONS
@@ -138,6 +145,7 @@ class Adaptation(Node):
             stage.adapts,
         )
         chunk = executor.restart(Shared(self.target, state.tuning, plan), positions, stream.chains)
+        assert chunk.proposals is not None
         before = positions if chunk.proposals.start is None else chunk.proposals.start
         seen = Observation(before, chunk.points, chunk.proposals._replace(start=None))
         state = _when(stage.adapts, lambda s: executor.pooled(observe, s, self, seen, stage), state)

@@ -12,6 +12,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
+from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, size
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.grid import frees_every_entry
@@ -105,7 +106,7 @@ class _Spectra(NamedTuple):
 def _spectra(target: Target, x: PyTree, logs: Array) -> _Spectra | None:
     shape = grid_leaf(x).shape
     program = Compiled(_responses, light=jax.default_backend() == "cpu")
-    *impulses, curvature = _inputs.on_host(program(target.replace(output=None), x, logs))
+    *impulses, curvature = on_host(program(target.replace(output=None), x, logs))
     data, prior = (np.abs(np.fft.fftn(v.reshape(shape))).astype(float) for v in impulses)
     found = _Spectra(data, prior, np.abs(curvature.reshape(shape), dtype=float))
     return found if all(np.isfinite(each).all() for each in found) else None

@@ -17,7 +17,7 @@ from phmc_jax.likelihoods import families
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.operators import Design
 from phmc_jax.penalties import L1, Box, UnknownWeight
-from phmc_jax.penalties.unknown_weight import _gamma
+from phmc_jax.penalties.unknown_weight import draw_gamma
 from phmc_jax.target import prepare
 from phmc_jax.warmup import diagonalise
 from phmc_jax.warmup.surrogate import fit_chart
@@ -114,5 +114,5 @@ def test_a_wrong_jacobian_of_the_bounds_is_caught(patch):
 
 @pytest.mark.parametrize("shape", [1.01, 7.0, 1e6])
 def test_the_gamma_sampler(shape):
-    draws = jax.vmap(_gamma, (0, None))(jax.random.split(KEY, 100_000), jnp.float32(shape))
+    draws = jax.vmap(draw_gamma, (0, None))(jax.random.split(KEY, 100_000), jnp.float32(shape))
     assert_distributed(draws, stats.gamma(shape).cdf)

@@ -7,7 +7,7 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax._tracing import equations
-from phmc_jax.kernels.chains import Shared, advance, initialise, sampling_plan
+from phmc_jax.kernels.chains import Mode, Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.metropolis import draw_noise
 from phmc_jax.target import prepare
 from tests.truth import KEY
@@ -32,8 +32,8 @@ def arguments(rows, dimension, chains, inverse_mass=1.0):
 
 def on(platform):
     def run(shared, chains):
-        points = initialise(shared, chains[0], platform=platform)
-        return advance(shared, points, chains[1], capacity=DRAWS, platform=platform)
+        points = initialise(shared, chains[0], mode=Mode(platform))
+        return advance(shared, points, chains[1], capacity=DRAWS, mode=Mode(platform))
 
     return run
 
@@ -72,6 +72,6 @@ def test_a_batch_gives_the_draws_of_chains_in_turn():
 
 def test_the_noise_is_jax_s_normal(precision):
     expected = jax.random.normal(KEY, (1002,), precision)
-    noise = draw_noise(KEY, jnp.zeros(1000))
+    noise = draw_noise(KEY, jnp.zeros(1000)).white
     assert noise.dtype == precision
     np.testing.assert_allclose(noise, expected, rtol=2 * np.finfo(precision).eps)

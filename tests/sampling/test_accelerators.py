@@ -15,7 +15,7 @@ from phmc_jax.kernels.chains import Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.potential import Potential
-from phmc_jax.sampling.placement import sharded
+from phmc_jax.sampling.devices.meshes import sharded
 from phmc_jax.target import prepare
 from tests.truth import KEY
 

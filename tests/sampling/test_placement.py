@@ -9,7 +9,7 @@ import scipy.linalg  # noqa: F401  (loads the library that JAX calls)
 import threadpoolctl
 
 import phmc_jax as phmc
-from phmc_jax.sampling import placement
+from phmc_jax.sampling.devices import threads
 from phmc_jax.sampling.run import Run
 from tests.truth import KEY
 
@@ -45,8 +45,8 @@ def test_blas_keeps_to_a_groups_cores_during_a_run(allowed, cores, expected, mon
 
 def test_overlapping_runs_restore_the_blas_threads():
     with threadpoolctl.threadpool_limits(4, "blas"), contextlib.ExitStack() as second:
-        with placement._blas_threads_at_most(1):
-            second.enter_context(placement._blas_threads_at_most(1))
+        with threads._blas_threads_at_most(1):
+            second.enter_context(threads._blas_threads_at_most(1))
             assert blas_threads() == {1}
         second.close()
         assert blas_threads() == {4}

@@ -1,0 +1,50 @@
+"""Compile warm-up and sampling with a real GPU or TPU compiler. Nothing runs on either."""
+
+import itertools
+import sys
+
+import jax
+
+from benchmarks import common
+from benchmarks.accelerators.cards import CARDS
+from benchmarks.accelerators.cases import CASES, LARGE
+from benchmarks.accelerators.programs import measure, measure_large
+
+_COSTS = ("bytes, step / force", "operations, step / force", "bound on gradients a second")
+
+
+def _shown(row: dict) -> dict:
+    print(row, file=sys.stderr, flush=True)
+    return row
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--platform", choices=CARDS, required=True)
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, *LARGE], default=[*CASES, *LARGE])
+    parser.add_argument("--chains", type=int, default=64)
+    options = parser.parse_args()
+    jax.config.update("jax_platforms", "cpu")
+
+    names = [name for name in options.cases if name in CASES]
+    rows = [_shown(measure(name, options.platform, options.chains)) for name in names]
+    costs = [
+        {"case": row["case"]} | {title: row.pop(title) for title in _COSTS}
+        for row in rows
+        if _COSTS[0] in row
+    ]
+    large = [name for name in options.cases if name in LARGE and options.platform == "tpu"]
+    tables = {
+        f"Compiled for one {CARDS[options.platform].name}, with {options.chains} chains": rows,
+        "From the compiler's counts and the published rates: a bound, not a measurement": costs,
+        "Compiled for a slice, with 4 chains": [
+            _shown(measure_large(name, chips, 4))
+            for name, chips in itertools.product(large, (4, 16))
+        ],
+    }
+    filled = {title: table for title, table in tables.items() if table}
+    common.report(options.output / f"accelerators-{options.platform}", filled)
+
+
+if __name__ == "__main__":
+    main()

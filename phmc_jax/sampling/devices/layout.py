@@ -1,0 +1,110 @@
+"""How the user has sharded the data or the position, and so how a run's arrays are."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from phmc_jax._inputs import is_key
+from phmc_jax._shards import is_sharded
+from phmc_jax._trees import PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Of a flattened position and what is derived from it. Anything shorter is not worth splitting.
+_SHORTEST_SPLIT = 1024
+
+
+def _names(spec: Any) -> tuple[str, ...]:
+    return tuple(jax.tree.leaves(tuple(spec)))
+
+
+class Layout(NamedTuple):
+    """Chains are split over the axes of the mesh that nothing else uses."""
+
+    mesh: Mesh
+    chain_axes: tuple[str, ...]
+    leaves: tuple[tuple[tuple[int, ...], tuple], ...] = ()  # each sharded one's shape and axes
+
+    def count(self, axes: tuple[str, ...]) -> int:
+        """The number of shards along these axes."""
+        return math.prod(self.mesh.shape[axis] for axis in axes)
+
+    def _spec(self, shape: tuple[int, ...]) -> tuple:
+        for own, spec in self.leaves:
+            if shape[-len(own) :] == own:
+                return (None,) * (len(shape) - len(own)) + spec
+        for own, spec in self.leaves:
+            is_long = shape and shape[-1] >= min(_SHORTEST_SPLIT, math.prod(own))
+            if is_long and shape[-1] % self.count(_names(spec)) == 0:
+                return (None,) * (len(shape) - 1) + (_names(spec),)
+        return ()
+
+    def sharding(self, shape: tuple[int, ...], by_chain: bool) -> NamedSharding:
+        """Of an array, which is split like the position if it ends in its shape, or is long."""
+        spec = (self.chain_axes or None, *self._spec(shape[1:])) if by_chain else self._spec(shape)
+        return NamedSharding(self.mesh, PartitionSpec(*spec))
+
+    def constrain(self, tree: PyTree, by_chain: bool) -> PyTree:
+        """Inside a program."""
+        return jax.tree.map(
+            lambda x: jax.lax.with_sharding_constraint(x, self.sharding(x.shape, by_chain)), tree
+        )
+
+
+def _spec_of(array: Any) -> tuple:
+    spec = tuple(array.sharding.spec)
+    return spec + (None,) * (array.ndim - len(spec))
+
+
+def find_layout(target: PyTree, start: PyTree, has_chain_axis: bool) -> Layout | None:
+    """None if nothing is sharded but chains. A start is split like data of its own shape."""
+    data = [leaf for leaf in jax.tree.leaves(target) if is_sharded(leaf)]
+    starts, skip = jax.tree.leaves(start), int(has_chain_axis)
+    own = [leaf for leaf in starts if is_sharded(leaf) and _names(_spec_of(leaf)[skip:])]
+    if not (meshes := {leaf.sharding.mesh for leaf in data + own}):
+        return None
+    if len(meshes) > 1:
+        raise ValueError("The data and the start are sharded over different meshes. Use one mesh.")
+    shapes = {np.shape(leaf)[skip:] for leaf in starts}
+    leaves = {leaf.shape: _spec_of(leaf) for leaf in data if leaf.shape in shapes}
+    leaves |= {leaf.shape[skip:]: _spec_of(leaf)[skip:] for leaf in own}
+    used, (mesh,) = _names([*map(_spec_of, data), *leaves.values()]), meshes
+    return Layout(mesh, tuple(a for a in mesh.axis_names if a not in used), tuple(leaves.items()))
+
+
+def _automatic(leaf: Any) -> Any:
+    """The same shards on a mesh where the compiler places results; or else, off any mesh."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return leaf
+    if not isinstance(leaf.sharding, NamedSharding):
+        return leaf
+    if is_key(leaf):
+        words = _automatic(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    if not is_sharded(leaf):
+        return np.asarray(leaf)
+    mesh: Any = leaf.sharding.mesh
+    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), leaf.sharding.spec)
+    shards = [shard.data for shard in leaf.addressable_shards]
+    return jax.make_array_from_single_device_arrays(leaf.shape, sharding, shards)
+
+
+def outside_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Leave any mesh that the user has set. Arrays keep their shards."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        has_shards = any(map(is_sharded, jax.tree.leaves((args, kwargs))))
+        if jax.sharding.get_abstract_mesh().empty and not has_shards:
+            return function(*args, **kwargs)
+        with jax.set_mesh(None):
+            args, kwargs = jax.tree.map(_automatic, (args, kwargs))
+            return function(*args, **kwargs)
+
+    return wrapped

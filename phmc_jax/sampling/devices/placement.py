@@ -1,0 +1,95 @@
+"""Chains vmapped on one device, and what every placement offers."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from phmc_jax._compiling import Compiled
+from phmc_jax._shards import on_host
+from phmc_jax._trees import PyTree, pick, size
+from phmc_jax.kernels.chains import Mode
+from phmc_jax.kernels.executor import Executor
+from phmc_jax.warmup.stretch import Warmed, stretch
+
+T = TypeVar("T")
+
+LIGHT_ENTRIES = 2**14
+
+
+class Placement(Executor):
+    """Chains are split into equal groups. Spare slots repeat a chain, and are dropped."""
+
+    is_leader = True
+    spans_hosts = False
+    is_host = False  # whether the device's memory is the host's, and a call costs no wait
+    runs_ahead = True  # whether a program may start before the last has been read
+
+    def __init__(self, num_chains: int, devices: Sequence[Any], num_groups: int = 1) -> None:
+        super().__init__(mode=Mode(devices[0].platform))
+        self.num_chains, self.devices, self.num_groups = num_chains, devices, num_groups
+        self.group_size = math.ceil(num_chains / num_groups)
+        self.slots = np.arange(self.group_size * num_groups) % num_chains
+
+    def put(self, tree: PyTree, by_chain: bool) -> PyTree:
+        """Place arrays whose leading axis is split among the groups, or that all groups use."""
+        return jax.device_put(tree, self.devices[0])
+
+    def shard_shape(self, leaf: Any) -> tuple[int, ...]:
+        """What a device holds of a shared array, or of one chain's."""
+        return np.shape(leaf)
+
+    def share(self, tree: PyTree) -> PyTree:
+        """Place what all chains use."""
+        return self.put(tree, by_chain=False)
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        """Place host arrays whose leading axis is the chain."""
+        return self.put(
+            tree if len(self.slots) == self.num_chains else pick(tree, self.slots), True
+        )
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Undo `scatter`."""
+        return pick(on_host(tree), slice(self.num_chains))
+
+    def inner(self) -> Executor:
+        """What runs the chains from inside a program."""
+        return Executor(mode=self.mode._replace(thin=1))
+
+    def warm(self, *args: PyTree) -> Warmed:
+        """Run `stretch`."""
+        return Compiled(stretch)(*args, executor=self.inner())
+
+    def by_group(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
+        """Update the first argument, whose leading axis is split among the groups."""
+        return Compiled(function, donate_first=True)(*args, **settings)
+
+    def once(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Compile a function that is called too seldom to be worth optimising."""
+        return Compiled(function, light=self.mode.platform == "cpu")
+
+    def _pooled(self, function: Callable[..., T], args: tuple, is_rare: bool) -> Compiled[T]:
+        is_light = is_rare or size(args[0]) <= LIGHT_ENTRIES
+        return Compiled(function, light=is_light and self.mode.platform == "cpu", donate_first=True)
+
+    def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
+        return self._pooled(function, args, is_rare)(*args)
+
+    def compile_pooled(self, function: Callable, *args: PyTree, is_rare: bool = False) -> None:
+        """Compile ahead of a call to `pooled`."""
+        self._pooled(function, args, is_rare).prepare(*args)
+
+    def meanwhile(self, preparation: Callable[[], Any]) -> contextlib.AbstractContextManager:
+        """A context during which a spare core may do work that is optional."""
+        return contextlib.nullcontext()
+
+    def agree(self, *numbers: int) -> list[int]:
+        """The first host's numbers."""
+        return list(numbers)
+
+    def close(self) -> None:
+        """Release what the run held."""

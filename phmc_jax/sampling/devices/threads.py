@@ -1,0 +1,114 @@
+"""Chains on the cores of one CPU."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import threadpoolctl
+
+from phmc_jax._compiling import Compiled
+from phmc_jax._flags import lenient
+from phmc_jax._trees import Array, PyTree, pick, size
+from phmc_jax.kernels.chains import Chunk, Shared, initialise
+from phmc_jax.kernels.executor import Executor
+from phmc_jax.kernels.potential import Point
+from phmc_jax.sampling.devices.placement import LIGHT_ENTRIES, Placement
+
+T = TypeVar("T")
+
+
+def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry JAX's context managers, which hold for one thread only, over to another."""
+    names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
+    context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+
+    def wrapped(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for manager, value in context:
+                stack.enter_context(manager(value))
+            return lenient(function)(*args)
+
+    return wrapped
+
+
+def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
+    """Only ever lowers a count, so a user's limit holds and overlapping runs restore it rightly."""
+    loaded = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    over = [library["filepath"] for library in loaded.info() if library["num_threads"] > limit]
+    return loaded.select(filepath=over).limit(limits=limit)
+
+
+class Threads(Placement):
+    """A group of chains for each CPU core. XLA runs a small program on one core only."""
+
+    is_host, runs_ahead = True, False
+
+    def __init__(self, num_chains: int, devices: Sequence[Any], num_cores: int) -> None:
+        num_groups = math.ceil(num_chains / math.ceil(num_chains / num_cores))
+        super().__init__(num_chains, devices, num_groups)
+        # Slices, where no chain is repeated, since they copy nothing.
+        self.groups = [
+            slice(group[0], group[-1] + 1) if np.all(np.diff(group) == 1) else group
+            for group in np.split(self.slots, num_groups)
+        ]
+        self.pool = ThreadPoolExecutor(num_groups)
+        self.compiled: set[tuple] = set()
+        self.cores_per_group = num_cores // num_groups
+        self.limits = contextlib.ExitStack()
+
+    def scatter(self, tree: PyTree) -> PyTree:
+        return tree
+
+    def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
+        def run(group: np.ndarray | slice) -> T:
+            return jax.tree.map(np.asarray, work(shared, *pick(each, group)))
+
+        signature = (work.__name__, jax.tree.structure(each))
+        if signature in self.compiled:
+            others = [self.pool.submit(_in_this_context(run), group) for group in self.groups[1:]]
+            parts = [run(self.groups[0]), *(future.result() for future in others)]
+        else:
+            # In turn, or else every thread would compile the same program.
+            parts = [run(group) for group in self.groups]
+            self.compiled.add(signature)
+            # BLAS threads spin after each SVD, on the other groups' cores. JAX loads the library
+            # when it first compiles a call to it, so the limit cannot be set earlier.
+            self.limits.enter_context(_blas_threads_at_most(self.cores_per_group))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
+
+    def _initialise_group(self, shared: Shared, positions: PyTree) -> Point:
+        program = Compiled(initialise, light=size((shared, positions)) <= LIGHT_ENTRIES)
+        points = program(shared, positions, mode=self.mode)
+        # Always on the host, since JAX compiles apart for arguments that are on a device.
+        return jax.tree.map(np.asarray, points)
+
+    def _advance_group(self, shared: Shared, points: Point, keys: Array) -> Chunk:
+        chunk = Executor(self.capacity, self.mode).advance(shared, points, keys)
+        record = jax.tree.map(lambda x: np.asarray(x)[:, : shared.plan.num_draws], chunk.record)
+        return chunk._replace(record=record)
+
+    def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
+        return self._advance_group(shared, self._initialise_group(shared, positions), keys)
+
+    def initialise(self, shared: Shared, positions: PyTree) -> Point:
+        return self._by_group(self._initialise_group, shared, positions)
+
+    def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
+        return self._by_group(self._advance_group, shared, points, keys)
+
+    def restart(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
+        return self._by_group(self._restart_group, shared, positions, keys)
+
+    @contextlib.contextmanager
+    def meanwhile(self, preparation: Callable[[], Any]) -> Iterator[None]:
+        future = self.pool.submit(_in_this_context(preparation))
+        yield
+        future.result()
+
+    def close(self) -> None:
+        self.pool.shutdown(wait=False)
+        self.limits.close()
