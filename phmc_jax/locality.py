@@ -126,7 +126,8 @@ def _interpret(closed: Any, arguments: list[Any], x: jax.Array) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
+def terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
+    """Each loss, at the entry where its operator is anchored."""
     x = signal_in(position)
     footprint = likelihood.operator.footprint(x.shape) if hasattr(x, "shape") else None
     if footprint is None or x.size < 2:
@@ -141,7 +142,7 @@ def _terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms
 def terms_of_f(target: Target, position: PyTree) -> LocalTerms:
     """They sum to f, but for a constant. Raises `NotLocalError` if that cannot be shown."""
     if (likelihood := target.likelihood) is not None:
-        return _terms_of_likelihood(likelihood, position)
+        return terms_of_likelihood(likelihood, position)
     x, *others = jax.tree.leaves(position)
     if others or x.size < 2:
         raise NotLocalError("several leaves, or one entry")

@@ -26,6 +26,7 @@ from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood
 from phmc_jax.penalties.base import Penalty, as_penalty, matched
 from phmc_jax.penalties.core import with_traced_functions
 from phmc_jax.penalties.normalisation import check_normalisation
+from phmc_jax.penalties.polytope import check_polytope, has_slanted_walls, slack_of
 from phmc_jax.penalties.walls import walls
 from phmc_jax.prox.accelerated import hessian_of
 
@@ -59,6 +60,7 @@ class Target(Node):
     dims: tuple[tuple[str, tuple[str, ...]], ...] = static()
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = static()
     caption: str | None = static()  # what a reader of the summary must know
+    about: Any = static()  # what a ready model needs later, to read new data or its draws
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class Target(Node):
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
-        self.f, self.derivative, self.caption = as_pytree(f), None, None
+        self.f, self.derivative, self.caption, self.about = as_pytree(f), None, None, None
         self.output = None if output is None else as_pytree(output)
         self.penalty = as_penalty(penalty)
         self.args = _inputs.map_arrays(_inputs.as_data, _inputs.as_arguments(args), "args")
@@ -166,7 +168,7 @@ def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Targe
     dtype = jnp.promote_types(jnp.result_type(*floating, float), jnp.float32)
     position = cast_floats(position, dtype)
     fitted = target.replace(
-        penalty=matched(target.penalty, position), dims=(), coords=(), caption=None
+        penalty=matched(target.penalty, position), dims=(), coords=(), caption=None, about=None
     )
     return cast_floats(fitted, dtype), position
 
@@ -206,6 +208,7 @@ def check_setup(target: Target, position: PyTree) -> None:
     target.penalty.check_values(position)
     for bounds in walls(target.penalty, position):
         bounds.check()
+    check_polytope(target.penalty, position)
     check_normalisation(target.penalty, position)
     if (likelihood := target.likelihood) is not None:
         likelihood.operator.check(likelihood.observed)
@@ -258,8 +261,12 @@ def explain_bad_start(target: Target, x: PyTree, force: PyTree) -> str:
     if not np.isfinite(value := target.penalty.value(x)):
         walled = zip(named_leaves(x).items(), walls(target.penalty, x), strict=True)
         outside = [repr(name) for (name, v), ends in walled if (jnp.clip(v, *ends) != v).any()]
+        rows = ""
+        if has_slanted_walls(target.penalty) and not outside:
+            broken_rows = np.flatnonzero(slack_of(target.penalty, x) < 0)[:8].tolist()
+            rows = f"It breaks the inequalities {broken_rows}. " if broken_rows else ""
         return (
-            f"The penalty g is {value} at the start, in leaf {', '.join(outside) or every}. "
+            f"The penalty g is {value} at the start, in leaf {', '.join(outside) or every}. {rows}"
             "Start inside the constraint, for instance at target.penalty.prox(start, 1.0)."
         )
     return (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _MIN_DRAWS = 4
+_WITHOUT_DRAWS = ("posterior_mean", "posterior_sd", "observed_data")
 
 
 def _per_entry(statistic: Callable[[Any], Any], draws: np.ndarray) -> np.ndarray:
@@ -81,7 +82,7 @@ def convert(
 
     datasets: dict[str, Any] = {}
     for group, arrays in groups.items():
-        leading = () if group.startswith("posterior_") else ("chain", "draw")
+        leading = () if group in _WITHOUT_DRAWS else ("chain", "draw")
         names: dict[str, str] = {}
         for name in arrays:
             names[name] = legal(name, (*leading, *names.values()))

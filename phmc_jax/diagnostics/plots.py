@@ -47,7 +47,7 @@ def _leapfrog_path(
         force = PotentialEnvelope(num_iterations=200)
     elif isinstance(force, PenaltyEnvelope):
         force = PenaltyEnvelope()
-    potential, mass = Potential(target, force, smoothing, x), as_mass(None, x, False)
+    potential, mass = Potential(target, force, smoothing, x), as_mass(None, x)
 
     def step(phase: Phase, _: None) -> tuple:
         return leapfrog(potential, mass, phase, step_size, 1), (phase.position, phase.momentum)

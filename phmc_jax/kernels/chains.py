@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from phmc_jax._trees import Array, Numeric, PyTree, chain_count, dtype_of, size
+from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.metropolis import Info, Proposal
 from phmc_jax.kernels.moves import Chain, Cue
 from phmc_jax.kernels.potential import Point
@@ -146,10 +147,11 @@ def _over_chains(one_chain: Callable[..., T], batch: bool, mode: Mode, *each: Py
 
 def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Point:
     """The force and the energy of each chain."""
+    target = kinks_in_penalty(shared.target)
 
     def one_chain(x: PyTree) -> Point:
-        x = shared.tuning.landscape.coordinates(shared.target, x)
-        return shared.tuning.potential(shared.target, x).point(x)
+        x = shared.tuning.landscape.coordinates(target, x)
+        return shared.tuning.potential(target, x).point(x)
 
     return _over_chains(one_chain, _batching_pays_on_cpu(shared, positions), mode, positions)
 
@@ -171,6 +173,7 @@ def _advance_chain(
     shared: Shared, capacity: int, mode: Mode, point: Point, key_data: jax.Array
 ) -> Chunk:
     (target, tuning, plan), like = shared, point.position
+    target = kinks_in_penalty(target)
     landscape, is_charted = tuning.landscape, tuning.chart is not None
     steps = [move.bind(target, like) for move in tuning.moves()]
     tolerance, thin = jnp.asarray(plan.tolerance, dtype_of(like)), mode.thin or plan.thin

@@ -13,10 +13,10 @@ from phmc_jax._platforms import run_if
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, static
 from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.forces import Force, NoForce, PenaltyEnvelope, PotentialEnvelope
+from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.masses import Mass, as_mass
 from phmc_jax.kernels.metropolis import Info, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import Energy, Point, Potential
-from phmc_jax.penalties.walls import has_walls
 from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
 
 
@@ -107,12 +107,14 @@ class Kernel(Node):
 
     def _prepared(self, position: PyTree) -> tuple["Kernel", Mass, PyTree]:
         target, position = prepare(self.target.replace(output=None), position)
-        mass = as_mass(self.inverse_mass, position, has_walls(target.penalty, position))
+        mass = as_mass(self.inverse_mass, position)
         return self.replace(target=target, inverse_mass=None), mass, position
 
 
 def _potential(kernel: Kernel, x: PyTree) -> Potential:
-    return Potential(kernel.target, kernel.force, jnp.asarray(kernel.smoothing, dtype_of(x)), x)
+    return Potential(
+        kinks_in_penalty(kernel.target), kernel.force, jnp.asarray(kernel.smoothing, dtype_of(x)), x
+    )
 
 
 def _fingerprint(kernel: Kernel, x: PyTree) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The leapfrog integrator, with reflection at bounds."""
+"""The leapfrog integrator."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._trees import Numeric, PyTree
+from phmc_jax.kernels.drifts import Drift, drift_for
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Potential
-from phmc_jax.penalties.walls import Walls
 
 
 class Phase(NamedTuple):
@@ -18,29 +18,7 @@ class Phase(NamedTuple):
     position: PyTree
     momentum: PyTree  # times the scale of the mass
     force: PyTree
-
-
-def _reflect(x: jax.Array, momentum: jax.Array, walls: Walls) -> tuple[jax.Array, jax.Array]:
-    """Mirror x back between its walls, as many times as it takes."""
-    if not walls.exist:
-        return x, momentum
-    nearest = jnp.clip(x, *walls).astype(x.dtype)
-    overrun, flipped = x - nearest, x != nearest
-    if walls.lower is not None and walls.upper is not None:
-        width = walls.upper - walls.lower
-        lap = jnp.where(jnp.isfinite(width), jnp.abs(overrun) % (2 * width), jnp.abs(overrun))
-        back_again = lap > width
-        overrun = jnp.sign(overrun) * jnp.where(back_again, 2 * width - lap, lap)
-        flipped &= ~back_again
-    folded = jnp.clip(nearest - overrun, *walls).astype(x.dtype)
-    return folded, jnp.where(flipped, -momentum, momentum)
-
-
-def _within_walls(potential: Potential, x: PyTree, momentum: PyTree) -> tuple[PyTree, PyTree]:
-    leaves, structure = jax.tree.flatten(x)
-    reflected = map(_reflect, leaves, jax.tree.leaves(momentum), potential.walls)
-    inside, turned = zip(*reflected, strict=True)
-    return jax.tree.unflatten(structure, inside), jax.tree.unflatten(structure, turned)
+    bounces: Numeric = 0  # on the way there
 
 
 def leapfrog(
@@ -50,11 +28,16 @@ def leapfrog(
     step_size: Numeric,
     num_steps: Numeric,
     freezes: bool = False,
+    drift: Drift | None = None,
 ) -> Phase:
     """Integrate Hamilton's equations, at one force evaluation a step.
 
     With ``freezes``, an entry of scale zero stays put, even if its neighbours blow up.
     """
+    drift, start = (
+        drift or drift_for(potential, mass, step_size),
+        start._replace(bounces=jnp.int32(0)),
+    )
     displacement = optax.tree.scale(step_size, mass.scale)
 
     def kick(phase: Phase, share: Numeric) -> PyTree:
@@ -65,10 +48,8 @@ def leapfrog(
 
     def step(index: jax.Array, phase: Phase) -> Phase:
         momentum = kick(phase, jnp.where(index == 0, 0.5, 1.0))
-        velocity = mass.coupling.power(momentum, 1)
-        x = jax.tree.map(lambda x, s, v: x + s * v, phase.position, displacement, velocity)
-        x, momentum = _within_walls(potential, x, momentum)
-        return Phase(x, momentum, potential.force(x))
+        x, momentum, bounces = drift(phase.position, momentum)
+        return Phase(x, momentum, potential.force(x), phase.bounces + bounces)
 
     # With a Python integer this loop is a scan; with a traced one, a while loop.
     with jax.named_scope("leapfrog"):

@@ -111,7 +111,7 @@ class Mass(NamedTuple):
         return scale[..., :, None] * matrix * scale[..., None, :]
 
 
-def as_mass(inverse_mass: PyTree, position: PyTree, reflects: bool) -> Mass:
+def as_mass(inverse_mass: PyTree, position: PyTree) -> Mass:
     """From a user's inverse mass: a number, a diagonal, or a dense matrix."""
     dtype, dimension = dtype_of(position), size(position)
     given = _inputs.map_arrays(
@@ -121,11 +121,6 @@ def as_mass(inverse_mass: PyTree, position: PyTree, reflects: bool) -> Mass:
     given = jax.tree.map(lambda leaf: library.asarray(leaf, dtype), given)
     shape = getattr(given, "shape", None)
     if shape == (dimension, dimension) != getattr(position, "shape", None):
-        if reflects and dimension > 1:
-            raise ValueError(
-                "A dense inverse_mass cannot be used with bounds, because reflection needs a "
-                "diagonal one. Pass its diagonal."
-            )
         return _dense_mass(given, position)
     if shape == ():
         given = jax.tree.map(lambda _: given, position)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._platforms import by_platform, run_if, select
-from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, size, total, unflatten
+from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, size, total, unflatten
+from phmc_jax.kernels.drifts import Drift
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Point, Potential
 from phmc_jax.kernels.streams import substream
+from phmc_jax.penalties.polytope import polytope_of
 
 DIVERGENCE = 1000
 
@@ -98,12 +100,19 @@ def transition(
     step_size: Numeric,
     num_steps: Numeric,
     tolerance: Numeric = 0.0,
+    drift: Drift | None = None,
 ) -> Transition:
     """Propose and test. ``tolerance`` forgives that much error, and is for warm-up alone."""
     white, allowance = noise
     phase = Phase(start.position, mass.coupling.power(white, -0.5), start.force)
-    x, momentum, force = leapfrog(potential, mass, phase, step_size, num_steps)
+    x, momentum, force, bounces = leapfrog(
+        potential, mass, phase, step_size, num_steps, drift=drift
+    )
     old, new = start.energy, potential.energy(x)
+    if potential.is_slanted:
+        # A start may lie outside by its rounding, but no draw.
+        slack = polytope_of(potential.target.penalty, x).slack(flatten(x))
+        new = new._replace(g=jnp.where(jnp.any(slack < 0), jnp.inf, new.g))
     if old.smoothed is None:
         new = new._replace(smoothed=None)
 
@@ -130,7 +139,9 @@ def transition(
     )
     integration_error = None
     if new.smoothed is not None and old.smoothed is not None:
-        integration_error = shared + (new.smoothed - old.smoothed)
+        # Bounces cost time but no energy, so warm-up is told of them as if they did.
+        excess = jnp.maximum(jnp.asarray(bounces, error.dtype) / (size(x) + 1) / num_steps - 1, 0)
+        integration_error, error = shared + (new.smoothed - old.smoothed) + excess, error + excess
     proposal = Proposal(x, momentum, jnp.where(broken, jnp.nan, error), integration_error)
     return Transition(point, info, proposal)
 

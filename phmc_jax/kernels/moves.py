@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import Node, Numeric, PyTree
+from phmc_jax.kernels.drifts import drift_for
 from phmc_jax.kernels.landscapes import Charted, Landscape
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.metropolis import Info, Proposal, draw_noise, trajectory_steps, transition
@@ -65,11 +66,19 @@ class Hamiltonian(Move):
 
     def bind(self, target: Target, like: PyTree) -> Step:
         potential = self.landscape.potential(target, like)
+        drift = drift_for(potential, self.mass, self.step_size)
 
         def step(chain: Chain, cue: Cue) -> Chain:
             noise, num_steps = draw_noise(cue.key, like, cue.is_sharded), self.num_steps(cue)
             point, info, proposal = transition(
-                potential, self.mass, chain.point, noise, self.step_size, num_steps, cue.tolerance
+                potential,
+                self.mass,
+                chain.point,
+                noise,
+                self.step_size,
+                num_steps,
+                cue.tolerance,
+                drift,
             )
             proposal = proposal._replace(start=chain.proposal.start)
             return chain._replace(point=point, info=info, proposal=proposal)

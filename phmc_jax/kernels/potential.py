@@ -7,6 +7,7 @@ import optax
 
 from phmc_jax._trees import PyTree, dtype_of
 from phmc_jax.kernels.forces import Force
+from phmc_jax.penalties.polytope import has_slanted_walls
 from phmc_jax.penalties.walls import walls
 from phmc_jax.target import Target
 
@@ -35,10 +36,12 @@ class Point(NamedTuple):
 class Potential:
     """The force and the energy of a target, at one smoothing."""
 
+    is_slanted = False  # whether trajectories reflect from slanted walls
+
     def __init__(self, target: Target, force: Force, smoothing: PyTree, like: PyTree) -> None:
         self.target, self.is_flat = target, force.is_zero
         self.smoothed = force.smoothed(target, smoothing, like)
-        self.walls = walls(target.penalty, like)
+        self.walls, self.is_slanted = walls(target.penalty, like), has_slanted_walls(target.penalty)
 
     def force(self, x: PyTree) -> PyTree:
         """The gradient of the smoothed potential: a fixed function of x, and of nothing else."""

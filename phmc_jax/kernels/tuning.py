@@ -8,6 +8,7 @@ import optax
 from phmc_jax._trees import Node, Numeric, PyTree, static
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.grid import tile_counts
+from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.landscapes import Charted, Landscape, landscape_for
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.methods import METHODS
@@ -80,7 +81,7 @@ class Tuning(Node):
         return jax.eval_shape(
             lambda own, target: own.landscape.natural_smoothing(target, own.mass, own.step_size),
             self,
-            target,
+            kinks_in_penalty(target),
         )
 
     def potential(self, target: Target, like: PyTree) -> Potential:

@@ -1,9 +1,12 @@
-"""How an observation depends on its linear predictor."""
+"""How an observation depends on its linear predictor. Those of counts are in `counts`."""
 
 import abc
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from phmc_jax._trees import Array, Node, Numeric
 
@@ -13,11 +16,27 @@ class Family(Node):
 
     @abc.abstractmethod
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        """Minus each log-likelihood, less a constant and the logarithm of the scale."""
+        """Minus each log-likelihood, less a constant and the logarithm of a noise level."""
 
     @abc.abstractmethod
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         """The second derivative of the loss in the predictor, or a positive stand-in for it."""
+
+    @abc.abstractmethod
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        """What `loss` leaves out of the log-likelihood, in float64."""
+
+    @abc.abstractmethod
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        """New observations."""
+
+    def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
+        """The Hessian in the predictor, times a change of it."""
+        return curvature * change
+
+    def mean(self, predictor: jax.Array) -> jax.Array:
+        """The inverse of the link."""
+        return predictor
 
 
 class Gaussian(Family):
@@ -28,6 +47,12 @@ class Gaussian(Family):
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         return inverse_scale**2
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        return -math.log(2 * math.pi) / 2
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return generator.normal(mean, scale)
 
 
 class StudentT(Family):
@@ -44,23 +69,40 @@ class StudentT(Family):
         standardised = (predictor - observed) * inverse_scale
         return (self.dof + 1) / (self.dof + standardised**2) * inverse_scale**2
 
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        dof = float(self.dof)
+        return math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
 
-@jax.custom_jvp
-def _softplus(x: jax.Array) -> jax.Array:
-    return jax.nn.softplus(x)
-
-
-@_softplus.defjvp
-def _softplus_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
-    """The sigmoid costs one exponential; the derivative of logaddexp, two and a logarithm."""
-    return _softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return mean + scale * generator.standard_t(self.dof, mean.shape)
 
 
-class Bernoulli(Family):
-    """Zeros and ones, whose predictor is the log odds. It has no scale."""
+class Kinked(Family):
+    """Errors that fall off exponentially, at one rate above the predictor and another below.
+
+    Equal rates make Laplace noise. With τ and 1 − τ the predictor is the quantile τ.
+    """
+
+    above: Numeric
+    below: Numeric
+    rounding: Any = None  # of the kink, for a force
+    width: Numeric = 0.0
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        return _softplus((1 - 2 * observed) * predictor)
+        error = observed - predictor
+        size = jnp.abs(error) if self.rounding is None else self.rounding.value(error, self.width)
+        return (
+            ((self.above + self.below) * size + (self.above - self.below) * error)
+            * inverse_scale
+            / 2
+        )
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
-        return jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
+        return self.above * self.below * inverse_scale**2  # Fisher's information
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        return -math.log(1 / self.above + 1 / self.below)
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        up, down = generator.exponential(size=(2, *mean.shape))
+        return mean + scale * (up / self.above - down / self.below)

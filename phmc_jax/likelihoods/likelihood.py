@@ -1,16 +1,18 @@
 """A family applied to a linear operator."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.families import Family, Gaussian
 from phmc_jax.likelihoods.operators import FastLeastSquares, Operator
 
-LOG_NOISE = "log_noise"
+LOG_NOISE, LOG_DISPERSION = "log_noise", "log_dispersion"
 LOG_NOISE_PRIOR_SD = 1.5
 
 
@@ -21,11 +23,12 @@ def log_noise_of(position: PyTree) -> jax.Array | None:
 
 def signal_in(position: PyTree) -> PyTree:
     """What the operator acts on."""
-    return position.get("x", position) if isinstance(position, dict) else position
+    is_beside_noise = isinstance(position, dict) and "intercept" not in position
+    return position.get("x", position) if is_beside_noise else position
 
 
 class Likelihood(Node):
-    """``Σ family.loss(operator(signal), observed)``: a callable pytree that serves as f.
+    """``Σ weights · family.loss(operator(signal) + offset, observed)``, which serves as f.
 
     The signal is the position, or its leaf ``x``. With a leaf ``log_noise`` the noise level is
     unknown, and ``noise`` is the median of its log-normal prior.
@@ -35,38 +38,84 @@ class Likelihood(Node):
     operator: Operator
     observed: Array
     noise: Numeric | None = None
+    weights: Array | None = None
+    offset: Numeric | None = None
+    prior: Callable[[PyTree], jax.Array] | None = None  # a quadratic, for what has no penalty
 
-    def _inverse_scale(self, log_noise: jax.Array | None) -> Numeric:
-        if log_noise is not None:
-            return jnp.exp(-log_noise)
+    def inverse_scale(self, position: PyTree) -> Numeric:
+        """One over the noise level, or over a dispersion."""
+        for name in (LOG_NOISE, LOG_DISPERSION):
+            if isinstance(position, dict) and name in position:
+                return jnp.exp(-position[name])
         return 1.0 if self.noise is None else 1 / self.noise
 
     @property
     def num_observations(self) -> Numeric:
         """Those entries of ``observed`` that count."""
-        return self.operator.count(self.observed)
+        if self.weights is None:
+            return self.operator.count(self.observed)
+        return jnp.sum(self.weights) * (self.observed.size // self.weights.size)
 
     @property
     def is_least_squares(self) -> bool:
         """Whether it is a plain sum of squares."""
-        return isinstance(self.family, Gaussian)
+        extras = (self.weights, self.offset, self.prior)
+        return isinstance(self.family, Gaussian) and all(each is None for each in extras)
 
-    def _predict(self, position: PyTree) -> jax.Array:
+    def rounded(self, rounding: Any, width: Numeric) -> Self:
+        """With the kink of its family rounded off."""
+        return self.replace(family=self.family.replace(rounding=rounding, width=width))
+
+    def linear_part(self, position: PyTree) -> jax.Array:
+        """The predictor, without its offset."""
         return self.operator.apply(signal_in(position))
 
-    def _curvatures(self, position: PyTree) -> Numeric:
-        inverse_scale = self._inverse_scale(log_noise_of(position))
-        return self.family.curvature(self._predict(position), self.observed, inverse_scale)
+    def predictor(self, position: PyTree) -> jax.Array:
+        """Of each observation."""
+        linear = self.linear_part(position)
+        return linear if self.offset is None else linear + self.offset
+
+    def _weighted(self, values: jax.Array) -> jax.Array:
+        if self.weights is None:
+            return values
+        is_by_class = values.ndim > self.observed.ndim
+        return values * (self.weights[..., None] if is_by_class else self.weights)
+
+    def _pulled_back(self, values: jax.Array, position: PyTree) -> PyTree:
+        signal = signal_in(position)
+        slope = self.operator.pull_back(values, signal)
+        return slope if signal is position else optax.tree.zeros_like(position) | {"x": slope}
+
+    def losses(self, position: PyTree, predictor: jax.Array | None = None) -> jax.Array:
+        """Of each observation."""
+        predictor = self.predictor(position) if predictor is None else predictor
+        return self._weighted(
+            self.family.loss(predictor, self.observed, self.inverse_scale(position))
+        )
 
     def misfit(self, position: PyTree) -> jax.Array:
-        """Half the sum of squared residuals, each weighted by the family's curvature."""
-        residuals = self._predict(position) - self.observed
-        return jnp.sum(self._curvatures(position) * residuals**2) / 2
+        """Half the sum of squared standardised residuals, or what answers to σ as that does."""
+        log_noise = position[LOG_NOISE]
+        losses = jax.jvp(
+            lambda value: self.losses(position | {LOG_NOISE: value}),
+            (log_noise,),
+            (jnp.ones_like(log_noise),),
+        )
+        return -jnp.sum(losses[1]) / 2
 
     def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
         """Products with the Gauss–Newton Hessian in the signal."""
-        curvatures, (_, adjoint) = self._curvatures(position), jax.vjp(self._predict, position)
-        return lambda change: adjoint(curvatures * self._predict(change))[0]
+        family, scale = self.family, self.inverse_scale(position)
+        curvature = family.curvature(self.predictor(position), self.observed, scale)
+
+        def product(change: PyTree) -> PyTree:
+            curved = self._weighted(family.curved(curvature, self.linear_part(change)))
+            answer = self._pulled_back(curved, position)
+            if self.prior is None:
+                return answer
+            return optax.tree.add(answer, jax.jvp(jax.grad(self.prior), (position,), (change,))[1])
+
+        return product
 
     def noise_prior(self, log_noise: jax.Array) -> jax.Array:
         """Minus its logarithm."""
@@ -77,25 +126,28 @@ class Likelihood(Node):
         """The part of f that an unknown noise level adds: the normalising constant and a prior."""
         return log_noise * self.num_observations + self.noise_prior(log_noise)
 
-    def losses(self, position: PyTree) -> jax.Array:
-        """Of each observation."""
-        inverse_scale = self._inverse_scale(log_noise_of(position))
-        return self.family.loss(self._predict(position), self.observed, inverse_scale)
+    def _given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
+        value, log_noise = jnp.sum(self.losses(position, predictor)), log_noise_of(position)
+        value = value if log_noise is None else value + self.noise_terms(log_noise)
+        return value if self.prior is None else value + self.prior(position)
 
     @lenient
     def __call__(self, position: PyTree) -> jax.Array:
-        log_noise, loss = log_noise_of(position), jnp.sum(self.losses(position))
-        return loss if log_noise is None else loss + self.noise_terms(log_noise)
+        return self._given(self.predictor(position), position)
+
+    def _gradient(self, position: PyTree) -> PyTree:
+        slope, direct = jax.grad(self._given, (0, 1))(self.predictor(position), position)
+        return optax.tree.add(self._pulled_back(slope, position), direct)
 
     def gradient_function(self) -> Callable[[PyTree], PyTree]:
         """The gradient in the position."""
         if not (self.is_least_squares and isinstance(self.operator, FastLeastSquares)):
-            return jax.grad(self)
+            return self._gradient
         least_squares = self.operator.least_squares(self.observed)
 
         def gradient(position: PyTree) -> PyTree:
             log_noise = log_noise_of(position)
-            precision = self._inverse_scale(log_noise) ** 2
+            precision = self.inverse_scale(position) ** 2
             misfit, slope = least_squares(signal_in(position))
             if log_noise is None:
                 return precision * slope

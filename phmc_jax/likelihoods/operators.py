@@ -10,7 +10,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Node, Numeric, PyTree
+from phmc_jax._trees import Array, Node, Numeric, PyTree, static
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -82,6 +82,10 @@ class Operator(Node):
     def observed_entries(self) -> Array | None:
         """One where an output is observed, if some are not."""
         return None
+
+    def unmasked(self) -> "Operator":
+        """With the outputs that were not observed too."""
+        return self
 
     def count(self, observed: Array) -> Numeric:
         """How many entries of ``observed`` are observations."""
@@ -196,6 +200,9 @@ class Mask(Identity):
     def observed_entries(self) -> Array:
         return self.seen
 
+    def unmasked(self) -> Operator:
+        return Identity()
+
 
 class Matrix(Operator):
     """A dense or sparse matrix, times the flattened signal."""
@@ -278,6 +285,9 @@ class Composition(Operator):
     def observed_entries(self) -> Array | None:
         return self.outer.observed_entries
 
+    def unmasked(self) -> Operator:
+        return self.replace(outer=self.outer.unmasked())
+
 
 class FastLeastSquares(Operator):
     """An operator that has a quicker way to the gradient of a sum of squares than its adjoint."""
@@ -288,9 +298,30 @@ class FastLeastSquares(Operator):
 
 
 class Design(Operator):
-    """``X·beta``, plus the leaf ``intercept`` if the signal has one."""
+    """``(X + means)·beta``, plus the leaf ``intercept`` if the signal has one."""
 
     X: Any
+    means: Array | None = None  # taken out of X, so that no row loses digits to them
+    leans_on_intercept: bool = static(default=False)  # too much for a learned mass
 
     def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
-        return self.X @ signal["beta"] + signal.get("intercept", 0)
+        level = signal.get("intercept", 0)
+        if self.means is not None:
+            level = level + self.means @ signal["beta"]
+        return self.X @ signal["beta"] + level
+
+
+class WithLevel(Operator):
+    """An operator on the leaf ``x`` plus the leaf ``intercept``."""
+
+    inner: Operator
+
+    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
+        return self.inner.apply(signal["x"] + signal["intercept"])
+
+    @property
+    def observed_entries(self) -> Array | None:
+        return self.inner.observed_entries
+
+    def unmasked(self) -> "Operator":
+        return WithLevel(self.inner.unmasked())

@@ -1,6 +1,7 @@
 """Ready posteriors, and example data."""
 
 from phmc_jax.models import datasets
+from phmc_jax.models.generalised import glm
 from phmc_jax.models.imaging import (
     low_rank_denoising,
     matrix_completion,
@@ -9,12 +10,15 @@ from phmc_jax.models.imaging import (
     tv_denoising,
     tv_inpainting,
 )
+from phmc_jax.models.inverse import inverse_problem
 from phmc_jax.models.model import Model
 from phmc_jax.models.regression import lasso, logistic_regression, student_t_regression
 
 __all__ = [
     "Model",
     "datasets",
+    "glm",
+    "inverse_problem",
     "lasso",
     "logistic_regression",
     "low_rank_denoising",

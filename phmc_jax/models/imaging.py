@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phmc_jax._trees import Array, Numeric
-from phmc_jax.likelihoods.blurs import PeriodicBlur
+from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
-from phmc_jax.likelihoods.operators import Identity, Mask, Operator
+from phmc_jax.likelihoods.operators import Identity, Mask, Operator, WithLevel
 from phmc_jax.models import tables
-from phmc_jax.models.model import Model, noise_argument, spread, weighted
+from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
+from phmc_jax.models.trends import Trend
 from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation, TrendFilter
 from phmc_jax.penalties.base import matched
 from phmc_jax.target import Target
@@ -40,6 +41,7 @@ def _model(
     weight: Numeric | None,
     noise: Numeric | None,
     nonnegative: bool = False,
+    free: dict[str, float] | None = None,
 ) -> Model:
     start = data.start
     penalty = weighted(build, weight, spread(start) / 100)
@@ -48,10 +50,10 @@ def _model(
     if nonnegative:
         penalty, start = penalty + NonNegative(), np.maximum(start, 0)
     f, args = FromArguments(_gaussian), (data.observed, level, data.operator)
-    if noise is not None:
+    free = (free or {}) | ({LOG_NOISE: float(np.log(level))} if noise is None else {})
+    if not free:
         return Model(Target(f, penalty, args), start)
-    position = {"x": start, LOG_NOISE: float(np.log(level))}
-    return Model(Target(f, {"x": penalty, LOG_NOISE: None}, args), position)
+    return Model(Target(f, {"x": penalty} | dict.fromkeys(free), args), {"x": start} | free)
 
 
 def _whole(values: np.ndarray) -> _Data:
@@ -93,7 +95,12 @@ def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric 
 
 
 def matrix_completion(
-    observed: Any, mask: Any = None, *, weight: Numeric | None, noise: Numeric | None
+    observed: Any,
+    mask: Any = None,
+    *,
+    weight: Numeric | None,
+    noise: Numeric | None,
+    intercept: bool = False,
 ) -> Model:
     """`low_rank_denoising` of a matrix of which some entries are missing.
 
@@ -101,6 +108,8 @@ def matrix_completion(
         observed: A matrix.
         mask: True where an entry was observed; by default, where it is not NaN.
         weight, noise: As in `low_rank_denoising`.
+        intercept: Add a free mean level, as ratings need. The matrix is then the leaf ``x`` plus
+            the leaf ``intercept``, which `Model.predict` adds up.
 
     Returns:
         A `Model`, whose position is the whole matrix.
@@ -109,9 +118,15 @@ def matrix_completion(
         >>> matrix_completion([[1.0, np.nan], [-2.0, 1.0]], weight=1.0, noise=0.1)[1].tolist()
         [[1.0, 0.0], [-2.0, 1.0]]
     """
-    return _model(_with_holes(observed, mask), NuclearNorm, weight, noise)
+    data = _with_holes(observed, mask)
+    if not intercept:
+        return _model(data, NuclearNorm, weight, noise)
+    level = float(data.start.mean())
+    data = _Data(data.observed, WithLevel(data.operator), data.start - level)
+    return _model(data, NuclearNorm, weight, noise, free={"intercept": level})
 
 
+@keeps_shards
 def tv_denoising(
     observed: Any,
     *,
@@ -144,6 +159,7 @@ def tv_denoising(
     return _model(_whole(values), build, weight, noise, nonnegative)
 
 
+@keeps_shards
 def tv_inpainting(
     observed: Any,
     mask: Any = None,
@@ -173,6 +189,7 @@ def tv_inpainting(
     return _model(data, build, weight, noise, nonnegative)
 
 
+@keeps_shards
 def tv_deblurring(
     observed: Any,
     kernel: Any,
@@ -182,13 +199,15 @@ def tv_deblurring(
     isotropic: bool = False,
     channel_axis: int | None = None,
     nonnegative: bool = False,
+    boundary: str = "periodic",
 ) -> Model:
-    """`tv_denoising` of an image convolved with ``kernel``, wrapping round at the edges.
+    """`tv_denoising` of an image convolved with ``kernel``.
 
     Args:
         observed: The blurred signal, image or volume.
         kernel: It is used as given, and its centre is at index ``length // 2`` of each axis.
         weight, noise, isotropic, channel_axis, nonnegative: As in `tv_denoising`.
+        boundary: As in `operators.Blur`. A photograph needs "valid".
 
     Returns:
         A `Model`, whose position is the sharp image.
@@ -207,27 +226,50 @@ def tv_deblurring(
             f"kernel has shape {kernel.shape} and sum {kernel.sum():.3g}. It needs several "
             f"entries, a sum that is not zero, and to fit inside the image, {values.shape}."
         )
-    data = _Data(values, PeriodicBlur.of(kernel, values.shape), values / kernel.sum())
+    margins = [((k - 1) // 2, k // 2) if boundary == "valid" else (0, 0) for k in kernel.shape]
+    start = np.pad(values, margins, "edge") / kernel.sum()
+    data = _Data(values, Blur(kernel, boundary).fitted(start.shape), start)
     return _model(data, build, weight, noise, nonnegative)
 
 
 def trend_filtering(
-    observed: Any, *, weight: Numeric | None, noise: Numeric | None, order: int = 1
+    observed: Any,
+    *,
+    weight: Numeric | None,
+    noise: Numeric | None,
+    order: int = 1,
+    positions: Any = None,
 ) -> Model:
     """``observed ~ Normal(x, noise²)``, under the prior of `penalties.TrendFilter`.
 
     Args:
-        observed: An evenly spaced series.
+        observed: A series. NaN marks a gap, which the trend bridges.
         weight, noise: As in `tv_denoising`.
         order: The degree of the pieces: 0 for steps, 1 for straight lines.
+        positions: Increasing numbers or dates, one for each point; by default 0, 1, 2, ...
 
     Returns:
-        A `Model`, whose position is the trend.
+        A `Model`, whose position is the trend. Its `predict` interpolates and forecasts.
 
     Example:
         >>> trend_filtering([1.0, 2.0, 4.0, 3.0], weight=1.0, noise=0.5).initial_position.shape
         (4,)
     """
-    values = tables.vector(tables.numbers(observed, "observed"), "observed")
-    tables.check_spacing(observed, "observed")
-    return _model(_whole(values), lambda weight: TrendFilter(weight, order=order), weight, noise)
+    values = tables.vector(tables.numbers(observed, "observed", missing_allowed=True), "observed")
+    if positions is None:
+        tables.check_spacing(observed, "observed")
+    trend = Trend.of(positions, len(values), order)
+    places, data, seen = (
+        None if positions is None else np.array(trend.places),
+        _whole(values),
+        ~np.isnan(values),
+    )
+    if not seen.all():
+        if seen.sum() <= order:
+            raise ValueError(f"A trend of order {order} needs more than {order} observed points.")
+        start = np.interp(trend.places, np.array(trend.places)[seen], values[seen])
+        data = _with_holes(values, None)._replace(start=start)
+    target, start = _model(
+        data, lambda w: TrendFilter(w, order=order, positions=places), weight, noise
+    )
+    return Model(target.replace(about=trend, **trend.labels), start)

@@ -1,4 +1,4 @@
-"""Read two classes from labels of any kind."""
+"""Read classes from labels of any kind."""
 
 import itertools
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from phmc_jax._shards import is_sharded, on_host
 from phmc_jax.models.tables import as_series, vector
 
 
@@ -13,7 +14,8 @@ def _sort_key(label: Any) -> Any:
     return label.strip().casefold() if isinstance(label, str) else label
 
 
-def _declared_order(series: Any) -> list[Any] | None:
+def declared_order(series: Any) -> list[Any] | None:
+    """That of a narwhals series of ordered categories."""
     if series is None:
         return None
     native = series.to_native()
@@ -26,34 +28,46 @@ def _declared_order(series: Any) -> list[Any] | None:
     return series.cat.get_categories().to_list() if is_ordered else None
 
 
-def _classes(labels: np.ndarray, order: list[Any] | None) -> list[Any]:
+def classes_in(labels: np.ndarray, order: list[Any] | None, name: str) -> list[Any]:
+    """The different labels, in their declared order or else sorted."""
+    if any(x is None or x != x or _sort_key(x) == "" for x in set(labels)):
+        raise ValueError(f"{name} has missing labels (NaN, None or blank). Drop those rows.")
     try:
         found = sorted(set(labels), key=_sort_key)
     except TypeError:
-        raise TypeError("y mixes numbers and text. Use one kind of label.") from None
+        raise TypeError(f"{name} mixes numbers and text. Use one kind of label.") from None
     for first, second in itertools.pairwise(found):
         if _sort_key(first) == _sort_key(second):
             raise ValueError(
-                f"y holds {first!r} and {second!r}, which differ only in letter case or spaces. "
-                "Spell each label one way, for instance with y.str.strip().str.lower()."
+                f"{name} holds {first!r} and {second!r}, which differ only in letter case or "
+                "spaces. Spell each label one way, for instance with .str.strip().str.lower()."
             )
-    if len(found) > 2:
-        raise ValueError(
-            f"y has {len(found)} different labels, among them {found[:5]}, but must have two. "
-            "Merge or drop the others."
-        )
     return found if order is None else sorted(found, key=order.index)
+
+
+def cells_of(series: Any) -> np.ndarray:
+    """A narwhals series as objects, with None where a value is missing."""
+    return np.where(series.is_null().to_numpy(), None, np.array(series.to_list(), object))  # type: ignore[call-overload]
+
+
+def read_labels(y: Any) -> tuple[np.ndarray, list[Any]]:
+    """The label of each row, and the classes."""
+    y = on_host(y) if is_sharded(y) else y
+    if (series := as_series(y)) is not None:
+        labels = cells_of(series)
+    else:
+        labels = vector(np.where(np.ma.getmaskarray(y), None, np.asarray(y, dtype=object)), "y")  # type: ignore[call-overload]
+    return labels, classes_in(labels, declared_order(series), "y")
 
 
 def binary(y: Any, positive: Any) -> tuple[np.ndarray, Any]:
     """Zeros and ones from any two labels, and the label that became one."""
-    if (series := as_series(y)) is None:
-        labels, missing = vector(np.asarray(y, dtype=object), "y"), np.ma.getmaskarray(y)
-    else:
-        labels, missing = np.array(series.to_list(), object), series.is_null().to_numpy()
-    if missing.any() or any(x is None or x != x or _sort_key(x) == "" for x in labels):
-        raise ValueError("y has missing labels (NaN, None or blank). Drop those rows.")
-    found = _classes(labels, _declared_order(series))
+    labels, found = read_labels(y)
+    if len(found) > 2:
+        raise ValueError(
+            f"y has {len(found)} different labels, among them {found[:5]}, but must have two. "
+            "Merge or drop the others, or use glm with family='multinomial'."
+        )
     if positive is None:
         if len(found) == 1 and found[0] not in (-1, 0, 1):
             raise ValueError(f"y holds only {found[0]!r}. Say with positive= which label is 1.")

@@ -1,14 +1,27 @@
 """What the ready models share: the result type, the prior on the weight, and the noise level."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec
 
+import jax
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._flags import lenient
+from phmc_jax._shards import is_sharded
 from phmc_jax._trees import Numeric, PyTree
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import Penalty, UnknownWeight
+from phmc_jax.penalties.base import Sum, matched
+from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.polytope import check_polytope
+from phmc_jax.penalties.walls import is_constrained
+from phmc_jax.results.result import Result
 from phmc_jax.target import Target
+
+P = ParamSpec("P")
 
 
 class Model(NamedTuple):
@@ -22,6 +35,91 @@ class Model(NamedTuple):
 
     target: Target
     initial_position: PyTree
+
+    @lenient
+    def predict(
+        self, result: Result, X_new: Any = None, *, offset: Any = None, key: jax.Array | None = None
+    ) -> np.ndarray:
+        """Draws of the mean response, with axes (chain, draw, row).
+
+        Args:
+            result: From `sample` on this model, with its draws.
+            X_new: A regression's new rows, or a trend's new positions. By default the model's
+                own, with any holes filled; an image keeps the shape of its data.
+            offset: Of the new rows, if the model has one.
+            key: For a trend's forecast, which is random.
+
+        Returns:
+            An array. Labels have the chance of each class, along a last axis if there are several.
+        """
+        return self._reader.predict(self.target, result, X_new, offset, _generator(key))
+
+    @lenient
+    def to_arviz(self, result: Result, *, key: jax.Array | None = None) -> Any:
+        """``result.to_arviz()``, with the groups that comparisons and predictive checks need.
+
+        Args:
+            result: From `sample` on this model, with its draws.
+            key: For the simulated data.
+
+        Returns:
+            It adds ``log_likelihood``, ``posterior_predictive`` and ``observed_data``.
+        """
+        return result._with_groups(*self._reader.groups(self.target, result, _generator(key)))
+
+    @property
+    def _reader(self) -> Reader:
+        if self.target.about is None and self.target.likelihood is None:
+            raise TypeError(
+                "This model has an f of your own. Use result.draws or result.to_arviz()."
+            )
+        return self.target.about or Reader()
+
+
+def _generator(key: jax.Array | None) -> np.random.Generator:
+    return np.random.default_rng(
+        0 if key is None else np.asarray(jax.random.key_data(_inputs.as_key(key)))
+    )
+
+
+def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
+    """A model reads its data on the host. Put back those that came sharded, and their like."""
+
+    @functools.wraps(build)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Model:
+        given: list[Any] = [each for each in (*args, *kwargs.values()) if is_sharded(each)]
+
+        def place(leaf: Any) -> Any:
+            for array in given:
+                if np.shape(leaf) in (array.shape, array.shape[:1]):
+                    spec = jax.P(*tuple(array.sharding.spec)[: np.ndim(leaf)])
+                    sharding = jax.NamedSharding(array.sharding.mesh, spec)
+                    return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+            return leaf
+
+        target, start = model = build(*args, **kwargs)
+        return (
+            Model(target.replace(args=jax.tree.map(place, target.args)), start) if given else model
+        )
+
+    return wrapped
+
+
+def as_given(likelihood: Likelihood) -> Likelihood:
+    """For `FromArguments`, where the likelihood is itself the argument."""
+    return likelihood
+
+
+def inside(penalty: Term, start: np.ndarray) -> np.ndarray:
+    """The nearest point that meets the penalty's constraints."""
+    parts = penalty.parts if isinstance(penalty, Sum) else [penalty]
+    if not (constraints := [part for part in parts if is_constrained(part)]):
+        return start
+    whole, x = Sum(*constraints), _inputs.as_position(start)
+    if np.isfinite(whole(x)):
+        return start
+    check_polytope(matched(whole, x), x)
+    return np.asarray(whole.prox(x, 1e-6), float)
 
 
 def weighted(build: Callable[[Numeric], Penalty], weight: Numeric | None, unit: float) -> Penalty:

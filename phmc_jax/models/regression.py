@@ -13,12 +13,15 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric
-from phmc_jax.likelihoods.families import Bernoulli, Gaussian, StudentT
+from phmc_jax.likelihoods.counts import Bernoulli
+from phmc_jax.likelihoods.families import Gaussian, StudentT
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import Design
 from phmc_jax.models import tables
+from phmc_jax.models.design import Coding, design, weight_by_name
 from phmc_jax.models.labels import binary
-from phmc_jax.models.model import Model, noise_argument, spread, weighted
+from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
+from phmc_jax.models.readers import Regression
 from phmc_jax.penalties import L1
 from phmc_jax.penalties.base import matched
 from phmc_jax.target import Target
@@ -49,17 +52,12 @@ def _sizes(X: Any) -> tuple[float, np.ndarray]:
 def _regression(
     likelihood: Callable[..., Likelihood],
     args: tuple[Any, ...],
-    names: list[str] | None,
+    coding: Coding,
     weight: Numeric | None,
     response_scale: float,
     free: dict[str, float],
 ) -> Model:
-    X = args[0]
-    if hasattr(weight, "iloc") and names is not None:
-        by_name = {str(name): value for name, value in dict(weight).items()}  # type: ignore[arg-type]
-        if set(by_name) != set(names):
-            raise ValueError(f"weight must be indexed by the columns {names}, or be an array.")
-        weight = np.array([by_name[name] for name in names])
+    X, names, weight = args[0], coding.names, weight_by_name(weight, coding)
     overall, squares = _sizes(X)
     penalty = weighted(L1, weight, response_scale / overall / 100)
     # With an unknown weight the origin is a narrow spike of the prior, so the start avoids it.
@@ -74,7 +72,7 @@ def _regression(
     )
     position = {"beta": beta} | free
     matched(target.penalty, jax.tree.map(np.asarray, position))
-    return Model(target, position)
+    return Model(target.replace(about=Regression(coding)), position)
 
 
 def _with_noise(
@@ -86,15 +84,16 @@ def _with_noise(
     intercept: bool,
     *rest: Numeric,
 ) -> Model:
-    X, names = tables.design(X, y)
+    X, coding = design(X, y, intercept)
     y = tables.vector(tables.numbers(y, "y"), "y")
     free = {"intercept": float(np.median(y))} if intercept else {}
     if noise is None:
         free[LOG_NOISE] = float(np.log(spread(y)))
     args = (X, y, noise_argument(noise, y), *rest)
-    return _regression(likelihood, args, names, weight, spread(y), free)
+    return _regression(likelihood, args, coding, weight, spread(y), free)
 
 
+@keeps_shards
 def lasso(
     X: Any,
     y: Any,
@@ -122,6 +121,7 @@ def lasso(
     return _with_noise(_least_squares, X, y, weight, noise, intercept)
 
 
+@keeps_shards
 def student_t_regression(
     X: Any,
     y: Any,
@@ -149,6 +149,7 @@ def student_t_regression(
     return _with_noise(_student_t, X, y, weight, noise, intercept, dof)
 
 
+@keeps_shards
 def logistic_regression(
     X: Any, y: Any, *, weight: Numeric | None, intercept: bool = False, positive: Any = None
 ) -> Model:
@@ -167,12 +168,12 @@ def logistic_regression(
         >>> logistic_regression(*phmc.models.datasets.pima(), weight=1.0)[1]["beta"].shape
         (7,)
     """
-    X, names = tables.design(X, y)
+    X, coding = design(X, y, intercept)
     outcomes, positive = binary(y, positive)
     if intercept and np.ptp(outcomes) == 0:
         raise ValueError("y has one label only, so a free intercept runs off. Leave it out.")
     free = {"intercept": 0.0} if intercept else {}
-    target, start = _regression(_logistic, (X, outcomes), names, weight, 1.0, free)
+    target, start = _regression(_logistic, (X, outcomes), coding, weight, 1.0, free)
     return Model(
         target.replace(caption=f"log odds of y = {'1' if positive == 1 else positive}"), start
     )

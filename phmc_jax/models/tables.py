@@ -9,11 +9,15 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._shards import is_sharded, on_host
 
-_ENCODE = "Encode categories with pandas.get_dummies or polars' to_dummies"
+_ENCODE = "If it holds categories, pass X as a table in which that column is categorical"
+_READ_AGAIN = (
+    "If a title or a note is among the rows, read the file with skiprows=, or skip_rows= in polars"
+)
 
 
-def _as_frame(values: Any, name: str) -> Any:
+def as_frame(values: Any, name: str) -> Any:
     """A narwhals frame, or None if the values are no table and no series."""
     if nw.dependencies.is_polars_lazyframe(values):
         raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
@@ -34,7 +38,7 @@ def _as_frame(values: Any, name: str) -> Any:
 
 def as_series(values: Any) -> Any:
     """A narwhals series, or None if the values are not one column of a table."""
-    frame = _as_frame(values, "y")
+    frame = as_frame(values, "y")
     return next(frame.iter_columns()) if frame is not None and len(frame.columns) == 1 else None
 
 
@@ -46,7 +50,7 @@ def _cells(cells: np.ndarray, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             if isinstance(cell, datetime.date | datetime.timedelta):
                 raise _refuse_dates(name) from None
-            mend = _ENCODE
+            mend = f"{_READ_AGAIN}; and for missing values, with na_values= or null_values="
             if any(character.isdigit() for character in str(cell)):
                 mend = (
                     "Remove separators and units, or read the file with its thousands= and decimal="
@@ -62,19 +66,20 @@ def _refuse_dates(name: str) -> TypeError:
     return TypeError(f"{name} holds dates or durations. Count them in days from the first.")
 
 
-def _column(series: Any, name: str, is_covariate: bool) -> np.ndarray:
+def column_of(series: Any, name: str, is_covariate: bool) -> np.ndarray:
+    """`array_of` a narwhals series."""
     if series.dtype.is_temporal():
         raise _refuse_dates(name)
-    if is_covariate and series.dtype in (nw.Categorical, nw.Enum):
-        raise TypeError(f"{name} is categorical, so one slope for it means nothing. {_ENCODE}.")
     if series.dtype.is_numeric() and not series.is_null().any():
         return np.asarray(series.to_numpy(), float)
     cells = np.array(series.to_list(), object)
     cells[series.is_null().to_numpy()] = None
-    return _array(cells, name, is_covariate)
+    return array_of(cells, name, is_covariate)
 
 
-def _array(values: Any, name: str, is_covariate: bool) -> np.ndarray:
+def array_of(values: Any, name: str, is_covariate: bool) -> np.ndarray:
+    """As float64, with NaN where a value is missing."""
+    values = on_host(values) if is_sharded(values) else values
     try:
         array = np.ma.asarray(values.toarray() if hasattr(values, "toarray") else values)
     except ValueError:
@@ -89,23 +94,27 @@ def _array(values: Any, name: str, is_covariate: bool) -> np.ndarray:
     parsed = _cells(cells, name)
     if is_covariate and any(isinstance(cell, str | bytes) for cell in cells.flat):
         raise TypeError(
-            f"{name} holds text that looks like numbers, as codes do. {_ENCODE}, or convert it to "
-            "numbers if it is a quantity."
+            f"{name} holds text that looks like numbers, as codes do. {_ENCODE}; if it is a "
+            "quantity, convert it to numbers."
         )
     return parsed
 
 
-def _checked(array: np.ndarray, name: str, missing_allowed: bool = False) -> np.ndarray:
+def checked(array: np.ndarray, name: str, missing_allowed: bool = False) -> np.ndarray:
+    """Refuse an array that is empty or not finite."""
     if array.size == 0:
         raise ValueError(f"{name} is empty. Pass at least one observation.")
     wrong = np.isinf(array) if missing_allowed else ~np.isfinite(array)
     if wrong.any():
         where = ", ".join(map(str, np.argwhere(np.atleast_1d(wrong))[0]))
-        raise ValueError(f"{name} holds NaN or inf, first at index {where}. Drop or fill it.")
+        raise ValueError(
+            f"{name} holds NaN or inf, first at index {where}. Drop or fill it, and any empty rows."
+        )
     return np.asarray(array)
 
 
-def _refuse_traced(values: Any, name: str) -> None:
+def refuse_traced(values: Any, name: str) -> None:
+    """Models are built outside of jit."""
     if not _inputs.is_concrete(values):
         raise TypeError(
             f"Models check their data, which they cannot do for {name} inside jit or vmap. "
@@ -115,14 +124,14 @@ def _refuse_traced(values: Any, name: str) -> None:
 
 def numbers(values: Any, name: str, *, missing_allowed: bool = False) -> np.ndarray:
     """A float64 array. Masked entries and a table's missing values become NaN."""
-    _refuse_traced(values, name)
+    refuse_traced(values, name)
     is_pandas_table = hasattr(values, "iloc") and hasattr(values, "columns")
     # Names play no part here, so they may repeat.
     values = values.set_axis(range(values.shape[1]), axis=1) if is_pandas_table else values
-    if (frame := _as_frame(values, name)) is None:
-        return _checked(_array(values, name, False), name, missing_allowed)
-    array = np.array([_column(series, name, False) for series in frame.iter_columns()]).T
-    return _checked(array if hasattr(values, "columns") else array[:, 0], name, missing_allowed)
+    if (frame := as_frame(values, name)) is None:
+        return checked(array_of(values, name, False), name, missing_allowed)
+    array = np.array([column_of(series, name, False) for series in frame.iter_columns()]).T
+    return checked(array if hasattr(values, "columns") else array[:, 0], name, missing_allowed)
 
 
 def check_spacing(series: Any, name: str) -> None:
@@ -140,7 +149,7 @@ def check_spacing(series: Any, name: str) -> None:
         place = int(np.argmax(np.abs(gaps - np.median(gaps))))
         _inputs.warn(
             f"{name} is taken as evenly spaced, but its index is not: it goes from {index[place]} "
-            f"to {index[place + 1]}. Sort it and resample it to one spacing, or pass "
+            f"to {index[place + 1]}. Use trend_filtering with positions={name}.index, or pass "
             f"{name}.to_numpy() if the index means nothing."
         )
 
@@ -150,41 +159,6 @@ def vector(array: np.ndarray, name: str) -> np.ndarray:
     if array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1):
         return array.ravel()
     raise ValueError(f"{name} has shape {array.shape}. Pass one value for each row.")
-
-
-def _covariates(X: Any) -> tuple[Any, list[str] | None]:
-    _refuse_traced(X, "X")
-    if _inputs.is_sparse(X):
-        matrix = _inputs.as_sparse(X, "X")
-        _inputs.finite(matrix.data, "X")
-        return matrix, None
-    frame = _as_frame(X, "X")
-    if 0 in np.shape(X if frame is None else frame.columns)[-1:] and np.ndim(X) == 2:
-        raise ValueError("X has no columns. Pass at least one covariate.")
-    if frame is None:
-        matrix = _checked(_array(X, name := "X (by row, column)", True), name)
-        return matrix[:, None] if matrix.ndim == 1 else matrix, None
-    titles = {str(name): f"Column {str(name)!r} of X" for name in frame.columns}
-    pairs = zip(frame.iter_columns(), titles.values(), strict=True)
-    columns = [_checked(_column(series, title, True), title) for series, title in pairs]
-    return np.column_stack(columns), list(titles)
-
-
-def design(X: Any, y: Any) -> tuple[Any, list[str] | None]:
-    """The matrix of covariates and its column names, checked against the rows of y."""
-    matrix, names = _covariates(X)
-    if matrix.ndim != 2:
-        raise ValueError(f"X has shape {matrix.shape}. Pass a table of rows and columns.")
-    if matrix.shape[:1] != np.shape(y)[:1]:
-        raise ValueError(
-            f"X has {matrix.shape[0]} rows but y has shape {np.shape(y)}. Pass one y for each row."
-        )
-    if hasattr(X, "iloc") and hasattr(y, "iloc") and not X.index.equals(y.index):
-        raise ValueError(
-            "The rows of X and y have different indexes. Align them with y.loc[X.index], or "
-            "pass y.to_numpy() to pair them by order."
-        )
-    return matrix, names
 
 
 def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -11,10 +11,12 @@ from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
+from phmc_jax.likelihoods.families import Kinked
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Zero
 from phmc_jax.penalties.core import Term, rewrite
+from phmc_jax.penalties.kinks import HUBER
 from phmc_jax.penalties.splitting import Split, pushed_inside, split
 from phmc_jax.penalties.walls import Constraint, is_constrained
 from phmc_jax.prox.dual import DualTerm
@@ -24,6 +26,8 @@ from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
 _LARGEST_SHARED = 100
 # Windows without a fall of U, after which what still moves is rounding.
 _PATIENCE = 5
+# In units of the noise level.
+_KINK_WIDTHS = (1.0, 0.1, 0.01, 0.001)
 
 
 class MapResult(NamedTuple):
@@ -182,6 +186,25 @@ def find_map(
         check_setup(target, x)
     limit = _inputs.count(max_iterations, "max_iterations")
     share = None if tolerance is None else _inputs.positive(tolerance, "tolerance")
+    if (likelihood := target.likelihood) is not None and isinstance(likelihood.family, Kinked):
+        return _through_roundings(target, x, limit, share)
+    result = _solve(target, x, limit, share)
+    return _checked(result, target, x)
+
+
+def _through_roundings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
+    """A likelihood with kinks is rounded ever more narrowly, each time from the last mode."""
+    likelihood, start, count = target.likelihood, x, jnp.asarray(0)
+    assert likelihood is not None
+    for width in _KINK_WIDTHS:
+        width = jnp.asarray(width / likelihood.inverse_scale(x), dtype_of(x))
+        rounded = target.replace(f=likelihood.rounded(HUBER, width), args=(), output=None)
+        result = _solve(rounded, x, limit, share)
+        x, count = result.position, count + result.num_iterations
+    return _checked(result._replace(value=target(x), num_iterations=count), target, start)
+
+
+def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
     is_entrywise, (units, is_uneven) = split(target.penalty).is_entrywise, _first_units(target, x)
     solve = functools.partial(_minimise, target, x, units, limit, share)
     if is_entrywise or _inputs.is_concrete(is_uneven):
@@ -190,6 +213,10 @@ def find_map(
         result = jax.lax.cond(
             is_uneven, lambda: solve(is_uneven=True), lambda: solve(is_uneven=False)
         )
+    return result
+
+
+def _checked(result: MapResult, target: Target, x: PyTree) -> MapResult:
     if _inputs.is_concrete(result) and not result.converged:
         if not jnp.isfinite(largest(jax.value_and_grad(target.smooth)(x))):
             raise ValueError(explain_bad_start(target, x, x))

@@ -7,9 +7,10 @@ from phmc_jax.penalties.custom import Custom, check
 from phmc_jax.penalties.differences import FusedLasso, TotalVariation, TrendFilter
 from phmc_jax.penalties.entrywise import L1, ElasticNet
 from phmc_jax.penalties.groups import GroupLasso, L2Norm, LInfNorm
+from phmc_jax.penalties.inequalities import LinearInequalities, Monotone
 from phmc_jax.penalties.nuclear import NuclearNorm
 from phmc_jax.penalties.unknown_weight import UnknownWeight
-from phmc_jax.penalties.wavelets import HaarWavelet
+from phmc_jax.penalties.wavelets import HaarWavelet, Wavelet
 
 __all__ = [
     "L1",
@@ -24,11 +25,14 @@ __all__ = [
     "HaarWavelet",
     "L2Norm",
     "LInfNorm",
+    "LinearInequalities",
+    "Monotone",
     "NonNegative",
     "NuclearNorm",
     "Penalty",
     "TotalVariation",
     "TrendFilter",
     "UnknownWeight",
+    "Wavelet",
     "check",
 ]

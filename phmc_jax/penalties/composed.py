@@ -153,7 +153,6 @@ class Composed(LinearComposition, UserDefined):
         *,
         orthogonal: bool = False,
     ) -> None:
-        # A bound on Kx is a slanted wall, which the sampler does not reflect from.
         self.outer = jax.tree.map(
             lambda node: node.as_set() if isinstance(node, Box) else node,
             as_penalty(penalty),

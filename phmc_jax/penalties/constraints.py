@@ -88,9 +88,9 @@ class Box(Penalty, Constraint, Separable, Smoothable, Walled, Local):
     ) -> LocalTerms:
         return no_terms(x)
 
-    def as_set(self) -> "ConvexSet":
-        """The same constraint, kept by a force and not by reflection."""
-        return ConvexSet(_clip, self.lower, self.upper)
+    def as_set(self) -> "BoxSet":
+        """The same constraint, for use after a linear map."""
+        return BoxSet(_clip, self.lower, self.upper)
 
 
 def _clip(x: PyTree, lower: Numeric | None, upper: Numeric | None) -> PyTree:
@@ -180,6 +180,19 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
     def check_values(self, x: PyTree) -> None:
         if not _has_volume(self, x):
             raise ValueError(f"The set of this ConvexSet {_NO_VOLUME}")
+
+
+class BoxSet(ConvexSet):
+    """Bounds on a linear function of the position: slanted walls. ``args`` holds the two bounds."""
+
+    def fitted(self, like: PyTree) -> Self:
+        for leaf in jax.tree.leaves(like):
+            for bound, name in zip(self.args, ("lower", "upper"), strict=True):
+                _inputs.broadcasts_to(bound, leaf.shape, name)
+        return self
+
+    def check_values(self, x: PyTree) -> None:
+        pass  # `polytope` checks all walls together
 
 
 @Compiled

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from phmc_jax.penalties.smoothing import Smoothed
 from phmc_jax.prox.thresholding import safe_sqrt
 
 
-def _checked_axes(axes: Sequence[int], x: jax.Array, name: str) -> tuple[int, ...]:
+def checked_axes(axes: Sequence[int], x: jax.Array, name: str) -> tuple[int, ...]:
+    """Counted from zero."""
     inside = all(-x.ndim <= axis < x.ndim for axis in axes)
     if not axes or not inside or len({axis % x.ndim for axis in axes}) < len(axes):
         raise ValueError(
@@ -76,11 +77,11 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         self.outer = L2Norm(weight, axis=0) if isotropic else L1(weight)
 
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        axes = _checked_axes(range(x.ndim) if self.axes is None else self.axes, x, "TotalVariation")
+        axes = checked_axes(range(x.ndim) if self.axes is None else self.axes, x, "TotalVariation")
         if self.channel_axis is None:
             return axes
-        channel = _checked_axes([self.channel_axis], x, "TotalVariation")
-        return _checked_axes([axis for axis in axes if axis not in channel], x, "TotalVariation")
+        channel = checked_axes([self.channel_axis], x, "TotalVariation")
+        return checked_axes([axis for axis in axes if axis not in channel], x, "TotalVariation")
 
     def _differences(self, x: jax.Array) -> list[jax.Array]:
         return [_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.grid_axes(x)]
@@ -142,13 +143,25 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         return count_positive(self.outer.weight, (like.size - constants,))
 
 
+def in_spacings(positions: np.ndarray) -> np.ndarray:
+    """From the first, in units of the median gap."""
+    if positions.ndim != 1 or len(positions) < 2 or (gaps := np.diff(positions)).min() <= 0:
+        raise ValueError(
+            "positions must be a vector that increases. Sort the series, and average any rows "
+            "that share a position."
+        )
+    return (positions - positions[0]) / np.median(gaps)
+
+
 class TrendFilter(LinearComposition, OnGrid, Local):
     """``weight · Σ |differences of order + 1|``, which favours piecewise polynomials.
 
     Args:
         weight: A number, or one for each difference.
         order: The degree of the pieces: 0 for steps, 1 for straight lines.
-        axis: The axis of the series, whose points are evenly spaced.
+        axis: The axis of the series.
+        positions: Those of its points, increasing, if they are not evenly spaced. Differences are
+            then divided by the spacing, in units of its median.
 
     Example:
         >>> float(TrendFilter(2.0, order=1)([0.0, 1.0, 2.0, 2.0]))
@@ -158,22 +171,38 @@ class TrendFilter(LinearComposition, OnGrid, Local):
     outer: L1
     order: int = static()
     axis: int = static()
+    gains: list[np.ndarray] | None  # between one difference and the next
 
-    def __init__(self, weight: Numeric = 1.0, *, order: int = 1, axis: int = -1) -> None:
+    def __init__(
+        self, weight: Numeric = 1.0, *, order: int = 1, axis: int = -1, positions: Any = None
+    ) -> None:
         self.outer = L1(weight)
         self.order, self.axis = _inputs.count(order, "order", 0), axis
+        self.gains = None
+        if positions is not None:
+            places = in_spacings(np.asarray(_inputs.finite(positions, "positions"), float))
+            self.gains = [k / (places[k:] - places[:-k]) for k in range(1, self.order + 1)]
 
     def fitted(self, like: jax.Array) -> Self:
-        _checked_axes([self.axis], like, "TrendFilter")
+        checked_axes([self.axis], like, "TrendFilter")
         if like.shape[self.axis] < self.order + 2:
             raise ValueError(
                 f"TrendFilter of order {self.order} needs {self.order + 2} points or more, but "
                 f"got {like.shape[self.axis]}. Lower the order, or choose another axis."
             )
+        if self.gains and len(self.gains[0]) + 1 != like.shape[self.axis]:
+            raise ValueError(
+                f"positions must have length {like.shape[self.axis]}, like the series."
+            )
         return self
 
     def apply(self, x: jax.Array) -> jax.Array:
-        return jnp.diff(x, self.order + 1, self.axis)
+        if self.gains is None:
+            return jnp.diff(x, self.order + 1, self.axis)
+        x = jnp.moveaxis(x, self.axis, -1)
+        for gain in self.gains:
+            x = jnp.diff(x) * gain
+        return jnp.moveaxis(jnp.diff(x), -1, self.axis)
 
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
         return (self.axis % x.ndim,)

@@ -155,8 +155,8 @@ def _check_mean_level(result: Result, target: Target) -> None:
     if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
         warn(
             f"The model misses the matrix's mean level: its holes average {filled.mean():.3g}, but "
-            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so subtract that "
-            "mean from the data, and add it to the draws."
+            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so pass "
+            "intercept=True."
         )
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, named_leaves, unflatten
 from phmc_jax.diagnostics import arviz_bridge, convergence
+from phmc_jax.diagnostics.images import image_name
 from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.results.blocks import block_means, pyramid
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.labels import Labels
 from phmc_jax.results.running import RunningStats
@@ -76,7 +78,7 @@ class Result:
         self.tuning, self.positions = tuning, positions
         self.num_chains, self.num_draws = stats["lp"].shape
         self._layout, self._running = collector.layout, collector.running
-        self._labels = labels
+        self._labels, self._blocks = labels, collector.blocks
 
     def __repr__(self) -> str:
         shapes = ", ".join(
@@ -144,6 +146,35 @@ class Result:
         max_lag = _inputs.count(max_lag, "max_lag", 0)
         return jax.tree.map(lambda draws: arviz_bridge.autocorrelation(draws, max_lag), self.draws)
 
+    def hpd_threshold(self, prob: float = 0.95) -> float:
+        """The value of U below which a position is in the highest-density region."""
+        _tails(prob)
+        return float(np.quantile(-self.stats["lp"].astype(float), prob))
+
+    def block_sd(self, *, leaf: str | None = None) -> dict[int, np.ndarray]:
+        """The sd of an image's mean over blocks of 1, 2, 4, ... 32 pixels a side, by that side."""
+        name = image_name(self._layout, leaf)
+        mean, sd = (named_leaves(tree)[name] for tree in (self.mean, self.sd))
+        if self._running is None:
+            chains = named_leaves(self.draws)[name]
+            pieces = (c[start : start + 64] for c in chains for start in range(0, len(c), 64))
+            squares = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
+            sums, shifts = list(map(sum, zip(*squares, strict=True))), pyramid(0 * mean, 0)
+        elif self._blocks is None:
+            raise ValueError("This run is from a release that kept no sums over blocks. Run anew.")
+        else:
+            origins = named_leaves(unflatten(self._running.origin, self._layout))
+            earlier = list(origins.values())[: list(origins).index(name)]
+            sums, shifts = (
+                self._blocks[len(block_means(earlier, 0)) :],
+                pyramid(mean - origins[name], 0),
+            )
+        count = self.num_chains * self.num_draws
+        variances = (
+            np.reshape(x, s.shape) / count - s**2 for x, s in zip(sums, shifts, strict=False)
+        )
+        return {1: sd} | {2 ** (k + 1): np.sqrt(np.maximum(v, 0)) for k, v in enumerate(variances)}
+
     def _row_names(self) -> list[str]:
         rows = []
         for name, leaf in named_leaves(self._layout).items():
@@ -188,9 +219,14 @@ class Result:
 
         Without stored draws, the groups ``posterior_mean`` and ``posterior_sd`` stand in.
         """
+        return self._with_groups({}, {}, {})
+
+    def _with_groups(self, more: dict, dims: dict, coords: dict) -> Any:
         groups = {"posterior": named_leaves(self.draws) | self.weights, "sample_stats": self.stats}
         if self._running is not None:
             groups["posterior_mean"] = named_leaves(self.mean)
             groups["posterior_sd"] = named_leaves(self.sd)
-        filled = {name: group for name, group in groups.items() if group}
-        return arviz_bridge.convert(filled, self._labels.dims, self._labels.typed_coords)
+        filled = {name: group for name, group in (groups | more).items() if group}
+        return arviz_bridge.convert(
+            filled, dims | self._labels.dims, coords | self._labels.typed_coords
+        )

@@ -3,16 +3,14 @@
 import jax
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import PyTree, have_same_structure, size
+from phmc_jax._trees import PyTree, have_same_structure
 from phmc_jax.kernels.grid import frees_every_entry
-from phmc_jax.kernels.masses import Choice, Mass
+from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.tiles import allows_tiles, reach_of_potential
 from phmc_jax.kernels.tuning import Tuning
 from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.penalties.unknown_weight import unknown_weights
-from phmc_jax.penalties.walls import has_walls
 from phmc_jax.storage.checkpoint import in_classes_of
 from phmc_jax.target import Target, cast_floats
 
@@ -24,21 +22,9 @@ def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
 
 
 def _force(tuning: Tuning, target: Target, x: PyTree) -> PyTree:
+    target = kinks_in_penalty(target)
     coordinates = tuning.landscape.coordinates(target, x)
     return tuning.potential(target, coordinates).force(coordinates)
-
-
-def _reflecting(mass: Mass, dimension: int) -> Mass:
-    coupling = mass.coupling
-    is_undecided = isinstance(coupling, Choice) and not _inputs.is_concrete(coupling.chosen)
-    if coupling.allows_reflection or dimension == 1:
-        return mass
-    if is_undecided or (isinstance(coupling, Choice) and coupling.as_matrix() is None):
-        return Mass(mass.scale)
-    raise ValueError(
-        "The tuning has a dense mass, and the target has bounds. Reflection is exact only with a "
-        f"diagonal mass. {_TUNE_ANEW}"
-    )
 
 
 def reusable(tuning: Tuning, target: Target, like: PyTree, name: str) -> Tuning:
@@ -73,6 +59,4 @@ def reusable(tuning: Tuning, target: Target, like: PyTree, name: str) -> Tuning:
             raise ValueError(
                 f"The tuning has tiles, and the target's terms reach beyond them. {_TUNE_ANEW}"
             )
-    if chart is None and has_walls(target.penalty, like):
-        tuning = tuning.replace(mass=_reflecting(tuning.mass, size(like)))
     return cast_floats(tuning, jax.tree.leaves(like)[0].dtype)

@@ -26,12 +26,14 @@ from phmc_jax._trees import (
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.chains import Chunk, Plan, Shared
 from phmc_jax.kernels.executor import Executor
+from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.landscapes import landscape_for
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import Point
 from phmc_jax.kernels.streams import Stream
 from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.penalties.polytope import has_slanted_walls
 from phmc_jax.penalties.walls import has_walls, is_constrained
 from phmc_jax.target import Target
 from phmc_jax.warmup.controls import (
@@ -43,11 +45,20 @@ from phmc_jax.warmup.controls import (
     search_step,
     update_controls,
 )
-from phmc_jax.warmup.mass import FixedMass, MassEstimator, Moments, accumulate, estimator_for
+from phmc_jax.warmup.mass import (
+    MAX_COUPLED,
+    DiagonalEstimator,
+    FixedMass,
+    MassEstimator,
+    Moments,
+    accumulate,
+    estimator_for,
+)
 from phmc_jax.warmup.schedule import SEARCH_ITERATIONS, Stage, build_schedule
 from phmc_jax.warmup.settings import Settings
 from phmc_jax.warmup.slow_direction import SlowDirection, follow, no_direction, renew
 from phmc_jax.warmup.start import Start, find_start
+from phmc_jax.warmup.walled_mass import MAX_BOUNDED, WalledEstimator
 
 _MANY_ENTRIES = 2**18
 
@@ -158,16 +169,17 @@ class Adaptation(Node):
         """Of the mass."""
         if self.settings.mass is not None:
             return FixedMass(self.settings.mass)
-        return estimator_for(
-            size(like),
-            use_forces=not self.settings.method.force.is_zero,
-            # Forces under a fixed smoothing may miss the kinks, as all forces miss walls.
-            is_constrained=is_constrained(self.target.penalty)
-            or self.settings.smoothing is not None,
-            has_walls=chart is None and has_walls(self.target.penalty, like),
-            is_early=is_early,
-            force_cost=2 * size((self.target.replace(derivative=None), chart)),
-        )
+        target, dimension = self.target.replace(derivative=None), size(like)
+        cost, is_slanted = 2 * size((target, chart)), has_slanted_walls(target.penalty)
+        # Forces under a fixed smoothing may miss the kinks, as all forces miss walls.
+        misses = is_constrained(target.penalty) or self.settings.smoothing is not None
+        common = (not self.settings.method.force.is_zero, misses, is_early)
+        if chart is not None or not (is_slanted or has_walls(target.penalty, like)):
+            return estimator_for(dimension, *common, force_cost=cost)
+        # Without forces, f may have no derivative to model the mass with.
+        if common[0] and 1 < dimension <= (MAX_COUPLED if is_slanted else MAX_BOUNDED):
+            return WalledEstimator(*common, self.target, cost)
+        return DiagonalEstimator(*common)
 
     def pinned(self, controls: Controls) -> Controls:
         """The controls, within what the user holds fixed.
@@ -206,7 +218,7 @@ class Adaptation(Node):
         if settings.num_steps is not None:
             length = choose(settings.num_steps * step_size, length)
         landscape = landscape_for(settings.method.force, None, chart)
-        natural = landscape.natural_smoothing(self.target, mass, step_size)
+        natural = landscape.natural_smoothing(kinks_in_penalty(self.target), mass, step_size)
         tiny = jnp.finfo(dtype).tiny ** 0.9
         logs = jax.tree.map(lambda leaf: jnp.log(jnp.clip(leaf, tiny, 1 / tiny)), natural)
         typical = total(logs) / max(size(logs), 1)

@@ -19,9 +19,9 @@ from phmc_jax.kernels.masses import Choice, Coupling, Dense, Diagonal, LowRank, 
 ALWAYS_DENSE = 64
 MAX_COUPLED = 1024
 _LEADING_SHARE = 4
-_MAX_GROWTH = 10
+MAX_GROWTH = 10
 # One entry's share of a step's fixed work, in multiply-adds.
-_ENTRY_COST = 64
+ENTRY_COST = 64
 
 
 class Moments(NamedTuple):
@@ -65,10 +65,10 @@ def estimate_scale(
     """The scale of each entry, which stays as it was where the window shows no movement."""
     spread, stiffness = jnp.sqrt(jnp.maximum(moments.variance, 0))
     # Forces do not feel walls, and a constant force says nothing of the scale.
-    ceiling = spread * (1 if walled or not use_forces else _MAX_GROWTH)
+    ceiling = spread * (1 if walled or not use_forces else MAX_GROWTH)
     if use_forces:
         # An entry may have a long way yet to grow, unless its force presses it against a wall.
-        hopeful = jnp.clip(1 / jnp.abs(moments.mean[1]), ceiling, _MAX_GROWTH**2 * spread)
+        hopeful = jnp.clip(1 / jnp.abs(moments.mean[1]), ceiling, MAX_GROWTH**2 * spread)
         ceiling = jnp.where(is_early, hopeful, ceiling)
     scale = jnp.fmin(jnp.sqrt(spread) / jnp.sqrt(stiffness), ceiling) if use_forces else ceiling
     usable = jnp.isfinite(scale) & (scale > 0)
@@ -81,7 +81,8 @@ def estimate_scale(
     return old * jnp.exp(change - jnp.clip(shrinkage * deviation, -limit, limit))
 
 
-def _eigen_power(matrix: jax.Array, power: float) -> tuple[jax.Array, jax.Array]:
+def eigen_power(matrix: jax.Array, power: float) -> tuple[jax.Array, jax.Array]:
+    """The eigenvalues, kept above their rounding and raised to a power, and the eigenvectors."""
     values, vectors = jnp.linalg.eigh(matrix)
     floor = jnp.finfo(matrix.dtype).eps * values[-1]
     return jnp.maximum(values, floor) ** power, vectors
@@ -107,11 +108,11 @@ def _log_spectrum(
             # ridge is on the scale of the other covariance, so that stiff directions survive it.
             forces = moments.products[1] * outer / moments.total
             factor = jnp.linalg.cholesky(forces + ridge / spread)
-            roots, vectors = _eigen_power(factor.T @ positions @ factor + ridge, 0.25)
+            roots, vectors = eigen_power(factor.T @ positions @ factor + ridge, 0.25)
             half = jax.scipy.linalg.solve_triangular(factor.T, vectors * roots)
             estimate = half @ half.T
         usable = jnp.all(jnp.isfinite(estimate)) & (jnp.min(jnp.diag(estimate)) > 0)
-        values, vectors = _eigen_power(jnp.where(usable, estimate, identity), 1)
+        values, vectors = eigen_power(jnp.where(usable, estimate, identity), 1)
 
         logs = jnp.log(values) - jnp.log(values[dimension // 2])
         # Sampling noise alone spreads the eigenvalues about this far (Marchenko and Pastur).
@@ -120,9 +121,15 @@ def _log_spectrum(
         return logs[order], vectors.T[order]
 
 
-def _dense(logs: jax.Array, basis: jax.Array) -> Dense:
+def dense_coupling(logs: jax.Array, basis: jax.Array) -> Dense:
+    """From the logarithms of its eigenvalues, and its eigenvectors in rows."""
     eigenvalues = jnp.exp(logs)
     return Dense(jnp.matmul(basis.T * eigenvalues, basis, precision="highest"), basis, eigenvalues)
+
+
+def orbit_steps(logs: jax.Array) -> jax.Array:
+    """The step shrinks with the stiffest directions, and the orbit grows with the widest."""
+    return jnp.mean(jnp.exp(-2 * logs), -1) ** 0.25 * jnp.mean(jnp.exp(2 * logs), -1) ** 0.25
 
 
 class MassEstimator(Node):
@@ -172,7 +179,7 @@ class DenseEstimator(DiagonalEstimator):
 
     def coupling(self, logs: jax.Array, basis: jax.Array) -> Coupling:
         """From the estimated spectrum."""
-        return _dense(logs, basis)
+        return dense_coupling(logs, basis)
 
     def initial(self, like: PyTree) -> tuple[Mass, Moments]:
         dimension, dtype = size(like), dtype_of(like)
@@ -199,26 +206,23 @@ class ChoosingEstimator(DenseEstimator):
         dimension, rank = len(logs), len(logs) // _LEADING_SHARE
         kept = jnp.arange(dimension) < jnp.array([[0], [rank], [dimension]])
         left = jnp.where(kept, 0, logs)
-        # The step shrinks with the stiffest directions left, and the orbit grows with the widest.
-        steps = jnp.mean(jnp.exp(-2 * left), 1) ** 0.25 * jnp.mean(jnp.exp(2 * left), 1) ** 0.25
+        steps = orbit_steps(left)
         products = jnp.array([0, 2 * rank, dimension], logs.dtype)
-        work = float(self.force_cost) + dimension * (_ENTRY_COST + products)
+        work = float(self.force_cost) + dimension * (ENTRY_COST + products)
         chosen = jnp.argmin(steps * work).astype(jnp.int32)
-        dense = _dense(jnp.where(kept[chosen], logs, 0), basis)
+        dense = dense_coupling(jnp.where(kept[chosen], logs, 0), basis)
         return Choice((Diagonal(), LowRank(basis[:rank], dense.eigenvalues[:rank]), dense), chosen)
 
 
 def estimator_for(
     dimension: int,
-    *,
     use_forces: bool,
     is_constrained: bool,
-    has_walls: bool,
-    force_cost: int,
     is_early: Array | bool,
+    force_cost: int,
 ) -> MassEstimator:
-    """The kind of mass that suits a problem."""
-    if has_walls or not 1 < dimension <= MAX_COUPLED:
+    """The kind of mass that suits a problem without walls."""
+    if not 1 < dimension <= MAX_COUPLED:
         return DiagonalEstimator(use_forces, is_constrained, is_early)
     if dimension <= ALWAYS_DENSE:
         return DenseEstimator(use_forces, is_constrained, is_early)

@@ -7,7 +7,6 @@ from phmc_jax._trees import Node, Numeric, PyTree, static
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.masses import Mass, as_mass
 from phmc_jax.kernels.methods import METHODS, Method, method_named
-from phmc_jax.penalties.walls import has_walls
 from phmc_jax.target import Target
 from phmc_jax.warmup.controls import SMOOTHING_ACCEPTANCE, Aims
 from phmc_jax.warmup.structure import Structure, choose_structure
@@ -59,7 +58,7 @@ class Settings(Node):
         self.num_steps = 1.0 if self.method.single_step else number(num_steps, "num_steps")
         self.mass = None
         if inverse_mass is not None:
-            self.mass = as_mass(inverse_mass, like, has_walls(target.penalty, like))
+            self.mass = as_mass(inverse_mass, like)
 
     def with_structure(self, target: Target, x: PyTree, is_sharded: bool = False) -> Self:
         """With tiles or waves if they pay. Settings of the user's are for plain trajectories."""

@@ -14,6 +14,7 @@ from phmc_jax._trees import Array, Node, PyTree, inner, pick, static
 from phmc_jax.charts.bases import Eigenbasis, Waves
 from phmc_jax.charts.chart import Chart
 from phmc_jax.kernels.forces import PenaltyEnvelope
+from phmc_jax.penalties.polytope import has_slanted_walls
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.penalties.walls import walls
 from phmc_jax.target import Target
@@ -121,6 +122,8 @@ def find_start(target: Target, settings: Settings, positions: PyTree, keys: Arra
         return start.replace(is_sound=Compiled(_is_sound)(target, positions))
     # A mass of the user's belongs to the position, and the other forces know no chart.
     keeps = settings.mass is None and isinstance(settings.method.force, PenaltyEnvelope)
+    # In a chart slanted walls would be curved.
+    keeps = keeps and not has_slanted_walls(target.penalty)
     fits = settings.structure.has_chart or (
         needs_chart(target, like) and (keeps or settings.disperses)
     )

@@ -21,6 +21,7 @@ from phmc_jax.likelihoods.operators import Design
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf
 from phmc_jax.penalties.mimicry import OnGrid, is_guessed
+from phmc_jax.penalties.polytope import has_slanted_walls
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.target import Target
 from phmc_jax.warmup.diagonalise import rows_of_data
@@ -121,24 +122,27 @@ def band_width(target: Target, x: PyTree) -> int | None:
     return width if 0 < width <= _WIDEST_BAND else None
 
 
-def _is_large_regression(target: Target, x: PyTree) -> bool:
-    """Too large to learn a coupled mass, so that its intercept or its few rows hold it back."""
-    if size(x) <= MAX_COUPLED or is_guessed(target.penalty):
+def _is_hard_regression(target: Target, x: PyTree) -> bool:
+    """Whether its intercept or its few rows couple the entries more than a mass can learn."""
+    operator, is_large = getattr(target.likelihood, "operator", None), size(x) > MAX_COUPLED
+    if is_guessed(target.penalty):
         return False
-    is_design = isinstance(getattr(target.likelihood, "operator", None), Design)
-    is_wide = rows_of_data(Surrogate(target, x, False)) is not None
-    return is_wide or (is_design and "intercept" in x)
+    if isinstance(operator, Design) and (
+        operator.leans_on_intercept or (is_large and "intercept" in x)
+    ):
+        return True
+    return is_large and rows_of_data(Surrogate(target, x, False)) is not None
 
 
 def choose_structure(target: Target, x: PyTree, is_sharded: bool = False) -> Structure:
     """Nothing, unless the numbers are known. Transforms would gather a sharded position."""
     is_known = _inputs.is_concrete((target, x, jnp.zeros(())))
-    if size(x) <= ALWAYS_DENSE or not is_known or needs_chart(target, x):
+    if not is_known or needs_chart(target, x) or has_slanted_walls(target.penalty):
         return Structure()
-    if _is_large_regression(target, x):
+    if _is_hard_regression(target, x):
         return Structure(has_chart=not is_sharded)
     leaf, *others = jax.tree.leaves(x)
-    if others or unknown_weights(target.penalty, x):
+    if others or size(x) <= ALWAYS_DENSE or unknown_weights(target.penalty, x):
         return Structure()
     reach = reach_of_potential(target, x) if size(x) > MAX_COUPLED else None
     is_on_grid = any(isinstance(term, OnGrid) for term in descendants(target.penalty))

@@ -16,6 +16,7 @@ from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, size, static, unflatten
+from phmc_jax.interop.numpyro.sites import Sites
 from phmc_jax.models import Model
 from phmc_jax.penalties import Penalty
 from phmc_jax.penalties.base import Sum, Tree, as_penalty
@@ -195,7 +196,10 @@ def from_model(
     penalty = as_penalty({name: penalties.get(name) for name in sites})
     target = _target(model, args, kwargs, start).replace(penalty=penalty)
     prepared, like = prepare(target.replace(output=None), start)
-    return Model(target, _first_finite(prepared, like, key))
+    return Model(
+        target.replace(about=Sites(model, tuple(sites), None if target.args else (args, kwargs))),
+        _first_finite(prepared, like, key),
+    )
 
 
 def with_arguments(

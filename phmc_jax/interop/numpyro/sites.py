@@ -1,0 +1,54 @@
+"""The observed sites of a NumPyro model, as ArviZ's groups."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from phmc_jax._trees import pick
+from phmc_jax.models.readers import Groups, Reader, draws_of, in_chunks
+from phmc_jax.results.result import Result
+from phmc_jax.target import Target
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites(Reader):
+    """The model, its latent sites, and its arguments if the target does not hold them."""
+
+    model: Callable[..., Any]
+    latent: tuple[str, ...]
+    arguments: tuple | None = dataclasses.field(compare=False)
+
+    def predict(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError(
+            "For a NumPyro model use numpyro.infer.Predictive(model, result.draws, batch_ndims=2)."
+        )
+
+    def groups(self, target: Target, result: Result, generator: np.random.Generator) -> Groups:
+        args, kwargs = self.arguments or target.args[0].unpack()[1:]
+        draws = {name: draws_of(result)[name] for name in self.latent}
+
+        def observed_sites(values: dict) -> dict[str, dict]:
+            given = handlers.substitute(handlers.seed(self.model, 0), values)
+            sites = handlers.trace(given).get_trace(*args, **kwargs).items()
+            # A factor is an observed site with no value.
+            return {k: v for k, v in sites if v.get("is_observed") and np.size(v["value"])}
+
+        def of_draw(values: dict, seed: jax.Array) -> tuple[dict, dict]:
+            logs, simulated = {}, {}
+            for index, (name, site) in enumerate(observed_sites(values).items()):
+                logs[name] = site["fn"].log_prob(site["value"]) * (
+                    1 if site["scale"] is None else site["scale"]
+                )
+                key = jax.random.fold_in(jax.random.key(seed), index)
+                simulated[name] = site["fn"].expand(logs[name].shape).sample(key)
+            return logs, simulated
+
+        seeds = generator.integers(2**31, size=result.stats["lp"].shape, dtype=np.int32)
+        logs, simulated = in_chunks(jax.jit(jax.vmap(of_draw)), draws, seeds)
+        data = {k: np.asarray(v["value"]) for k, v in observed_sites(pick(draws, (0, 0))).items()}
+        found = {"log_likelihood": logs, "posterior_predictive": simulated, "observed_data": data}
+        return Groups(found, {}, {})

@@ -1,0 +1,162 @@
+"""Families of counts and of classes. Each loss is zero where the fit is perfect.
+
+That keeps a large constant, which float32 could not hold, out of the energy.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax._trees import Array, Numeric
+from phmc_jax.likelihoods.families import Family
+
+
+@jax.custom_jvp
+def _softplus(x: jax.Array) -> jax.Array:
+    return jax.nn.softplus(x)
+
+
+@_softplus.defjvp
+def _softplus_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
+    """The sigmoid costs one exponential; the derivative of logaddexp, two and a logarithm."""
+    return _softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+
+
+class Bernoulli(Family):
+    """Zeros and ones, whose predictor is the log odds."""
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        return _softplus((1 - 2 * observed) * predictor)
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
+
+    def mean(self, predictor: jax.Array) -> jax.Array:
+        return jax.nn.sigmoid(predictor)
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        return 0.0
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return generator.binomial(1, mean)
+
+
+class Binomial(Bernoulli):
+    """Successes in ``trials``. Its mean is the chance of one."""
+
+    trials: Array
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        def part(count: Array, sign: int) -> jax.Array:
+            share = jnp.where(count > 0, count / jnp.maximum(self.trials, 1), 1)
+            return count * (_softplus(sign * predictor) + jnp.log(share))
+
+        return part(observed, -1) + part(self.trials - observed, 1)
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return self.trials * super().curvature(predictor, observed, inverse_scale)
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        from scipy import stats
+
+        return stats.binom.logpmf(observed, self.trials, observed / np.maximum(self.trials, 1))
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return generator.binomial(np.asarray(self.trials, int), mean)
+
+
+class Multinomial(Family):
+    """The number of a class. The predictor has a last axis of classes, and a softmax."""
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        is_own = observed[..., None] == jnp.arange(predictor.shape[-1], dtype=predictor.dtype)
+        return -jnp.sum(jnp.where(is_own, jax.nn.log_softmax(predictor), 0), -1)
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return jax.nn.softmax(predictor)
+
+    def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
+        return curvature * (change - jnp.sum(curvature * change, -1, keepdims=True))
+
+    def mean(self, predictor: jax.Array) -> jax.Array:
+        return jax.nn.softmax(predictor)
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        return 0.0
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        uniform = generator.uniform(size=(*mean.shape[:-1], 1))
+        return np.sum(np.cumsum(mean, -1)[..., :-1] < uniform, -1)
+
+
+class Poisson(Family):
+    """Counts, whose predictor is the logarithm of their mean."""
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        excess = predictor - jnp.log(jnp.maximum(observed, 1))
+        return jnp.where(observed > 0, observed * (jnp.expm1(excess) - excess), jnp.exp(excess))
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return jnp.exp(predictor)
+
+    def mean(self, predictor: jax.Array) -> jax.Array:
+        return jnp.exp(predictor)
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        from scipy import stats
+
+        return stats.poisson.logpmf(observed, observed)
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return generator.poisson(np.clip(mean, 0, 1e18))
+
+
+class Photons(Poisson):
+    """Poisson counts, whose predictor is their mean itself."""
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        ratio = jnp.where(observed > 0, predictor / jnp.maximum(observed, 1), 1)
+        return jnp.where(observed > 0, observed * (ratio - 1 - jnp.log(ratio)), predictor)
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return 1 / (jnp.maximum(predictor, 0) + 0.5)
+
+    def mean(self, predictor: jax.Array) -> jax.Array:
+        return predictor
+
+
+def _stirling_error(z: jax.Array) -> jax.Array:
+    """log Γ(z) less Stirling's approximation, with no cancellation for a large z."""
+    small, large = jnp.minimum(z, 8), jnp.maximum(z, 8)
+    direct = (
+        jax.lax.lgamma(small)
+        - (small - 0.5) * jnp.log(small)
+        + small
+        - np.log(2 * np.pi).item() / 2
+    )
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * large**2)) / large**2) / large**2) / large
+    return jnp.where(z < 8, direct, series)
+
+
+class NegativeBinomial(Poisson):
+    """Counts of variance ``mean + scale · mean²``."""
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        mean, size = jnp.exp(predictor), jnp.asarray(inverse_scale)
+        shortfall = (observed - mean) / (size + mean)
+        log_ratio = jnp.where(
+            shortfall > -0.5,
+            jnp.log1p(jnp.maximum(shortfall, -0.5)),
+            jnp.log((size + observed) / (size + mean)),
+        )
+        fit = (observed + size) * log_ratio + observed * (
+            predictor - jnp.log(jnp.maximum(observed, 1))
+        )
+        errors = _stirling_error(observed + size) - _stirling_error(size)
+        return jnp.log1p(observed / size) / 2 - errors - fit
+
+    def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
+        return 1 / (jnp.exp(-predictor) + 1 / inverse_scale)
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        return super().simulate(generator, generator.gamma(1 / scale, mean * scale), scale)

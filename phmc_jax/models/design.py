@@ -1,0 +1,182 @@
+"""From a table to a matrix of covariates, in a way that can be repeated on new rows."""
+
+import re
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax.models import tables
+from phmc_jax.models.labels import cells_of, classes_in, declared_order
+
+# Digits with whatever spreadsheets put among and around them: separators, signs, units, dates.
+_LIKE_A_NUMBER = re.compile(r"\W*\d[\d\s.,'’:/+\-−eET]*\W*")
+_FEWEST_FOR_NAMES = 10
+
+
+class Column(NamedTuple):
+    """A quantity, or a factor with its levels."""
+
+    name: str
+    levels: tuple | None = None
+
+
+class Coding(NamedTuple):
+    """How a table became a matrix. An array has no columns here."""
+
+    width: int
+    columns: tuple[Column, ...] = ()
+    drops_first: bool = False  # of a factor's levels, which the intercept then stands for
+
+    def _names_of(self, column: Column) -> list[str]:
+        if column.levels is None:
+            return [column.name]
+        return [f"{column.name}={level}" for level in column.levels[self.drops_first :]]
+
+    @property
+    def names(self) -> list[str] | None:
+        """Of the matrix's columns."""
+        return [name for column in self.columns for name in self._names_of(column)] or None
+
+    @property
+    def sources(self) -> np.ndarray:
+        """For each column of the matrix, the number of the table's."""
+        counts = [len(self._names_of(column)) for column in self.columns] or [1] * self.width
+        return np.repeat(np.arange(len(counts)), counts)
+
+
+def _title(name: Any) -> str:
+    return f"Column {str(name)!r} of X"
+
+
+def _check_text(cells: np.ndarray, name: str) -> None:
+    """Text that is really a quantity, or a whole line of a file, must not become a factor."""
+    if any(mark in name for mark in ";\t|") or (name.count(",") and "," in str(cells[0])):
+        raise ValueError(
+            f"{_title(name)} seems to be several columns in one. Read the file with its own "
+            "separator: sep= in pandas, separator= in polars."
+        )
+    filled = [cell for cell in cells if cell is not None]
+    like_numbers = [cell for cell in filled if _LIKE_A_NUMBER.fullmatch(str(cell))]
+    if 2 * len(like_numbers) >= len(filled):
+        tables.checked(tables.array_of(cells, _title(name), True), _title(name))
+    if len(set(filled)) > max(len(filled) / 2, _FEWEST_FOR_NAMES):
+        raise ValueError(
+            f"{_title(name)} is text that differs in most rows, such as {filled[0]!r}. Drop it if "
+            "it names the rows, convert it if it is a quantity, or else make it categorical."
+        )
+
+
+def _read_column(series: Any) -> Column:
+    name, is_declared = str(series.name), series.dtype in (nw.Categorical, nw.Enum)
+    if series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean:
+        return Column(name)
+    cells = cells_of(series)
+    if not is_declared:
+        if not any(isinstance(cell, str) for cell in cells):
+            return Column(name)
+        _check_text(cells, name)
+    native = series.to_native()
+    order = (
+        list(native.cat.categories)
+        if is_declared and hasattr(native, "iloc")
+        else declared_order(series)
+    )
+    return Column(name, tuple(classes_in(cells, order, _title(name))))
+
+
+def _encoded(series: Any, column: Column, drops_first: bool) -> np.ndarray:
+    title = _title(column.name)
+    if column.levels is None:
+        return tables.checked(tables.column_of(series, title, True), title)[:, None]
+    cells, numbers = cells_of(series), {level: k for k, level in enumerate(column.levels)}
+    if unseen := [level for level in classes_in(cells, None, title) if level not in numbers]:
+        raise ValueError(
+            f"{title} holds {unseen[0]!r}, a level that the model has not seen. Its levels are "
+            f"{list(column.levels[:20])}. Recode or drop those rows."
+        )
+    codes = np.array([numbers[cell] for cell in cells])
+    return (codes[:, None] == np.arange(drops_first, len(numbers))).astype(float)
+
+
+def _matrix(X: Any) -> Any:
+    if _inputs.is_sparse(X):
+        matrix = _inputs.as_sparse(X, "X")
+        _inputs.finite(matrix.data, "X")
+        return matrix
+    matrix = tables.checked(tables.array_of(X, name := "X (by row, column)", True), name)
+    if matrix.ndim > 2 or not matrix.ndim:
+        raise ValueError(f"X has shape {matrix.shape}. Pass a table of rows and columns.")
+    return matrix.reshape(len(matrix), -1)
+
+
+def encode(X: Any, coding: Coding) -> Any:
+    """The matrix of some rows. A table's columns are found by name, and others are ignored."""
+    tables.refuse_traced(X, "X")
+    frame = None if _inputs.is_sparse(X) else tables.as_frame(X, "X")
+    if frame is not None and coding.columns:
+        by_name = {str(series.name): series for series in frame.iter_columns()}
+        if missing := [column.name for column in coding.columns if column.name not in by_name]:
+            raise ValueError(f"X lacks the columns {missing}. It has {list(by_name)[:20]}.")
+        return np.hstack([_encoded(by_name[c.name], c, coding.drops_first) for c in coding.columns])
+    if any(column.levels for column in coding.columns):
+        raise TypeError("The model has factors, so X must be a table with the same column names.")
+    matrix = _matrix(X if frame is None else tables.numbers(X, "X"))
+    if matrix.shape[1] != coding.width:
+        raise ValueError(
+            f"X has shape {matrix.shape}, but the model has {coding.width} columns. Pass a row "
+            "for each case, also if there is one."
+        )
+    return matrix
+
+
+def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
+    """The matrix of covariates and its coding, checked against the rows of y."""
+    tables.refuse_traced(X, "X")
+    frame = None if _inputs.is_sparse(X) else tables.as_frame(X, "X")
+    if 0 in np.shape(X if frame is None else frame.columns)[-1:] and np.ndim(X) == 2:
+        raise ValueError("X has no columns. Pass at least one covariate.")
+    if frame is None:
+        coding = Coding((matrix := _matrix(X)).shape[1])
+    else:
+        coding = Coding(0, tuple(map(_read_column, frame.iter_columns())), bool(has_intercept))
+        coding = coding._replace(width=(matrix := encode(X, coding)).shape[1])
+    if not coding.width:
+        raise ValueError("X has only factors of one level. Pass a covariate that varies.")
+    check_rows(X, matrix.shape[0], y, "y")
+    return matrix, coding
+
+
+def check_rows(X: Any, count: int, values: Any, name: str) -> None:
+    """Refuse values that do not pair with the rows of X."""
+    if np.shape(values)[:1] != (count,):
+        raise ValueError(
+            f"X has {count} rows but {name} has shape {np.shape(values)}. Pass one {name} for "
+            "each row."
+        )
+    if hasattr(X, "iloc") and hasattr(values, "iloc") and not X.index.equals(values.index):
+        raise ValueError(
+            f"The rows of X and {name} have different indexes. Align them with "
+            f"{name}.loc[X.index], or pass {name}.to_numpy() to pair them by order."
+        )
+
+
+def per_row(X: Any, count: int, values: Any, name: str) -> np.ndarray | None:
+    """A vector from None, one number, or one for each row."""
+    if values is None or np.ndim(values) == 0:
+        return None if values is None else np.full(count, _inputs.finite(values, name))
+    check_rows(X, count, values, name)
+    return tables.vector(tables.numbers(values, name), name)
+
+
+def weight_by_name(weight: Any, coding: Coding) -> Any:
+    """One for each column of the matrix, from one for each of the table's."""
+    names = [column.name for column in coding.columns]
+    if hasattr(weight, "iloc") and names:
+        by_name = {str(name): value for name, value in dict(weight).items()}
+        if set(by_name) != set(names):
+            raise ValueError(f"weight must be indexed by the columns {names}, or be an array.")
+        return np.array([by_name[name] for name in names])[coding.sources]
+    is_by_source = np.shape(weight) == (len(names),) != (coding.width,)
+    return np.asarray(weight)[coding.sources] if is_by_source else weight

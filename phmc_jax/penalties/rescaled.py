@@ -1,0 +1,39 @@
+"""A penalty of standardised coefficients, as one of the coefficients in their own units."""
+
+import jax
+
+from phmc_jax._trees import Array, PyTree
+from phmc_jax.penalties.base import Sum
+from phmc_jax.penalties.composed import LinearComposition
+from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.entrywise import L1, ElasticNet
+from phmc_jax.penalties.seminorms import rank
+from phmc_jax.penalties.unknown_weight import UnknownWeight
+from phmc_jax.penalties.walls import is_constrained
+
+
+class _Rescaled(LinearComposition):
+    scale: Array
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return x * self.scale
+
+    def image_displacement(self, displacement: PyTree) -> PyTree:
+        return self.apply(displacement)
+
+    def check_values(self, x: PyTree) -> None:
+        self.outer.check_values(self.apply(x))
+
+    def rank(self, like: PyTree) -> Array | int | None:
+        return rank(self.outer, like)
+
+
+def rescaled(term: Term, scale: Array) -> Term:
+    """``term(scale · x)``. Constraints, and the centre of an L1, stay in the units of x."""
+    if isinstance(term, Sum | UnknownWeight):
+        return term.with_children([rescaled(child, scale) for child in term.children])
+    if isinstance(term, L1):
+        return term.replace(weight=term.weight * scale)
+    if isinstance(term, ElasticNet):
+        return term.replace(lasso=rescaled(term.lasso, scale), l2=term.l2 * scale**2)
+    return term if is_constrained(term) else _Rescaled(term, scale)
