@@ -1,6 +1,6 @@
 """Proximal Hamiltonian Monte Carlo: exact, self-tuning sampling of exp(−f − g)."""
 
-from phmc_jax import diagnostics, interop, models, penalties, prox
+from phmc_jax import diagnostics, interop, models, operators, penalties, prox
 from phmc_jax._inputs import SamplingWarning
 from phmc_jax.kernels.fixed import my_mala, ns_hmc, p_hmc, p_mala, rwm
 from phmc_jax.kernels.tuning import Tuning
@@ -29,6 +29,7 @@ __all__ = [
     "models",
     "my_mala",
     "ns_hmc",
+    "operators",
     "p_hmc",
     "p_mala",
     "penalties",

@@ -10,6 +10,7 @@ import phmc_jax.interop.numpyro
 from tests.truth import ROOT
 
 MODULES = [phmc, phmc.penalties, phmc.prox, phmc.models, phmc.diagnostics, phmc.interop]
+MODULES.append(phmc.operators)
 MODULES.append(phmc.interop.numpyro)
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {

@@ -10,7 +10,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Numeric, PyTree, named_leaves, size, unflatten
+from phmc_jax._trees import PyTree, named_leaves, size, unflatten
 from phmc_jax.diagnostics.smoothing import SmoothingCurve
 from phmc_jax.kernels.forces import PenaltyEnvelope, PotentialEnvelope
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
@@ -19,10 +19,9 @@ from phmc_jax.kernels.methods import method_named
 from phmc_jax.kernels.potential import Potential
 from phmc_jax.target import Target, prepare
 
-_MISSING = "#3b75af"
 
-
-def _subplots(columns: int = 1, width: float = 4.8, height: float = 3.4, **options: Any) -> Any:
+def subplots(columns: int = 1, width: float = 4.8, height: float = 3.4, **options: Any) -> Any:
+    """A row of axes, and its figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(
@@ -91,7 +90,7 @@ def plot_leapfrog(
             f"plot_leapfrog needs a position with one entry, but got {size(like)}. Build a "
             "Target of one coordinate with the others held fixed."
         )
-    ax = ax or _subplots()[1]
+    ax = ax or subplots()[1]
     paths, num_steps = {}, _inputs.count(num_steps, "num_steps")
     for method in methods:
         method_named(method).force.check(target, method)
@@ -129,7 +128,7 @@ def plot_smoothing_curve(curve: SmoothingCurve, *, ax: Any = None) -> Any:
         >>> curve = phmc.diagnostics.smoothing_curve(key, target, jnp.ones(3))
         >>> figure = plot_smoothing_curve(curve)
     """
-    ax = ax or _subplots()[1]
+    ax = ax or subplots()[1]
     ax.semilogx(curve.smoothing, curve.relative_error, ".-")
     ax.axvline(curve.recommended, color="C3", ls="--", label=f"λ = {curve.recommended:.2g}")
     ax.set(xlabel="smoothing λ", ylabel="relative energy error R")
@@ -152,7 +151,7 @@ def plot_autocorrelation(results: Mapping[str, Any], *, max_lag: int = 50) -> An
     """
     from matplotlib.collections import LineCollection
 
-    figure, axes = _subplots(len(results), 3.4, 3, sharey=True, squeeze=False)
+    figure, axes = subplots(len(results), 3.4, 3, sharey=True, squeeze=False)
     for ax, (name, result) in zip(axes[0], results.items(), strict=True):
         leaves = jax.tree.leaves(result.autocorrelation(max_lag))
         curves = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1).T
@@ -181,7 +180,7 @@ def plot_intervals(result: Any, *, prob: float = 0.95, ax: Any = None) -> Any:
         >>> figure = plot_intervals(phmc.sample(key, target, jnp.zeros(3)))
     """
     table = result.summary(prob=prob)
-    ax = ax or _subplots(height=1.2 + 0.28 * len(table))[1]
+    ax = ax or subplots(height=1.2 + 0.28 * len(table))[1]
     rows = np.arange(len(table))
     ax.hlines(rows, table["lower"], table["upper"], linewidth=2)
     ax.plot(table["mean"], rows, "o", markersize=4, color="k")
@@ -191,106 +190,43 @@ def plot_intervals(result: Any, *, prob: float = 0.95, ax: Any = None) -> Any:
     return ax.figure
 
 
-def _image_of(tree: PyTree, leaf: str | None) -> np.ndarray:
-    leaves = named_leaves(tree).items()
-    images = {k: v for k, v in leaves if np.ndim(v) > 1 and np.shape(v)[2:] in ((), (1,), (3,))}
-    if leaf is None and images:
-        leaf = max(images, key=lambda name: np.size(images[name]))
-    if leaf not in images:
-        raise ValueError(
-            "This plot needs a leaf that is a grey or an RGB image"
-            + (f". Pass leaf= one of {list(images)}." if images else ", and the result has none.")
-        )
-    return np.asarray(images[leaf], float)
-
-
-def _interval_width(result: Any, prob: float, leaf: str | None) -> np.ndarray:
-    lower, upper = (_image_of(end, leaf) for end in result.interval(prob))
-    return np.atleast_3d(upper - lower).mean(-1)
-
-
-def _panel(images: Mapping[str, Any], shape: tuple[int, ...], last_title: str) -> tuple[Any, Any]:
-    """The images that are given, and an empty axis. Those of this shape share a grey scale."""
-    shown = {
-        title: np.ma.filled(
-            np.ma.abs(image) if np.iscomplexobj(image) else np.ma.asarray(image, float), np.nan
-        )
-        for title, image in images.items()
-        if image is not None
-    }
-    figure, axes = _subplots(len(shown) + 1, 2.9, 3, squeeze=False)
-    for ax, title in zip(axes[0], [*shown, last_title], strict=True):
-        ax.set(title=title, xticks=[], yticks=[], facecolor=_MISSING)
-    for ax, image in zip(axes[0], shown.values(), strict=False):
-        is_alike = image.shape[:2] == shape
-        group = [other for other in shown.values() if (other.shape[:2] == shape) == is_alike]
-        ends = np.array([np.nanquantile(other, [0.01, 0.99]) for other in group])
-        scaled = np.clip((np.atleast_2d(image) - ends.min()) / (np.ptp(ends) or 1), 0, 1)
-        colours = np.broadcast_to(np.atleast_3d(scaled), (*scaled.shape[:2], 3))
-        ax.imshow(np.dstack([np.nan_to_num(colours), np.isfinite(colours).all(-1)]))
-        ax.set_aspect(scaled.shape[1] * shape[0] / (scaled.shape[0] * shape[1]))
-    return figure, axes[0, -1]
-
-
-def plot_image_panel(
+def plot_trend(
     result: Any,
     *,
-    truth: Numeric | None = None,
-    observed: Numeric | None = None,
-    mode: PyTree = None,
+    observed: Any = None,
     prob: float = 0.95,
     leaf: str | None = None,
+    ax: Any = None,
 ) -> Any:
-    """The truth, the observation, the MAP, and in white the 5% widest credible intervals.
+    """The posterior mean of a series and its credible band, over its positions or dates.
 
     Args:
-        result: Of a grey or an RGB image.
-        truth, observed: Images to show beside it, if given. Missing pixels are blue, and data of
-            another shape get a grey scale of their own.
-        mode: The position from `find_map`, if it is to be shown.
-        prob: The probability of each interval.
-        leaf: The name of the image in a result with several; by default, the largest.
+        result: Of a series, such as that of `trend_filtering`.
+        observed: Data to show as points, if given.
+        prob: The probability of the band at each position.
+        leaf: The name of the series in a result with several; by default, the longest.
+        ax: The axes to draw on; by default, new ones.
 
     Returns:
         The Matplotlib figure.
 
     Example:
-        >>> figure = plot_image_panel(phmc.sample(key, target, jnp.zeros((2, 2))), truth=np.eye(2))
+        >>> figure = plot_trend(phmc.sample(key, target, jnp.zeros(3)), observed=[1.0, 0.0, 2.0])
     """
-    width = _interval_width(result, prob, leaf)
-    images = {
-        "truth": truth,
-        "observed": observed,
-        "MAP": mode
-        if mode is None
-        else _image_of(mode, leaf if isinstance(mode, Mapping) else None),
-    }
-    figure, ax = _panel(images, width.shape, "5% widest intervals")
-    ax.imshow(width >= np.nanquantile(width, 0.95), cmap="gray", vmin=0, vmax=1)
-    return figure
-
-
-def plot_uncertainty(
-    result: Any,
-    *,
-    truth: Numeric | None = None,
-    observed: Numeric | None = None,
-    prob: float = 0.95,
-    leaf: str | None = None,
-) -> Any:
-    """The truth, the observation, the posterior mean, and the width of each credible interval.
-
-    Args:
-        result, truth, observed, prob, leaf: As in `plot_image_panel`.
-
-    Returns:
-        The Matplotlib figure.
-
-    Example:
-        >>> figure = plot_uncertainty(phmc.sample(key, target, jnp.zeros((2, 2))))
-    """
-    images = {"truth": truth, "observed": observed, "posterior mean": _image_of(result.mean, leaf)}
-    width = _interval_width(result, prob, leaf)
-    figure, ax = _panel(images, width.shape, f"{100 * prob:g}% interval width")
-    figure.colorbar(ax.imshow(width, cmap="magma"), ax=ax, shrink=0.8)
-    return figure
+    series = {name: x for name, x in named_leaves(result.mean).items() if x.ndim == 1}
+    leaf = leaf or max(series, key=lambda name: series[name].size, default="")
+    if leaf not in series:
+        raise ValueError(f"plot_trend needs a leaf with one axis. The result has {list(series)}.")
+    mean, (axis,) = series[leaf], result._labels.dims.get(leaf, [None])
+    places = np.asarray(result._labels.typed_coords.get(axis, range(len(mean))))
+    places = places if places.dtype.kind in "iufM" else np.arange(len(mean))
+    ax = ax or subplots(width=8)[1]
+    if observed is not None:
+        ax.plot(
+            places, np.asarray(observed, float), ".", color="0.6", markersize=3, label="observed"
+        )
+    band = (named_leaves(end)[leaf] for end in result.interval(prob))
+    ax.fill_between(places, *band, alpha=0.35, linewidth=0, zorder=2, label=f"{100 * prob:g}% band")
+    ax.plot(places, mean, linewidth=1.2, label="posterior mean")
+    ax.legend(fontsize="small")
+    return ax.figure

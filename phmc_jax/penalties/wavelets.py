@@ -1,4 +1,4 @@
-"""An orthogonal wavelet transform, and the sparsity prior built on it."""
+"""Orthogonal wavelet transforms, and the sparsity priors built on them."""
 
 import math
 from typing import Self
@@ -10,6 +10,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._trees import Numeric, static
 from phmc_jax.penalties.composed import Composed
+from phmc_jax.penalties.differences import checked_axes
 from phmc_jax.penalties.entrywise import L1
 
 
@@ -57,3 +58,107 @@ class HaarWavelet(Composed):
         is_detail = np.ones(like.shape, bool)
         is_detail[tuple(slice(length >> self.levels) for length in like.shape)] = False
         return self.replace(outer=L1(self.weight * is_detail))
+
+
+def _halves(x: jax.Array, filters: np.ndarray, axis: int) -> jax.Array:
+    """The coarse and then the detail coefficients, periodically. An odd last entry stays coarse."""
+    taps, half = filters.shape[1], x.shape[axis] // 2
+    paired, spare = jnp.split(x, [2 * half], axis)
+    margins = [(taps // 2 - 1,) * 2 if k == axis else (0, 0) for k in range(x.ndim)]
+    wrapped = jnp.pad(paired, margins, "wrap")
+    pairs = wrapped.reshape(*x.shape[:axis], -1, 2, *x.shape[axis + 1 :])
+    phases = jnp.unstack(pairs, axis=axis + 1)
+    windows = [
+        jax.lax.slice_in_dim(phases[j % 2], j // 2, j // 2 + half, 1, axis) for j in range(taps)
+    ]
+    coarse, detail = (
+        sum(tap * window for tap, window in zip(row[::-1].tolist(), windows, strict=True))
+        for row in filters
+    )
+    return jnp.concatenate([coarse, spare, detail], axis)  # type: ignore[list-item]
+
+
+def _coarse_block(shape: tuple[int, ...], axes: list[int], levels: int) -> tuple[slice, ...]:
+    return tuple(slice(-(-n // 2**levels) if k in axes else n) for k, n in enumerate(shape))
+
+
+def _transform(x: jax.Array, filters: np.ndarray, axes: list[int], levels: int) -> jax.Array:
+    for axis in axes:
+        x = _halves(x, filters, axis)
+    if levels == 1:
+        return x
+    coarse = x[_coarse_block(x.shape, axes, 1)]
+    return jax.lax.dynamic_update_slice(
+        x, _transform(coarse, filters, axes, levels - 1), (0,) * x.ndim
+    )
+
+
+class Wavelet(Composed):
+    """``weight · Σ |detail coefficients|`` of an orthogonal wavelet transform, at any size.
+
+    Where a side is even at every level, it is PyWavelets' transform in the mode "periodization".
+    Where it is odd, its last entry passes to the next level, which keeps the transform orthogonal.
+
+    Args:
+        weight: One number. The coarse coefficients are free.
+        wavelet: The name of an orthogonal one in PyWavelets: "haar", "db4", "sym8", "coif2", ...
+        levels: Of the transform; by default, as many as the filter's length allows.
+        channel_axis: An axis to leave out.
+
+    Example:
+        >>> round(float(Wavelet(1.0, "haar", levels=1)([1.0, 1.0, 2.0, 0.0, 9.0])), 3)
+        1.414
+    """
+
+    takes_trees = False
+    weight: Numeric
+    filters: tuple[tuple[float, ...], ...] = static()
+    levels: int | None = static()
+    channel_axis: int | None = static()
+
+    def __init__(
+        self,
+        weight: Numeric = 1.0,
+        wavelet: str = "db4",
+        *,
+        levels: int | None = None,
+        channel_axis: int | None = None,
+    ) -> None:
+        import pywt
+
+        families = ("haar", "db", "sym", "coif")
+        if wavelet not in [name for family in families for name in pywt.wavelist(family)]:
+            raise ValueError(
+                f"wavelet must be an orthogonal one, from the families {families}, such as 'db4', "
+                f"but got {wavelet!r}."
+            )
+        self.weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
+        self.filters = tuple(map(tuple, pywt.Wavelet(wavelet).filter_bank[:2]))
+        self.levels = None if levels is None else _inputs.count(levels, "levels")
+        self.channel_axis = channel_axis
+        self.outer, self.operator, self.orthogonal = L1(self.weight), None, True
+
+    def _layout(self, x: jax.Array) -> tuple[list[int], int]:
+        channel = (
+            () if self.channel_axis is None else checked_axes([self.channel_axis], x, "Wavelet")
+        )
+        axes = [axis for axis in range(x.ndim) if axis not in channel]
+        shortest = min((x.shape[axis] for axis in axes), default=1)
+        levels = self.levels or max(int(math.log2(shortest / (len(self.filters[0]) - 1))), 1)
+        if shortest < 2**levels or (shortest < 5 and x.ndim == 3 and not channel):
+            raise ValueError(
+                f"Wavelet with {levels} levels does not suit shape {x.shape}. Lower levels, or "
+                "name an axis of colours with channel_axis=."
+            )
+        return axes, levels
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return _transform(x, np.array(self.filters), *self._layout(x))
+
+    def fitted(self, like: jax.Array) -> Self:
+        is_detail = np.ones(like.shape, bool)
+        is_detail[_coarse_block(like.shape, *self._layout(like))] = False
+        return self.replace(outer=L1(self.weight * is_detail))
+
+    def check_values(self, x: jax.Array) -> None:
+        pass  # it is linear and orthogonal by construction

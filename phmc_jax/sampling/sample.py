@@ -11,6 +11,7 @@ from phmc_jax import _inputs
 from phmc_jax._flags import lenient
 from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._trees import Numeric, PyTree, chain_count, dtype_of, named_leaves, size
+from phmc_jax.diagnostics.uncertainty import check_residuals
 from phmc_jax.kernels.chains import record_layout
 from phmc_jax.kernels.streams import random_streams
 from phmc_jax.kernels.tuning import Tuning
@@ -235,4 +236,6 @@ def sample(
         health.check_energy_rounding(energy, result.tuning.num_tiles)
     held = [name for name, value in fixed.items() if value is not None]
     health.check_result(result, collector, target, run.glimpses, held)
+    if getattr(given.about, "checks_residuals", False):
+        check_residuals(given, result)
     return result

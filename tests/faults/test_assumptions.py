@@ -10,24 +10,20 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax import penalties as p
-from tests.truth import KEY, assert_mean, squares
+from tests.truth import KEY, Grid, assert_mean, squares
 
 PRECISION = np.linalg.inv([[1, 0.9], [0.9, 1]])
 
 
-def test_a_dense_tuning_is_refused_between_walls():
+def test_a_dense_tuning_stays_exact_between_walls():
     def f(x):
         return x @ PRECISION @ x / 2
 
     positions, tuning = phmc.warm_up(KEY, phmc.Target(f), np.ones(2))
     walled, positions = phmc.Target(f, p.NonNegative()), abs(positions)
-    for call in (
-        lambda: phmc.run_chains(KEY, walled, positions, tuning),
-        lambda: jax.jit(lambda tuning: phmc.run_chains(KEY, walled, positions, tuning))(tuning),
-        lambda: phmc.sample(KEY, walled, initial_positions=positions, tuning=tuning),
-    ):
-        with pytest.raises(ValueError, match="dense mass, and the target has bounds"):
-            call()
+    draw = jax.jit(lambda tuning: phmc.run_chains(KEY, walled, positions, tuning, num_draws=5000))
+    truth = Grid(lambda x: np.sum((x @ PRECISION) * x, 1) / 2, 0, 6, 2)
+    assert_mean(draw(tuning).draws, truth.mean)
 
 
 def unknown(norm, **options):
@@ -98,7 +94,7 @@ def test_a_missed_mean_level_is_named_and_centring_mends_it():
     generator = np.random.default_rng(0)
     stars = np.clip(np.round(3.5 + generator.normal(size=(20, 12))), 1, 5)
     stars[generator.random(stars.shape) > 0.3] = np.nan
-    with pytest.warns(SamplingWarning, match=r"mean level.*subtract"):
+    with pytest.warns(SamplingWarning, match=r"mean level.*intercept=True"):
         phmc.sample(KEY, *phmc.models.matrix_completion(stars, weight=3.0, noise=0.7))
     centred = phmc.models.matrix_completion(stars - np.nanmean(stars), weight=3.0, noise=0.7)
     assert abs(phmc.sample(KEY, *centred).mean.mean()) < 0.2

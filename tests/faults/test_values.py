@@ -81,12 +81,6 @@ def test_columns_that_are_no_quantities(library, column, message):
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        (pd.DataFrame({"code": pd.Categorical([10, 20, 99, 10])}), "categorical"),
-        (
-            pl.DataFrame({"code": pl.Series(["1", "2", "9", "1"], dtype=pl.Categorical)}),
-            "categorical",
-        ),
-        (pa.table({"code": pa.array([10, 20, 99, 10]).dictionary_encode()}), "categorical"),
         (np.array([["1"], ["2"], ["3"], ["4"]]), "text that looks like numbers"),
         (pd.DataFrame(index=range(4)), "no columns"),
         (np.empty((4, 0)), "no columns"),
@@ -95,6 +89,20 @@ def test_columns_that_are_no_quantities(library, column, message):
 def test_codes_and_empty_tables(X, message):
     with pytest.raises((TypeError, ValueError), match=message):
         models.lasso(X, Y, weight=1.0)
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        pd.DataFrame({"code": pd.Categorical([10, 20, 99, 10])}),
+        pl.DataFrame({"code": pl.Series(["10", "20", "99", "10"], dtype=pl.Categorical)}),
+        pa.table({"code": pa.array([10, 20, 99, 10]).dictionary_encode()}),
+    ],
+)
+def test_categorical_codes_become_indicators(X):
+    target, _ = models.lasso(X, Y, weight=1.0, intercept=True)
+    assert dict(target.coords)["covariate"] == ("code=20", "code=99")
+    assert target.args[0].tolist() == [[0, 0], [1, 0], [0, 1], [0, 0]]
 
 
 LEVELS = ["low", "high", "low", "high"]

@@ -9,6 +9,7 @@ from scipy import stats
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
+from phmc_jax.charts.bases import Banded
 from phmc_jax.kernels.grid import Grid
 from phmc_jax.kernels.tiles import reach_of_potential
 from phmc_jax.locality import terms_of_f
@@ -21,6 +22,7 @@ from tests.truth import (
     assert_virial,
     slopes_along_rays,
     squares,
+    standard_error,
 )
 
 NOISE = np.random.default_rng(0).normal(size=(40, 40))
@@ -175,3 +177,67 @@ def test_waves_are_exact_and_make_short_trajectories(model):
     result = phmc.sample(KEY, *model)
     assert result.tuning.chart is not None and result.stats["n_steps"].mean() < 30
     assert_mean(slopes_along_rays(model.target, result.draws, result.mean), result.mean.size)
+
+
+def with_tiles(model, periods, num_draws=1500):
+    """At a size where warm-up would not choose them."""
+    target, start = model
+    positions, tuning = phmc.warm_up(KEY, target, start, inverse_mass=1.0, num_warmup=150)
+    tuning = tuning.replace(periods=periods, trajectory_length=2 * tuning.trajectory_length)
+    return phmc.run_chains(KEY, target, positions, tuning, num_draws=num_draws)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflect", "valid"])
+def test_tiles_under_a_blur(boundary):
+    model = phmc.models.tv_deblurring(
+        NOISE[:19, :20],
+        [[1, 2], [6, 1], [1, 1]] / np.array(6),
+        weight=1.0,
+        noise=1.0,
+        boundary=boundary,
+    )
+    chains = with_tiles(model, (7, 5))
+    assert np.all(np.std(chains.draws, (0, 1)) > 0.1)
+    assert_virial(np.asarray(chains.draws), model.target)
+
+
+def test_tiles_with_an_unknown_weight_and_noise():
+    model = phmc.models.tv_denoising(
+        problems.shapes(12) + NOISE[:12, :12] / 4, weight=None, noise=None
+    )
+    tiled, whole = with_tiles(model, (4, 4), 20_000), phmc.sample(KEY, *model, num_draws=3000)
+    for read in (lambda r: r.draws["log_noise"], lambda r: np.log(r.weights["weight"])):
+        assert_mean(read(tiled), read(whole).mean(), standard_error(read(whole)))
+
+
+def test_a_large_image_with_unknowns_gets_tiles():
+    image = problems.camera(256) + 25 * np.random.default_rng(0).normal(size=(256, 256))
+    model = phmc.models.tv_denoising(image, weight=None, noise=None)
+    assert phmc.warm_up(KEY, *model, num_chains=1, num_warmup=0)[1].periods is not None
+
+
+def uneven_series(**settings):
+    places = np.cumsum(np.random.default_rng(0).uniform(0.5, 2, 700))
+    y = np.where(np.arange(700) // 30 == 9, np.nan, np.sin(places / 40) + NOISE.ravel()[:700] / 4)
+    return phmc.models.trend_filtering(y, positions=places, **settings)
+
+
+def test_a_banded_mass_bridges_gaps_and_uneven_spacing():
+    model = uneven_series(weight=300.0, noise=0.25)
+    result = phmc.sample(KEY, *model)
+    assert isinstance(result.tuning.chart.basis, Banded) and result.stats["n_steps"].mean() < 30
+    assert_mean(slopes_along_rays(model.target, result.draws, result.mean), 700)
+
+
+def test_a_banded_mass_follows_an_unknown_weight_and_noise():
+    result = phmc.sample(KEY, *uneven_series(weight=None, noise=None))
+    assert isinstance(result.tuning.chart.basis, Banded)
+    assert np.exp(result.mean["log_noise"]) == pytest.approx(0.25, rel=0.1)
+
+
+def test_a_wide_regression_gets_a_low_rank_mass():
+    X = np.random.default_rng(0).normal(size=(20, 1100))
+    model = phmc.models.lasso(X, X[:, 0], weight=10.0, noise=0.05)
+    result = phmc.sample(KEY, *model)
+    assert result.tuning.chart.gaussian.leading is not None and result.stats["n_steps"].mean() < 40
+    assert_mean(slopes_along_rays(model.target, result.draws), 1100)

@@ -5,10 +5,19 @@ import signal
 import socket
 
 import numpy as np
+import pytest
 
 import phmc_jax as phmc
 from tests.sampling import workers
-from tests.truth import Grid, assert_moments, python
+from tests.truth import (
+    KEY,
+    Grid,
+    assert_mean,
+    assert_moments,
+    assert_virial,
+    python,
+    standard_error,
+)
 
 LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
 
@@ -34,6 +43,28 @@ def test_one_two_and_four_devices(tmp_path):
         assert result.stats["acceptance_rate"].mean() > 0.6
 
 
+def check_sharded_runs(folder):
+    """They have the right moments, and go on where there is one device."""
+    options = {"num_warmup": 100, "num_chains": 3}
+    assert_virial(phmc.load(folder / "rows").draws, workers.regression()[0])
+    image, alone = phmc.load(folder / "image"), phmc.sample(KEY, *workers.denoising(), **options)
+    lp = alone.stats["lp"]
+    assert image.tuning.periods is not None
+    assert_mean(image.stats["lp"], lp.mean(), standard_error(lp, 30), min_ess=30)
+    errors = (image.mean - alone.mean) / alone.sd / np.sqrt(1 / image.ess() + 1 / alone.ess())
+    assert np.mean(errors**2) < 1.3 and abs(np.mean(image.sd / alone.sd) - 1) < 0.01
+    longer = phmc.sample(
+        KEY, *workers.denoising(), store_draws=False, checkpoint=folder / "image", **options
+    )
+    np.testing.assert_array_equal(longer.stats["lp"][:, :300], image.stats["lp"])
+    assert np.mean(longer.block_sd()[4] / alone.block_sd()[4]) == pytest.approx(1, abs=0.02)
+
+
+def test_sharded_data_and_a_sharded_image_on_four_devices(tmp_path):
+    assert finish(["sharded_problems", tmp_path]) == [0]
+    check_sharded_runs(tmp_path)
+
+
 def test_two_hosts(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
@@ -42,6 +73,7 @@ def test_two_hosts(tmp_path):
     check(draws, 5)
     for index in (0, 1):
         np.testing.assert_array_equal(np.load(tmp_path / f"{index}.npy"), draws)
+    check_sharded_runs(tmp_path)
 
 
 def test_twenty_kills_lose_nothing(tmp_path):

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -29,6 +30,57 @@ MODEL = (phmc.Target(f, phmc.penalties.L1(2.0), (np.ones(3),)), np.zeros(3))
 
 def sample(path=None, **options):
     return phmc.sample(jax.random.key(0), *MODEL, checkpoint=path, **options)
+
+
+IMAGE = np.random.default_rng(0).normal(size=(48, 48))
+ROWS = np.random.default_rng(1).normal(size=(64, 3))
+
+
+def denoising(image=IMAGE):
+    return phmc.models.tv_denoising(image, weight=1.0, noise=1.0)
+
+
+def _regression(beta, X, y):
+    return f(X @ beta, y)
+
+
+def regression(X=ROWS, y=ROWS[:, 0] / 4):
+    return phmc.Target(_regression, phmc.penalties.L1(5.0), (X, y)), np.zeros(3)
+
+
+def _sharded_runs(folder, mesh, num_draws):
+    def split(array):
+        sharding = jax.NamedSharding(mesh, jax.P("rows"))
+        return jax.make_array_from_callback(array.shape, sharding, array.astype("f").__getitem__)
+
+    def collect(self, chunk, *rest, original=run.Run._collect):
+        held = (chunk.points.position, self.state.tuning.spread, *self.adaptation.target.args[:1])
+        large = [leaf for leaf in held if leaf.size >= ROWS.size]
+        assert large and all(
+            x.addressable_shards[0].data.size * mesh.shape["rows"] <= x.size for x in large
+        )
+        original(self, chunk, *rest)
+
+    key, options = jax.random.key(0), {"num_warmup": 100, "num_draws": num_draws, "num_chains": 3}
+    with mock.patch.object(run.Run, "_collect", collect):
+        phmc.sample(
+            key,
+            *regression(split(ROWS), split(ROWS[:, 0] / 4)),
+            **options,
+            checkpoint=Path(folder, "rows"),
+        )
+        phmc.sample(
+            key,
+            *denoising(split(IMAGE)),
+            **options,
+            store_draws=False,
+            checkpoint=Path(folder, "image"),
+        )
+
+
+def sharded_problems(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    _sharded_runs(folder, jax.make_mesh((2, 2), ("chains", "rows")), 300)
 
 
 def virtual_devices(folder):
@@ -54,6 +106,7 @@ def one_of_two_hosts(folder, port, index):
     )
     sample(Path(folder, "run"), num_chains=5, num_draws=300)
     np.save(Path(folder, index), sample(Path(folder, "run"), num_chains=5).draws)
+    _sharded_runs(folder, jax.make_mesh((2,), ("rows",)), 300)
 
 
 def _run_until_killed(folder, seed):

@@ -1,0 +1,169 @@
+"""Plots of images and their uncertainty."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from phmc_jax._trees import Numeric, PyTree, named_leaves
+from phmc_jax.diagnostics.plots import subplots
+
+_MISSING = "#3b75af"
+_SPECTRUM_RANGE = 30
+
+
+def image_name(tree: PyTree, leaf: str | None) -> str:
+    """Of a leaf with two axes or more: by default a complex image's modulus, or the largest."""
+    images = {name: np.size(v) for name, v in named_leaves(tree).items() if np.ndim(v) > 1}
+    if leaf is None and images:
+        leaf = max(images, key=lambda name: (images[name], name == "magnitude"))
+    if leaf is None or leaf not in images:
+        raise ValueError(
+            "This needs a leaf that is a grey or an RGB image"
+            + (f". Pass leaf= one of {list(images)}." if images else ", and the result has none.")
+        )
+    return leaf
+
+
+def _flattened(image: np.ndarray) -> np.ndarray:
+    """A grey or an RGB picture: of a volume or of a stack of coils, the middle slice."""
+    while image.ndim > 2 and image.shape[2:] not in ((1,), (3,)):
+        image = image[len(image) // 2]
+    return image
+
+
+def _image_of(tree: PyTree, leaf: str | None) -> np.ndarray:
+    return _flattened(np.asarray(named_leaves(tree)[image_name(tree, leaf)], float))
+
+
+def _picture(values: Any) -> np.ndarray:
+    """Real, with NaN where it is missing. Fourier data are shown by their logarithm."""
+    image = np.ma.asarray(values)
+    if np.iscomplexobj(image):
+        image = np.ma.abs(image)
+        if (
+            image.max() > _SPECTRUM_RANGE * np.ma.median(image[image > 0])
+            and np.mean(image == 0) > 0.05
+        ):
+            image = np.ma.log(image)
+    return _flattened(np.ma.filled(image.astype(float), np.nan))
+
+
+def _mode_picture(mode: PyTree, result: Any, leaf: str | None) -> np.ndarray:
+    name, names = image_name(result.mean, leaf), named_leaves(mode)
+    if name in names or "magnitude" not in named_leaves(result.mean):
+        return _image_of(mode, name if name in names else None)
+    real, imag = names["x"]
+    return _picture({"real": real, "imag": imag}.get(name, np.hypot(real, imag)))
+
+
+def _interval_width(result: Any, prob: float, leaf: str | None) -> np.ndarray:
+    lower, upper = (_image_of(end, leaf) for end in result.interval(prob))
+    return np.atleast_3d(upper - lower).mean(-1)
+
+
+def _are_comparable(image: np.ndarray, other: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Data may have the image's shape and yet be in other units."""
+    if image is other or not image.shape[:2] == other.shape[:2] == shape:
+        return image is other
+    lows, highs = np.transpose([np.nanquantile(each, [0.01, 0.99]) for each in (image, other)])
+    return bool(np.min(highs - lows) >= (highs.max() - lows.min()) / 3)
+
+
+def _panel(images: Mapping[str, Any], shape: tuple[int, ...], last_title: str) -> tuple[Any, Any]:
+    """The images that are given, and an empty axis. Those that are alike share a grey scale."""
+    shown = {title: _picture(image) for title, image in images.items() if image is not None}
+    figure, axes = subplots(len(shown) + 1, 2.9, 3, squeeze=False)
+    for ax, title in zip(axes[0], [*shown, last_title], strict=True):
+        ax.set(title=title, xticks=[], yticks=[], facecolor=_MISSING)
+    for ax, image in zip(axes[0], shown.values(), strict=False):
+        group = [other for other in shown.values() if _are_comparable(image, other, shape)]
+        ends = np.array([np.nanquantile(other, [0.01, 0.99]) for other in group])
+        scaled = np.clip((np.atleast_2d(image) - ends.min()) / (np.ptp(ends) or 1), 0, 1)
+        colours = np.broadcast_to(np.atleast_3d(scaled), (*scaled.shape[:2], 3))
+        ax.imshow(np.dstack([np.nan_to_num(colours), np.isfinite(colours).all(-1)]))
+        ax.set_aspect(scaled.shape[1] * shape[0] / (scaled.shape[0] * shape[1]))
+    return figure, axes[0, -1]
+
+
+def plot_image_panel(
+    result: Any,
+    *,
+    truth: Numeric | None = None,
+    observed: Numeric | None = None,
+    mode: PyTree = None,
+    prob: float = 0.95,
+    leaf: str | None = None,
+) -> Any:
+    """The truth, the observation, the MAP, and in white the 5% widest credible intervals.
+
+    Args:
+        result: Of a grey, an RGB or a complex image, or of a volume, whose middle slice is shown.
+        truth, observed: Images to show beside it, if given. Missing pixels are blue, and data of
+            another shape get a grey scale of their own.
+        mode: The position from `find_map`, if it is to be shown.
+        prob: The probability of each interval.
+        leaf: The name of the image in a result with several; by default, the largest.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = plot_image_panel(phmc.sample(key, target, jnp.zeros((2, 2))), truth=np.eye(2))
+    """
+    width = _interval_width(result, prob, leaf)
+    images = {
+        "truth": truth,
+        "observed": observed,
+        "MAP": None if mode is None else _mode_picture(mode, result, leaf),
+    }
+    figure, ax = _panel(images, width.shape, "5% widest intervals")
+    ax.imshow(width >= np.nanquantile(width, 0.95), cmap="gray", vmin=0, vmax=1)
+    return figure
+
+
+def plot_uncertainty(
+    result: Any,
+    *,
+    truth: Numeric | None = None,
+    observed: Numeric | None = None,
+    prob: float = 0.95,
+    leaf: str | None = None,
+) -> Any:
+    """The truth, the observation, the posterior mean, and the width of each credible interval.
+
+    Args:
+        result, truth, observed, prob, leaf: As in `plot_image_panel`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = plot_uncertainty(phmc.sample(key, target, jnp.zeros((2, 2))))
+    """
+    images = {"truth": truth, "observed": observed, "posterior mean": _image_of(result.mean, leaf)}
+    width = _interval_width(result, prob, leaf)
+    figure, ax = _panel(images, width.shape, f"{100 * prob:g}% interval width")
+    figure.colorbar(ax.imshow(width, cmap="magma"), ax=ax, shrink=0.8)
+    return figure
+
+
+def plot_scales(result: Any, *, leaf: str | None = None) -> Any:
+    """The sd of the image's mean over blocks of 1, 2, 4 and 8 pixels a side.
+
+    Args:
+        result, leaf: As in `plot_image_panel`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = plot_scales(phmc.sample(key, target, jnp.zeros((5, 5))))
+    """
+    scales = list(result.block_sd(leaf=leaf).items())[:4]
+    figure, axes = subplots(len(scales), 3.1, 2.8, squeeze=False)
+    for ax, (side, sd) in zip(axes[0], scales, strict=True):
+        picture = ax.imshow(np.atleast_3d(_flattened(sd)).mean(-1), cmap="magma")
+        ax.set(title=f"sd of {side}×{side} means", xticks=[], yticks=[])
+        figure.colorbar(picture, ax=ax, shrink=0.7)
+    return figure

@@ -1,0 +1,212 @@
+"""What a result says about an image: whether a structure is real, and whether the model fits."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled
+from phmc_jax._flags import lenient
+from phmc_jax._shards import on_host
+from phmc_jax._trees import PyTree, named_leaves, pick
+from phmc_jax.diagnostics.images import image_name
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.target import Target, fit
+
+_NUM_REPLICATES = 4
+# A misfit must be beyond chance, and large enough to matter.
+_STANDARD_ERRORS, _LARGEST_RATIO, _LARGEST_CORRELATION = 5, 1.3, 0.15
+
+
+class StructureCheck(NamedTuple):
+    """What `check_structure` found."""
+
+    is_supported: bool
+    potential: float
+    threshold: float
+    without: np.ndarray
+
+
+class ResidualCheck(NamedTuple):
+    """What `check_residuals` found."""
+
+    fits: bool
+    size_ratio: float
+    correlation: float
+    residuals: np.ndarray
+
+
+def _filled(image: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """Harmonic interpolation of a region, from its surroundings."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    if region.shape != image.shape[: region.ndim] or region.all() or not region.any():
+        raise ValueError(f"The region must be true on a part of the image, of shape {image.shape}.")
+    laplacian = sparse.csr_array((1, 1))
+    for length in region.shape:
+        steps = sparse.eye_array(length - 1, length, k=1) - sparse.eye_array(length - 1, length)
+        laplacian = sparse.kronsum(steps.T @ steps, laplacian, "csr")
+    inner, flat = region.ravel(), image.reshape(region.size, -1).copy()
+    pull = -laplacian[inner][:, ~inner] @ flat[~inner]
+    flat[inner] = spsolve(laplacian[inner][:, inner], pull).reshape(pull.shape)
+    return flat.reshape(image.shape)
+
+
+@lenient
+def check_structure(
+    target: Target, result: Any, without: Any, *, prob: float = 0.95
+) -> StructureCheck:
+    """Whether the image without some structure lies outside the highest-density region.
+
+    If it does, the data support the structure (Cai, Pereyra and McEwen, 2018). The test is
+    conservative, and more so in a larger image: a "no" does not show that it is absent.
+
+    Args:
+        target, result: A run. It needs no stored draws.
+        without: The image without the structure. Or a mask of booleans, true on the structure,
+            which is then filled in smoothly from the posterior mean around it.
+        prob: Of the region.
+
+    Returns:
+        ``is_supported``; the image ``without``; its ``potential`` U; and the ``threshold`` of U.
+
+    Example:
+        >>> result = phmc.sample(key, target, jnp.zeros((2, 2)))
+        >>> check_structure(target, result, np.full((2, 2), -9.0)).is_supported
+        True
+    """
+    mean, like, without = result.mean, pick(result.positions, 0), np.asarray(without)
+    leaves = named_leaves(mean)
+    is_complex = {"real", "imag", "magnitude"} <= set(leaves)
+    name = "x" if is_complex else image_name(mean, None)
+    image = leaves["real"] + 1j * leaves["imag"] if is_complex else leaves[name]
+    without = _filled(image, without) if without.dtype == bool else without
+    if without.shape != image.shape:
+        raise ValueError(f"without has shape {without.shape}, but the image has {image.shape}.")
+    leaves[name] = np.stack([without.real, without.imag]) if is_complex else without
+    if any(np.shape(leaves.get(k)) != v.shape for k, v in named_leaves(like).items()):
+        raise ValueError("The result does not record the position. Run without store= or output=.")
+    position = jax.tree.unflatten(jax.tree.structure(like), map(leaves.get, named_leaves(like)))
+    potential, threshold = float(target(position)), result.hpd_threshold(prob)
+    return StructureCheck(potential > threshold, potential, threshold, without)
+
+
+def coverage(
+    result: Any, truth: Any, *, probs: Sequence[float] = (0.5, 0.8, 0.9, 0.95, 0.99)
+) -> dict[float, float]:
+    """The share of entries whose credible interval holds a known truth.
+
+    It equals the interval's probability only on average over truths from the prior.
+
+    Args:
+        result: From `sample`. It needs no stored draws.
+        truth: Shaped like one draw, or like its image. A complex one counts in both its parts.
+        probs: Of the intervals.
+
+    Returns:
+        The share for each probability.
+
+    Example:
+        >>> coverage(phmc.sample(key, target, jnp.zeros(2)), [0.5, 9.0], probs=[0.9])
+        {0.9: 0.5}
+    """
+    leaves, truth = named_leaves(result.mean), _inputs.map_arrays(_inputs.as_array, truth, "truth")
+    known = named_leaves(truth)
+    if jax.tree_util.all_leaves([truth]) and np.iscomplexobj(truth):
+        known = {"real": np.real(truth), "imag": np.imag(truth)}
+    elif jax.tree_util.all_leaves([truth]):
+        alike = [name for name, leaf in leaves.items() if leaf.shape == np.shape(truth)]
+        known = {"magnitude" if "magnitude" in alike else [*alike, "x"][0]: truth}
+    if any(name not in leaves or np.shape(v) != leaves[name].shape for name, v in known.items()):
+        shapes = {name: leaf.shape for name, leaf in leaves.items()}
+        raise ValueError(f"truth must match one or more of the result's leaves, {shapes}.")
+
+    def share(prob: float) -> float:
+        lower, upper = map(named_leaves, result.interval(prob))
+        holds = [np.ravel((lower[k] <= v) & (v <= upper[k])) for k, v in known.items()]
+        return float(np.mean(np.concatenate(holds)))
+
+    return {prob: share(prob) for prob in probs}
+
+
+def _fitted(likelihood: Likelihood, positions: PyTree) -> tuple[jax.Array, ...]:
+    def one(x: PyTree) -> tuple[jax.Array, ...]:
+        family, predictor = likelihood.family, likelihood.predictor(x)
+        inverse_scale = jnp.asarray(likelihood.inverse_scale(x))
+        return family.mean(predictor), 1 / inverse_scale
+
+    return jax.lax.map(one, positions)
+
+
+def _figures(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The mean square, and the correlation of neighbours along each axis."""
+    square, figures = np.mean(residuals[seen] ** 2), []
+    for axis in range(residuals.ndim):
+        values, known = np.moveaxis(residuals, axis, 0), np.moveaxis(seen, axis, 0)
+        pairs = known[1:] & known[:-1]
+        figures.append(np.sum((values[1:] * values[:-1])[pairs]) / max(pairs.sum(), 1) / square)
+    return np.array([square, *figures])
+
+
+@lenient
+def check_residuals(target: Target, result: Any) -> ResidualCheck:
+    """Warn unless the residuals look like the noise of the model, in size and in independence.
+
+    It compares them with simulated ones where each chain stands, and so needs no stored draws.
+    `sample` calls it for an `inverse_problem`.
+
+    Args:
+        target, result: A run of a ready model of an image or a series.
+
+    Returns:
+        ``fits``; the root mean square of the residuals over that of the noise, ``size_ratio``;
+        the largest ``correlation`` of neighbours; and the first chain's ``residuals``, in sds.
+
+    Example:
+        >>> model = phmc.models.tv_denoising(np.eye(4), weight=1.0, noise=0.5)
+        >>> check_residuals(model.target, phmc.sample(key, *model)).fits
+        True
+    """
+    positions, generator = pick(result.positions, slice(4)), np.random.default_rng(0)
+    if (likelihood := fit(target, pick(positions, 0))[0].likelihood) is None:
+        raise TypeError("Only a ready model has residuals. Use models.inverse_problem.")
+    means, scales = on_host(
+        Compiled(_fitted, light=jax.default_backend() == "cpu")(likelihood, positions)
+    )
+    observed, family, mask = on_host(
+        (likelihood.observed, likelihood.family, likelihood.operator.observed_entries)
+    )
+    if means.shape[1:] != observed.shape:
+        raise TypeError("Classes have no residuals. Use the posterior predictive of to_arviz.")
+    seen = np.broadcast_to(True if mask is None else mask > 0, observed.shape)
+    found, simulated, residuals = [], [], []
+    for mean, scale in zip(means, scales, strict=True):
+        replicates = np.stack(
+            [family.simulate(generator, mean, scale) for _ in range(_NUM_REPLICATES)]
+        )
+        unit = (
+            np.sqrt(np.maximum(mean, 0) + 0.5)
+            if likelihood.noise is None
+            else np.std(replicates - mean)
+        )
+        residuals.append(np.where(seen, (observed - mean) / unit, 0))
+        found.append(_figures(residuals[-1], seen))
+        simulated += [_figures((each - mean) / unit, seen) for each in replicates]
+    (square, *neighbours), expected = np.mean(found, 0), np.mean(simulated, 0)[0]
+    ratio, correlation = np.sqrt(square / expected), max(neighbours, key=abs)
+    chance = _STANDARD_ERRORS / np.sqrt(seen.sum())
+    is_wrong_size = abs(np.log(ratio)) > max(np.log(_LARGEST_RATIO), chance)
+    is_patterned = abs(correlation) > max(_LARGEST_CORRELATION, chance * np.sqrt(2))
+    if is_wrong_size or is_patterned:
+        _inputs.warn(
+            f"The model does not fit: the residuals are {ratio:.3g} times as large as its noise, "
+            f"and neighbouring ones have a correlation of {correlation:.2f}. Check the operator, "
+            "its boundary and the family; pass noise=None; or lower the weight, or sample it."
+        )
+    return ResidualCheck(
+        not (is_wrong_size or is_patterned), float(ratio), float(correlation), residuals[0]
+    )

@@ -1,0 +1,249 @@
+"""Any linear inverse problem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled
+from phmc_jax._flags import lenient
+from phmc_jax._shards import is_sharded, on_host
+from phmc_jax._tracing import trace_linear
+from phmc_jax._trees import Numeric, PyTree, inner, largest, probe
+from phmc_jax.likelihoods.counts import Photons
+from phmc_jax.likelihoods.families import Gaussian, Kinked
+from phmc_jax.likelihoods.instruments import InParts
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
+from phmc_jax.likelihoods.operators import (
+    Composition,
+    Function,
+    Operator,
+    as_operator,
+    output_of,
+    signal_shape,
+)
+from phmc_jax.models import tables
+from phmc_jax.models.model import Model, as_given, inside, keeps_shards, noise_argument
+from phmc_jax.models.readers import Reader, draws_of
+from phmc_jax.models.responses import counts
+from phmc_jax.penalties import NonNegative, Penalty
+from phmc_jax.penalties.base import as_penalty, matched
+from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.mimicry import flat_mimic, is_guessed
+from phmc_jax.penalties.modulus import on_modulus
+from phmc_jax.penalties.walls import is_constrained
+from phmc_jax.results.result import Result
+from phmc_jax.target import Target, cast_floats
+
+_FAMILIES = {"gaussian": Gaussian(), "laplace": Kinked(1.0, 1.0), "poisson": Photons()}
+# Stopping this early keeps the noise out of the start.
+_START_ITERATIONS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Imaging(Reader):
+    """Joins the parts of a complex image again, and has `sample` check the residuals."""
+
+    is_complex: bool
+    checks_residuals = True
+
+    def positions(self, result: Result) -> PyTree:
+        draws = draws_of(result)
+        if not self.is_complex:
+            return draws
+        x = np.stack([draws["real"], draws["imag"]], 2)
+        return {"x": x, LOG_NOISE: draws[LOG_NOISE]} if LOG_NOISE in draws else x
+
+    def mean_response(self, likelihood: Likelihood, result: Result) -> np.ndarray:
+        means = super().mean_response(likelihood, result)
+        is_in_parts = isinstance(likelihood.operator, InParts)
+        return means[:, :, 0] + 1j * means[:, :, 1] if is_in_parts else means
+
+
+def _complex_output(position: PyTree, *_: PyTree) -> dict[str, jax.Array]:
+    rest = dict(position) if isinstance(position, dict) else {"x": position}
+    real, imag = rest.pop("x")
+    return rest | {"real": real, "imag": imag, "magnitude": jnp.hypot(real, imag)}
+
+
+def _traced(operator: Operator, like: jax.ShapeDtypeStruct) -> Operator:
+    """So that what a user's function closes over is data."""
+    if isinstance(operator, Function):
+        return Function(trace_linear(operator.function, like))
+    if type(operator) is not Composition:
+        return operator
+    between = output_of(operator.inner, like.shape, like.dtype)
+    return Composition(_traced(operator.outer, between), _traced(operator.inner, like))
+
+
+def _seen_data(values: np.ndarray, operator: Operator) -> np.ndarray:
+    seen = operator.observed_entries
+    values = values if seen is None else np.where(seen > 0, values, 0)
+    if not np.isfinite(values).all():
+        where = ", ".join(map(str, np.argwhere(~np.isfinite(values))[0]))
+        raise ValueError(
+            f"observed holds NaN or inf, first at index {where}. Leave such pixels out, with "
+            "operators.Mask(numpy.isfinite(observed)) @ operator."
+        )
+    return values
+
+
+def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax.Array]:
+    """Ratios that vanish for a linear operator, and for a level that nothing sees."""
+    first, second, one = probe(like, 0), probe(like, 1), jnp.ones_like(like)
+    a, b, joint, level, point = map(
+        operator.apply, (first, second, first - 2 * second, one, one * (first == jnp.max(first)))
+    )
+    mimic = flat_mimic(penalty, like)
+    shifts = [mimic(v.ravel()) - mimic(0 * v.ravel()) for v in (one, first)]
+    return {
+        "bend": largest(joint - a + 2 * b) / largest((a, b)),
+        "level": largest(level) / largest(a)
+        + jnp.nan_to_num(largest(shifts[0]) / largest(shifts[1])),
+        "lowest": jnp.min(point) / largest(point),
+    }
+
+
+def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> jax.Array:
+    """Conjugate gradients on the squared misfit, from the constant image that fits best."""
+
+    def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+        return jnp.where(bottom > 0, top / bottom, 0)
+
+    def improve(_: int, state: tuple) -> tuple:
+        x, residual, direction = state
+        image = operator.apply(direction)
+        length = ratio(inner(residual, direction), inner(image, image))
+        left = residual - length * operator.pull_back(image, like)
+        turn = ratio(inner(left, left), inner(residual, residual))
+        return x + length * direction, left, left + turn * direction
+
+    level = operator.apply(jnp.ones_like(like))
+    x = jnp.full_like(like, ratio(inner(level, data), inner(level, level)))
+    residual = operator.pull_back(data - operator.apply(x), like)
+    return jax.lax.fori_loop(0, _START_ITERATIONS, improve, (x, residual, residual))[0]
+
+
+def _check_operator(
+    operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
+) -> None:
+    program = Compiled(_probes, light=jax.default_backend() == "cpu")
+    found = program(*cast_floats((operator, matched(penalty, like)), like.dtype), like)
+    tolerance = np.finfo(like.dtype).eps ** 0.5
+    if not found["bend"] <= tolerance:
+        raise ValueError(
+            "operator is not linear, or gives zero or NaN. Subtract any offset from the data, or "
+            "pass it as background=. For a nonlinear model, write f and use Target."
+        )
+    if found["level"] <= tolerance and not is_constrained(penalty) and not is_guessed(penalty):
+        raise ValueError(
+            "Neither the operator nor the penalty sees the image's mean level, so the posterior "
+            "is improper. Include frequency zero in a mask, and if that is in its middle, pass "
+            "centered=True to Fourier. Or add a bound or an L1 term."
+        )
+    if counts_photons and found["lowest"] < -tolerance:
+        raise ValueError(
+            "Poisson counts need an operator with no negative entries. Clip the kernel."
+        )
+
+
+@lenient
+@keeps_shards
+def inverse_problem(
+    observed: Any,
+    operator: Any,
+    penalty: Penalty | None,
+    *,
+    family: str = "gaussian",
+    noise: Numeric | None = None,
+    background: Numeric | None = None,
+    shape: tuple[int, ...] | None = None,
+    complex_image: bool | None = None,
+) -> Model:
+    """``observed`` is ``operator(x) + background`` with noise, under the prior ``exp(−penalty)``.
+
+    Args:
+        observed: Real or complex. What a last `Mask` or `Fourier` leaves out is ignored.
+        operator: One of `phmc_jax.operators`, a linear JAX function, a dense or sparse matrix for
+            the flattened image, or None for denoising.
+        penalty: Any. Wrap it in `UnknownWeight` to sample its weight.
+        family: "gaussian", "laplace" or "poisson". The last keeps the image at zero or above.
+        noise: The sd of Gaussian noise or the scale of Laplace noise, in each part of a complex
+            number; None samples it.
+        background: A known number, or an array that fits the data.
+        shape: Of the image, where the operator does not tell it.
+        complex_image: By default, only if the data are complex and the operator is real.
+
+    Returns:
+        A `Model`, whose position is the image, or the leaves ``x`` and ``log_noise``. A complex
+        image has its two parts on a leading axis, and its draws are the leaves ``real``, ``imag``
+        and ``magnitude``.
+
+    Example:
+        >>> blur = phmc.operators.Blur(np.ones((3, 3)) / 9, boundary="valid")
+        >>> inverse_problem(np.eye(8), blur, phmc.penalties.TotalVariation(), noise=0.1)[1].shape
+        (10, 10)
+    """
+    if family not in _FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(_FAMILIES)}, but got {family!r}.")
+    tables.refuse_traced(observed, "observed")
+    observed = on_host(observed) if is_sharded(observed) else observed
+    has_phase, is_poisson = np.iscomplexobj(observed), family == "poisson"
+    if has_phase:
+        values = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
+    else:
+        values = tables.numbers(observed, "observed", missing_allowed=True)
+    operator, term = as_operator(operator), as_penalty(penalty)
+    shape = signal_shape(operator, values.shape, shape)
+    operator, dtype = operator.fitted(shape), jax.dtypes.canonicalize_dtype(float)
+    turns_phase = jnp.iscomplexobj(output_of(operator, shape))
+    is_complex = (has_phase and not turns_phase) if complex_image is None else bool(complex_image)
+    if has_phase != (turns_phase or is_complex):
+        raise TypeError(
+            "observed is complex, so leave out complex_image=False."
+            if has_phase
+            else "The operator or the image is complex, but observed is real. Pass the data with "
+            "their phase: a modulus alone is not linear in the image."
+        )
+    if is_poisson and (has_phase or noise is not None):
+        raise ValueError("Poisson counts are real, and have no noise level. Leave out noise=.")
+    values = _seen_data(values, operator)
+    operator = _traced(
+        operator, jax.ShapeDtypeStruct(shape, np.result_type(dtype, 1j if is_complex else 0.0))
+    )
+    if has_phase:
+        operator, values = InParts(operator, is_complex), np.stack([values.real, values.imag])
+    if is_complex:
+        term, shape = on_modulus(term, jnp.zeros(shape)), (2, *shape)  # type: ignore[assignment]
+    if background is not None:
+        background = (_inputs.non_negative if is_poisson else _inputs.finite)(
+            background, "background"
+        )
+        if has_phase:
+            raise ValueError("Subtract the background from complex data, and leave it out.")
+        _inputs.broadcasts_to(background, values.shape, "background")
+    if is_poisson:
+        values, term = counts(values, "observed"), term + NonNegative()
+
+    like, seen = np.zeros(shape, dtype), operator.observed_entries
+    _check_operator(operator, term, like, is_poisson)
+    signal = (values - (0 if background is None else background)) * (1 if seen is None else seen)
+    start = np.asarray(
+        Compiled(_back_projection)(*cast_floats((operator, signal), dtype), like), float
+    )
+    start = inside(term, np.maximum(start, np.abs(start).mean() / 20 or 1) if is_poisson else start)
+    data = values if seen is None else values[np.broadcast_to(seen > 0, values.shape)]
+    level = None if is_poisson else noise_argument(noise, data)
+    likelihood = Likelihood(_FAMILIES[family], operator, values, level, seen, background)
+    position: PyTree = start
+    if noise is None and level is not None:
+        position, term = (
+            {"x": start, LOG_NOISE: float(np.log(level))},
+            as_penalty({"x": term, LOG_NOISE: None}),
+        )
+    output = _complex_output if is_complex else None
+    target = Target(FromArguments(as_given), term, (likelihood,), output=output)
+    return Model(target.replace(about=Imaging(is_complex)), position)

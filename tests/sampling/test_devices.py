@@ -1,0 +1,79 @@
+"""The way of an accelerator, taken on a CPU: stretches of warm-up, and sums on the device."""
+
+import importlib
+import signal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import phmc_jax as phmc
+from phmc_jax import _platforms
+from phmc_jax.sampling.devices import choice
+from phmc_jax.sampling.devices.placement import Placement
+from phmc_jax.sampling.run import Run
+from tests.truth import KEY, assert_virial, squares
+
+TARGET = phmc.Target(squares, phmc.penalties.NuclearNorm(1.0), (np.eye(6),))
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    module = importlib.import_module("phmc_jax.sampling.sample")
+    monkeypatch.setattr(module, "place", lambda count, *_: Placement(count, jax.devices()[:1]))
+    monkeypatch.setattr(
+        _platforms.jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a)
+    )
+
+
+def test_the_draws_are_exact_and_the_summaries_are_theirs(accelerator, tmp_path, monkeypatch):
+    calls, warm = [], Placement.warm
+    monkeypatch.setattr(Placement, "warm", lambda *args: calls.append(args[-1]) or warm(*args))
+    stored = phmc.sample(KEY, TARGET, np.eye(6))
+    assert_virial(stored.draws, TARGET)
+    assert np.array_equal(np.array(calls)[1:, 0], np.array(calls)[:-1, 1]) and len(calls) < 100
+
+    options = {"store_draws": False, "checkpoint": tmp_path}
+    phmc.sample(KEY, TARGET, np.eye(6), num_draws=333, **options)
+    running = phmc.sample(KEY, TARGET, np.eye(6), **options)
+    np.testing.assert_array_equal(running.stats["lp"], stored.stats["lp"])
+    np.testing.assert_allclose(running.mean, stored.mean, atol=1e-5)
+    np.testing.assert_allclose(running.sd, stored.sd, rtol=1e-4)
+    np.testing.assert_allclose(running.block_sd()[2], stored.block_sd()[2], rtol=1e-3)
+    assert np.all(np.abs(np.subtract(running.interval(), stored.interval())) < 0.2 * stored.sd)
+
+    collect = Run._collect
+
+    def press_ctrl_c(*args):
+        collect(*args)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Run, "_collect", press_ctrl_c)
+    with pytest.warns(phmc.SamplingWarning, match="Interrupted"):
+        longer = phmc.sample(KEY, TARGET, np.eye(6), num_draws=10**5, **options)
+    assert 1000 < longer.num_draws == phmc.load(tmp_path).num_draws < 10**5
+
+
+def test_a_problem_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(choice, "_room", lambda _: 10**6)
+    with pytest.raises(MemoryError, match=r"at least 0.00128 GB on each device.*shard"):
+        phmc.sample(KEY, phmc.Target(jnp.sum), np.zeros(10**4))
+
+
+def test_the_force_survives_products_that_round_their_inputs(monkeypatch):
+    """As a TPU's do, unless they ask for the highest precision."""
+    primitive, bind = jax.lax.dot_general_p, jax.lax.dot_general_p.bind
+
+    def rounding(*inputs, precision, **params):
+        if precision != (jax.lax.Precision.HIGHEST,) * 2:
+            inputs = [jax.lax.reduce_precision(x, 8, 7) for x in inputs]
+        return bind(*inputs, precision=precision, **params)
+
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(1000, 11))
+    y = X @ (10 * generator.normal(size=11)) + 0.1 * generator.normal(size=1000)
+    monkeypatch.setattr(primitive, "bind", rounding, raising=False)
+    assert np.abs(jax.jit(lambda a, b: a @ b)(X[:7], X[0]) - X[:7] @ X[0]).max() > 1e-3
+    result = phmc.sample(KEY, *phmc.models.lasso(X, y, weight=1.0, noise=0.1))
+    assert result.ess()["beta"].min() > 1000 and result.stats["n_steps"].mean() < 5
