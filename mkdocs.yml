@@ -24,8 +24,8 @@ plugins:
             docstring_section_style: list
             # Arguments that share a meaning share a line.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            extensions: [docs/site.py]
-exclude_docs: site.py
+            extensions: [docs/griffe_extension.py]
+exclude_docs: griffe_extension.py
 nav:
   - index.md
   - getting-started.md

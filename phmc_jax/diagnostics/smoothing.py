@@ -39,7 +39,7 @@ def _relative_errors(
         potential = Potential(target, PenaltyEnvelope(), smoothing, x)
         start = potential.point(x)
         proposal = transition(
-            potential, as_mass(None, x, False), start, noise, step_size, 1
+            potential, as_mass(None, x), start, noise, step_size, 1
         ).proposal
         hamiltonian = start.energy.f + start.energy.g + inner(noise[:-2], noise[:-2]) / 2
         return jnp.abs(proposal.error / hamiltonian)

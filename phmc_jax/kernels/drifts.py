@@ -54,7 +54,8 @@ def _folding(walls: list[Walls], mass: Mass, step_size: Numeric) -> Drift:
         x = jax.tree.map(lambda x, s, v: x + s * v, x, displacement, velocity)
         leaves, structure = jax.tree.flatten(x)
         inside, turned = zip(*map(_reflect, leaves, jax.tree.leaves(momentum), walls), strict=True)
-        return Drifted(*(jax.tree.unflatten(structure, t) for t in (inside, turned)), jnp.int32(0))
+        x, momentum = (jax.tree.unflatten(structure, each) for each in (inside, turned))
+        return Drifted(x, momentum, jnp.int32(0))
 
     return drift
 

@@ -49,7 +49,7 @@ class Binomial(Bernoulli):
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         def part(count: Array, sign: int) -> jax.Array:
             share = jnp.where(count > 0, count / jnp.maximum(self.trials, 1), 1)
-            return count * (_softplus(sign * predictor) + jnp.log(share))
+            return (_softplus(sign * predictor) + jnp.log(share)) * count
 
         return part(observed, -1) + part(self.trials - observed, 1)
 
@@ -76,7 +76,7 @@ class Multinomial(Family):
         return jax.nn.softmax(predictor)
 
     def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
-        return curvature * (change - jnp.sum(curvature * change, -1, keepdims=True))
+        return (change - jnp.sum(curvature * change, -1, keepdims=True)) * curvature
 
     def mean(self, predictor: jax.Array) -> jax.Array:
         return jax.nn.softmax(predictor)
@@ -152,7 +152,7 @@ class NegativeBinomial(Poisson):
         fit = (observed + size) * log_ratio + observed * (
             predictor - jnp.log(jnp.maximum(observed, 1))
         )
-        errors = _stirling_error(observed + size) - _stirling_error(size)
+        errors = _stirling_error(size + observed) - _stirling_error(size)
         return jnp.log1p(observed / size) / 2 - errors - fit
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:

@@ -32,7 +32,7 @@ class Family(Node):
 
     def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
         """The Hessian in the predictor, times a change of it."""
-        return curvature * change
+        return change * curvature
 
     def mean(self, predictor: jax.Array) -> jax.Array:
         """The inverse of the link."""
@@ -89,10 +89,10 @@ class Kinked(Family):
     width: Numeric = 0.0
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        error = observed - predictor
+        error = -(predictor - observed)
         size = jnp.abs(error) if self.rounding is None else self.rounding.value(error, self.width)
         return (
-            ((self.above + self.below) * size + (self.above - self.below) * error)
+            (size * (self.above + self.below) + error * (self.above - self.below))
             * inverse_scale
             / 2
         )

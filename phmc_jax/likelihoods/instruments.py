@@ -98,7 +98,7 @@ class Fourier(Operator):
             signal = signal * (self.coils[0] + 1j * self.coils[1])
         signal = jnp.fft.ifftshift(signal, axes) if self.centered else signal
         spectrum = jnp.fft.fftn(signal, axes=axes, norm="ortho")
-        return self.seen * (jnp.fft.fftshift(spectrum, axes) if self.centered else spectrum)
+        return (jnp.fft.fftshift(spectrum, axes) if self.centered else spectrum) * self.seen
 
     @property
     def is_periodic(self) -> bool:

@@ -60,7 +60,7 @@ def _grouped(term: Term, coding: Coding, shape: tuple[int, ...]) -> Term:
     """Give a `GroupLasso` its groups, from the columns of the table."""
     if isinstance(term, Sum | UnknownWeight):
         return term.with_children([_grouped(child, coding, shape) for child in term.children])
-    if not isinstance(term, GroupLasso) or np.shape(term.index) == shape:
+    if not isinstance(term, GroupLasso) or getattr(term.index, "shape", None) == shape:
         return term
     groups: Any = coding.sources
     weight = term.weight

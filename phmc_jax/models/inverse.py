@@ -193,7 +193,7 @@ def inverse_problem(
     observed = on_host(observed) if is_sharded(observed) else observed
     has_phase, is_poisson = np.iscomplexobj(observed), family == "poisson"
     if has_phase:
-        values = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
     else:
         values = tables.numbers(observed, "observed", missing_allowed=True)
     operator, term = as_operator(operator), as_penalty(penalty)

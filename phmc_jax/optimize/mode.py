@@ -196,8 +196,8 @@ def _through_roundings(target: Target, x: PyTree, limit: int, share: Numeric | N
     """A likelihood with kinks is rounded ever more narrowly, each time from the last mode."""
     likelihood, start, count = target.likelihood, x, jnp.asarray(0)
     assert likelihood is not None
-    for width in _KINK_WIDTHS:
-        width = jnp.asarray(width / likelihood.inverse_scale(x), dtype_of(x))
+    for level in _KINK_WIDTHS:
+        width = jnp.asarray(level / likelihood.inverse_scale(x), dtype_of(x))
         rounded = target.replace(f=likelihood.rounded(HUBER, width), args=(), output=None)
         result = _solve(rounded, x, limit, share)
         x, count = result.position, count + result.num_iterations

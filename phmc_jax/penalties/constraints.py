@@ -90,7 +90,7 @@ class Box(Penalty, Constraint, Separable, Smoothable, Walled, Local):
 
     def as_set(self) -> "BoxSet":
         """The same constraint, for use after a linear map."""
-        return BoxSet(_clip, self.lower, self.upper)
+        return BoxSet(self.lower, self.upper)
 
 
 def _clip(x: PyTree, lower: Numeric | None, upper: Numeric | None) -> PyTree:
@@ -184,6 +184,9 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
 
 class BoxSet(ConvexSet):
     """Bounds on a linear function of the position: slanted walls. ``args`` holds the two bounds."""
+
+    def __init__(self, lower: Numeric | None, upper: Numeric | None) -> None:
+        super().__init__(_clip, lower, upper)
 
     def fitted(self, like: PyTree) -> Self:
         for leaf in jax.tree.leaves(like):

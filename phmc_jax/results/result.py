@@ -155,6 +155,7 @@ class Result:
         """The sd of an image's mean over blocks of 1, 2, 4, ... 32 pixels a side, by that side."""
         name = image_name(self._layout, leaf)
         mean, sd = (named_leaves(tree)[name] for tree in (self.mean, self.sd))
+        sums: list[Any]
         if self._running is None:
             chains = named_leaves(self.draws)[name]
             pieces = (c[start : start + 64] for c in chains for start in range(0, len(c), 64))

@@ -18,14 +18,14 @@ from phmc_jax.sampling.devices.placement import Placement
 class _Sums(NamedTuple):
     """Each has a leading axis of slots or of groups, so that no device talks to another."""
 
-    batches: Array
-    pending: Array
-    squares: Array
-    lost: Array  # what rounding took from the squares (Kahan)
-    moved: Array
-    first: Array
-    histogram: Array  # (group, bin, entry)
-    blocks: list[Array]
+    batches: jax.Array
+    pending: jax.Array
+    squares: jax.Array
+    lost: jax.Array  # what rounding took from the squares (Kahan)
+    moved: jax.Array
+    first: jax.Array
+    histogram: jax.Array  # (group, bin, entry)
+    blocks: list[jax.Array]
 
 
 def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, counts: Array) -> _Sums:
