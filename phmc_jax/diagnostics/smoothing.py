@@ -12,7 +12,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._trees import Numeric, PyTree, dtype_of, inner
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.masses import as_mass
-from phmc_jax.kernels.metropolis import draw_noise, transition
+from phmc_jax.kernels.metropolis import Noise, draw_noise, transition
 from phmc_jax.kernels.potential import Potential
 from phmc_jax.target import Target, prepare
 
@@ -33,15 +33,13 @@ class SmoothingCurve(NamedTuple):
 
 @Compiled
 def _relative_errors(
-    target: Target, x: PyTree, noise: jax.Array, grid: jax.Array, step_size: Numeric
+    target: Target, x: PyTree, noise: Noise, grid: jax.Array, step_size: Numeric
 ) -> jax.Array:
     def relative_error(smoothing: jax.Array) -> jax.Array:
         potential = Potential(target, PenaltyEnvelope(), smoothing, x)
         start = potential.point(x)
-        proposal = transition(
-            potential, as_mass(None, x), start, noise, step_size, 1
-        ).proposal
-        hamiltonian = start.energy.f + start.energy.g + inner(noise[:-2], noise[:-2]) / 2
+        proposal = transition(potential, as_mass(None, x), start, noise, step_size, 1).proposal
+        hamiltonian = start.energy.f + start.energy.g + inner(noise.white, noise.white) / 2
         return jnp.abs(proposal.error / hamiltonian)
 
     return jax.lax.map(relative_error, grid)

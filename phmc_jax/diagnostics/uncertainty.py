@@ -88,7 +88,9 @@ def check_structure(
     if without.shape != image.shape:
         raise ValueError(f"without has shape {without.shape}, but the image has {image.shape}.")
     leaves[name] = np.stack([without.real, without.imag]) if is_complex else without
-    if any(k not in leaves or np.shape(leaves[k]) != v.shape for k, v in named_leaves(like).items()):
+    if any(
+        k not in leaves or np.shape(leaves[k]) != v.shape for k, v in named_leaves(like).items()
+    ):
         raise ValueError("The result does not record the position. Run without store= or output=.")
     position = jax.tree.unflatten(jax.tree.structure(like), map(leaves.get, named_leaves(like)))
     potential, threshold = float(target(position)), result.hpd_threshold(prob)

@@ -31,7 +31,10 @@ def declared_order(series: Any) -> list[Any] | None:
 def classes_in(labels: np.ndarray, order: list[Any] | None, name: str) -> list[Any]:
     """The different labels, in their declared order or else sorted."""
     if any(x is None or x != x or _sort_key(x) == "" for x in set(labels)):
-        raise ValueError(f"{name} has missing labels (NaN, None or blank). Drop those rows.")
+        raise ValueError(
+            f"{name} has missing labels (NaN, None or blank). Drop those rows, and any empty rows "
+            "that came with the file."
+        )
     try:
         found = sorted(set(labels), key=_sort_key)
     except TypeError:

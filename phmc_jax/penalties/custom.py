@@ -103,7 +103,8 @@ def check(penalty: Penalty, x: PyTree) -> None:
     value = jax.jit(lambda v: penalty(unflatten(v, x)))
     prox = jax.jit(lambda v, smoothing: flatten(penalty.prox(unflatten(v, x), smoothing)))
     generator, scale = np.random.default_rng(0), float(np.abs(centre).max()) or 1.0
-    rounding = 100 * np.finfo(dtype).eps
+    # Tabulated constants, such as a wavelet's filters, are not exact to float64's last digits.
+    rounding = max(100 * np.finfo(dtype).eps, 1e-10)
 
     for smoothing in (scale**2 * np.logspace(-4, 2, 13)).tolist():
         start, other = (centre + scale * generator.normal(size=(2, centre.size))).astype(dtype)

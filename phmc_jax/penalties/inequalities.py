@@ -72,3 +72,6 @@ class Monotone(LinearComposition):
 
     def apply(self, x: jax.Array) -> jax.Array:
         return jnp.diff(x, axis=self.axis) * (1 if self.increasing else -1)
+
+    def rank(self, like: jax.Array) -> None:
+        return None

@@ -50,7 +50,9 @@ def polytope_of(term: Term, like: PyTree) -> Polytope:
         return _slanted(term, x) + [(leaf, ends) for leaf, ends in upright if ends.exist]
 
     def side(index: int, absent: float) -> jax.Array:
-        bounds: list = [(v, absent if ends[index] is None else ends[index]) for v, ends in rows(like)]
+        bounds: list = [
+            (v, absent if ends[index] is None else ends[index]) for v, ends in rows(like)
+        ]
         return flatten([jnp.full(v.shape, bound, v.dtype) for v, bound in bounds])
 
     def apply(x: jax.Array) -> jax.Array:
