@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _FREE |= {"partition-id", "after-all", "copy-start", "copy-done", "slice-start", "slice-done"}
+_SHAPE = re.compile(r"[a-z]+\d*\[[\d,]*\]")
 _EXCHANGES = ("all-gather", "all-reduce", "all-to-all", "collective-permute", "reduce-scatter")
 
 
@@ -76,7 +77,7 @@ class Program:
     def exchanges(self, name: str) -> list[str]:
         """Each kind of exchange in a computation, with the shape that it sends."""
         return [
-            f"{kind} {re.search(r'[a-z]+[0-9]*[[][0-9,]*[]]', each.text.split(' = ')[1])[0]}"
+            f"{kind} {_SHAPE.findall(each.text)[0]}"
             for each in self.bodies[name]
             if (kind := each.opcode.removesuffix("-start")) in _EXCHANGES
         ]

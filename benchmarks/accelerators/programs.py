@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxlib import _jax
 
 from benchmarks.accelerators import cards, hlo
 from benchmarks.accelerators.cases import BENCHMARKS, CASES, LARGE
@@ -86,6 +87,13 @@ def compile_run(setup: Setup) -> tuple[list[Any], Shared, Any]:
     return programs, shared, points
 
 
+def _counts(program: Any) -> dict[str, float]:
+    """Without a card the CUDA compiler gives none, so the CPU's analysis reads its program."""
+    return program.cost_analysis() or _jax.hlo_module_cost_analysis(
+        jax.devices("cpu")[0].client, program.runtime_executable().hlo_modules()[0]
+    )
+
+
 def _costs(shared: Shared, points: Any, card: cards.Card, chains: int) -> dict[str, float]:
     def force(shared: Shared, x: Any) -> Any:
         return shared.tuning.potential(shared.target, x).force(x)
@@ -95,9 +103,9 @@ def _costs(shared: Shared, points: Any, card: cards.Card, chains: int) -> dict[s
         return leapfrog(potential, tuning.mass, Phase(*phase), tuning.step_size, 2)
 
     x = points.position
-    bare = _compiled(jax.vmap(force, (None, 0)), shared, x).cost_analysis()
+    bare = _counts(_compiled(jax.vmap(force, (None, 0)), shared, x))
     # The analysis counts the body of a loop once.
-    whole = _compiled(jax.vmap(step, (None, 0, 0, 0)), shared, x, x, x).cost_analysis()
+    whole = _counts(_compiled(jax.vmap(step, (None, 0, 0, 0)), shared, x, x, x))
     moved, operations = bare["bytes accessed"], bare["flops"]
     seconds = max(moved / card.bytes_a_second, operations / card.operations_a_second)
     return {

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._trees import Array, Numeric, PyTree, chain_count, dtype_of, size
+from phmc_jax._trees import Array, Numeric, PyTree, chain_count, dtype_of, pick, size
 from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.metropolis import Info, Proposal
 from phmc_jax.kernels.moves import Chain, Cue
@@ -24,6 +24,7 @@ ONE_STEP_PROBABILITY = 0.02
 _LARGEST_BATCHED = 1024
 # Data of this many entries is beyond a core's first cache, and a batch reads it only once.
 _MUCH_DATA = 2**15
+_LITTLE_NOISE = 2**16
 
 
 class Plan(NamedTuple):
@@ -117,11 +118,11 @@ def record_layout(target: Target, position: PyTree) -> Record:
     )
 
 
-def _low_discrepancy(key_data: Array, index: jax.Array) -> jax.Array:
+def _low_discrepancy(key_data: Array, index: Array) -> jax.Array:
     """The golden-ratio sequence: uniform on [0, 1), and the same on every chain and device."""
     phase = key_data[0] + key_data[1] * jnp.uint32(0x85EBCA6B)
     word = phase + index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
-    return (word >> 8).astype(jnp.float32) / 2**24
+    return jnp.asarray(word >> 8, jnp.float32) / 2**24
 
 
 def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
@@ -133,16 +134,21 @@ def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
     return count >= fewest and size(positions) <= _LARGEST_BATCHED * count
 
 
-def _over_chains(one_chain: Callable[..., T], batch: bool, mode: Mode, *each: PyTree) -> T:
+def _over_chains(run: Callable[..., T], batch: bool, mode: Mode, *each: PyTree) -> T:
+    """Call ``run(True, *each)`` on all chains together, or ``run(False, *one)`` on each in turn."""
     platform, batch = mode.platform, batch or mode.is_sharded
-    together = jax.vmap(one_chain)
+    together = functools.partial(run, True)
 
     def in_turn(*each: PyTree) -> T:
-        return jax.lax.map(lambda one: one_chain(*one), each)
+        return jax.lax.map(lambda one: run(False, *one), each)
 
     if platform is None and not batch:
         return jax.lax.platform_dependent(*each, cpu=in_turn, default=together)
     return in_turn(*each) if platform == "cpu" and not batch else together(*each)
+
+
+def _mapped(is_batch: bool, function: Callable[..., T]) -> Callable[..., T]:
+    return jax.vmap(function) if is_batch else function
 
 
 def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Point:
@@ -153,7 +159,10 @@ def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Poi
         x = shared.tuning.landscape.coordinates(target, x)
         return shared.tuning.potential(target, x).point(x)
 
-    return _over_chains(one_chain, _batching_pays_on_cpu(shared, positions), mode, positions)
+    def run(is_batch: bool, x: PyTree) -> Point:
+        return _mapped(is_batch, one_chain)(x)
+
+    return _over_chains(run, _batching_pays_on_cpu(shared, positions), mode, positions)
 
 
 def advance(
@@ -164,67 +173,110 @@ def advance(
     A transition's randomness depends on its index alone, so the draws are the same however a
     run is cut into calls.
     """
-    one_chain = functools.partial(_advance_chain, shared, capacity, mode)
-    batch = _batching_pays_on_cpu(shared, points.position)
-    return _over_chains(one_chain, batch, mode, points, keys)
+    run = functools.partial(_advance, shared, capacity, mode)
+    return _over_chains(run, _batching_pays_on_cpu(shared, points.position), mode, points, keys)
 
 
-def _advance_chain(
-    shared: Shared, capacity: int, mode: Mode, point: Point, key_data: jax.Array
-) -> Chunk:
-    (target, tuning, plan), like = shared, point.position
-    target = kinks_in_penalty(target)
-    landscape, is_charted = tuning.landscape, tuning.chart is not None
-    steps = [move.bind(target, like) for move in tuning.moves()]
-    tolerance, thin = jnp.asarray(plan.tolerance, dtype_of(like)), mode.thin or plan.thin
-
-    def transition(index: jax.Array, chain: Chain) -> Chain:
-        uniform = _low_discrepancy(plan.shared_key, index)
-        for number, step in enumerate(steps):
-            # Distinct keys are independent, so nothing needs folding in. This generator is quicker
-            # than JAX's default. Philox is too, but JAX 0.10 cannot shard it.
-            words = jnp.append(key_data, jnp.array([index, number], jnp.uint32))
-            own = jax.random.wrap_key_data(words, impl="threefry4x32")
-            cue = Cue(
-                own, uniform, tolerance, plan.one_step_probability, plan.adapts, mode.is_sharded
-            )
-            chain = step(chain, cue)
-        return chain
-
-    def draw(slot: jax.Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
-        def thinned(offset: jax.Array, carry: tuple[Chain, dict]) -> tuple[Chain, dict]:
-            chain, stats = carry
-            chain = transition(plan.first + slot * thin + offset, chain)
-            return chain, _with_transition(stats, chain.info, thin)
-
-        chain, record = state
-        chain, stats = jax.lax.fori_loop(
-            0, thin, thinned, (chain, _no_stats(like)), unroll=mode.thin == 1 or None
-        )
-        x, lp, weights = landscape.read(target, chain.point)
-        return chain, jax.tree.map(
-            lambda buffer, row: jax.lax.dynamic_update_index_in_dim(
-                buffer, jnp.asarray(row), slot, 0, allow_negative_indices=False
-            ),
-            record,
-            Record(target.recorded(x), stats | {"lp": lp}, chain.weights | weights),
-        )
-
-    zero, no = jnp.zeros((), dtype_of(like)), jnp.asarray(False)
-    start = like if is_charted else None
+def _resting(target: Target, tuning: Tuning, point: Point) -> Chain:
+    """A chain before its first transition."""
+    x = point.position
+    zero, no = jnp.zeros((), dtype_of(x)), jnp.asarray(False)
     error, integration_error = zero, point.energy.smoothed
     if tuning.periods is not None:
         error = jnp.zeros(tuning.num_tiles, zero.dtype)
         integration_error = None if integration_error is None else error
-    first = Chain(
+    start = None if tuning.chart is None else x
+    return Chain(
         point,
         _no_weights(target, tuning.spread),
         Info(zero, no, no, zero, zero, jnp.int32(0)),
-        Proposal(like, optax.tree.zeros_like(like), error, integration_error, start),
+        Proposal(x, optax.tree.zeros_like(x), error, integration_error, start),
     )
-    rows = record_layout(target, tuning.spread)
-    buffers = jax.tree.map(lambda row: jnp.zeros((capacity, *row.shape), row.dtype), rows)
-    chain, record = jax.lax.fori_loop(jnp.int32(0), plan.num_draws, draw, (first, buffers))
-    charted = landscape.read(target, chain.point).position if is_charted else None
-    proposals = None if point.energy.smoothed is None else chain.proposal
+
+
+def _draws_ahead(mode: Mode, capacity: int, like: PyTree, row: Record) -> int:
+    """For how many transitions an accelerator draws the noise at once, to save launches."""
+    if mode.platform in (None, "cpu") or mode.is_sharded or mode.thin is None:
+        return 0
+    count = capacity * mode.thin
+    fits = count * size(like) <= max(_LITTLE_NOISE, 2 * capacity * size(row.draws))
+    return count if count > 1 and fits else 0
+
+
+def _advance(
+    shared: Shared, capacity: int, mode: Mode, is_batch: bool, points: Point, keys: jax.Array
+) -> Chunk:
+    # The loop is outside vmap, which would turn each write of a draw into a scatter.
+    (target, tuning, plan), each = shared, functools.partial(_mapped, is_batch)
+    target, landscape, moves = kinks_in_penalty(target), tuning.landscape, tuning.moves()
+    axis = int(is_batch)
+    like = jax.tree.map(lambda x: jnp.zeros(x.shape[axis:], x.dtype), points.position)
+    steps, rows = [move.bind(target, like) for move in moves], record_layout(target, tuning.spread)
+    tolerance, thin = jnp.asarray(plan.tolerance, dtype_of(like)), mode.thin or plan.thin
+
+    def cues(key_data: jax.Array, offset: jax.Array) -> list[Cue]:
+        index = plan.first + offset
+        rest = (_low_discrepancy(plan.shared_key, index), tolerance, plan.one_step_probability)
+        # Distinct keys are independent, so nothing needs folding in. This generator is quicker
+        # than JAX's default. Philox is too, but JAX 0.10 cannot shard it.
+        words = [jnp.append(key_data, jnp.array([index, k], jnp.uint32)) for k in range(len(moves))]
+        own = [jax.random.wrap_key_data(word, impl="threefry4x32") for word in words]
+        return [Cue(key, *rest, plan.adapts, mode.is_sharded) for key in own]
+
+    def randomness(key_data: jax.Array, offset: jax.Array) -> list[PyTree]:
+        pairs = zip(moves, cues(key_data, offset), strict=True)
+        return [move.randomness(target, like, cue) for move, cue in pairs]
+
+    ahead: list[PyTree] = [None] * len(moves)
+    if count := _draws_ahead(mode, capacity, like, rows):
+        ahead = jax.vmap(lambda k: each(lambda key: randomness(key, k))(keys))(jnp.arange(count))
+
+    def transition(offset: jax.Array, chain: Chain, stats: dict) -> tuple[Chain, dict]:
+        def one_chain(chain: Chain, key_data: jax.Array, drawn: list[PyTree]) -> Chain:
+            for step, cue, own in zip(steps, cues(key_data, offset), drawn, strict=True):
+                chain = step(chain, cue._replace(drawn=own))
+            return chain
+
+        chain = each(one_chain)(chain, keys, pick(ahead, offset))
+        return chain, _with_transition(stats, chain.info, thin)
+
+    def row_of(chain: Chain, stats: dict) -> tuple[PyTree, jax.Array]:
+        x, lp, weights = landscape.read(target, chain.point)
+        # One write for all the scalars.
+        scalars = jax.tree.leaves((stats | {"lp": lp}, dict(chain.weights | weights)))
+        return target.recorded(x), jnp.stack([jnp.asarray(s, dtype_of(like)) for s in scalars])
+
+    first = each(functools.partial(_resting, target, tuning))(points)
+    no_stats = each(lambda _: _no_stats(like))(keys)
+
+    def draw(slot: jax.Array, state: tuple[Chain, PyTree]) -> tuple[Chain, PyTree]:
+        chain, stats = jax.lax.fori_loop(
+            0,
+            thin,
+            lambda k, carry: transition(slot * thin + k, *carry),
+            (state[0], no_stats),
+            unroll=mode.thin == 1 or None,
+        )
+        return chain, jax.tree.map(
+            lambda buffer, row: jax.lax.dynamic_update_index_in_dim(
+                buffer, row, slot, axis, allow_negative_indices=False
+            ),
+            state[1],
+            each(row_of)(chain, stats),
+        )
+
+    buffers = jax.tree.map(
+        lambda row: jnp.zeros((*row.shape[:axis], capacity, *row.shape[axis:]), row.dtype),
+        jax.eval_shape(each(row_of), first, no_stats),
+    )
+    chain, (draws, scalars) = jax.lax.fori_loop(
+        jnp.int32(0), plan.num_draws, draw, (first, buffers)
+    )
+    kinds, structure = jax.tree.flatten((rows.stats, rows.weights))
+    columns = [scalars[..., k].astype(kind.dtype) for k, kind in enumerate(kinds)]
+    charted = None
+    if tuning.chart is not None:
+        charted = each(lambda point: landscape.read(target, point).position)(chain.point)
+    proposals = None if points.energy.smoothed is None else chain.proposal
+    record = Record(draws, *jax.tree.unflatten(structure, columns))
     return Chunk(chain.point, proposals, record, charted)

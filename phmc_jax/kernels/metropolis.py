@@ -70,6 +70,13 @@ class Noise(NamedTuple):
 
     white: PyTree  # shaped like the position
     allowance: jax.Array  # the energy error that it may have
+    momentum: PyTree = None  # ``white``, with the covariance that a mass asks for
+
+    def under(self, mass: Mass) -> "Noise":
+        """With its momentum."""
+        if self.momentum is not None:
+            return self
+        return self._replace(momentum=mass.coupling.power(self.white, -0.5))
 
 
 def draw_noise(key: jax.Array, like: PyTree, is_sharded: bool = False) -> Noise:
@@ -103,8 +110,8 @@ def transition(
     drift: Drift | None = None,
 ) -> Transition:
     """Propose and test. ``tolerance`` forgives that much error, and is for warm-up alone."""
-    white, allowance = noise
-    phase = Phase(start.position, mass.coupling.power(white, -0.5), start.force)
+    white, allowance, first = noise.under(mass)
+    phase = Phase(start.position, first, start.force)
     x, momentum, force, bounces = leapfrog(
         potential, mass, phase, step_size, num_steps, drift=drift
     )

@@ -37,6 +37,7 @@ class Cue(NamedTuple):
     one_step_probability: Numeric
     adapts: Numeric = False  # whether warm-up will look at the outcome
     is_sharded: bool = False  # whether the position is, so that its noise must be too
+    drawn: PyTree = None  # the move's `randomness`, if that was drawn ahead
 
 
 Step: TypeAlias = Callable[[Chain, Cue], Chain]
@@ -48,6 +49,10 @@ class Move(Node):
     @abc.abstractmethod
     def bind(self, target: Target, like: PyTree) -> Step:
         """The move on this target. What all its calls share is computed here."""
+
+    def randomness(self, target: Target, like: PyTree, cue: Cue) -> PyTree:
+        """What the move draws whatever the state, if it can take that from ``cue.drawn``."""
+        return None
 
 
 class Hamiltonian(Move):
@@ -64,12 +69,15 @@ class Hamiltonian(Move):
             return 1
         return trajectory_steps(cue.uniform, self.mean_steps, JITTER, cue.one_step_probability)
 
+    def randomness(self, target: Target, like: PyTree, cue: Cue) -> PyTree:
+        return cue.drawn or draw_noise(cue.key, like, cue.is_sharded).under(self.mass)
+
     def bind(self, target: Target, like: PyTree) -> Step:
         potential = self.landscape.potential(target, like)
         drift = drift_for(potential, self.mass, self.step_size)
 
         def step(chain: Chain, cue: Cue) -> Chain:
-            noise, num_steps = draw_noise(cue.key, like, cue.is_sharded), self.num_steps(cue)
+            noise, num_steps = self.randomness(target, like, cue), self.num_steps(cue)
             point, info, proposal = transition(
                 potential,
                 self.mass,

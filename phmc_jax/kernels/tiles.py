@@ -58,7 +58,7 @@ def allows_tiles(target: Target, like: PyTree) -> bool:
 class _Draw(NamedTuple):
     """The randomness of a transition."""
 
-    grid: Grid
+    offsets: list[jax.Array]
     is_free: jax.Array
     momentum: jax.Array
     allowance: Array  # the energy error that each tile may have
@@ -90,7 +90,7 @@ def _draw(cue: Cue, like: jax.Array, periods: tuple[int, ...], reach: LocalTerms
     offsets, lines = stored(is_true, place_lines)
     is_free = functools.reduce(jnp.logical_and, lines)
     allowance = cue.tolerance / math.prod(counts) - jnp.log1p(-of_tiles)
-    return _Draw(Grid(like.shape, periods, offsets), is_free, is_free * normal, allowance)
+    return _Draw(offsets, is_free, is_free * normal, allowance)
 
 
 def _on_grid(change: Callable[..., jax.Array], tree: PyTree, *others: PyTree) -> PyTree:
@@ -105,6 +105,11 @@ class Tiled(Hamiltonian):
     """
 
     periods: tuple[int, ...] = static()
+
+    def randomness(self, target: Target, like: PyTree, cue: Cue) -> _Draw:
+        reach = reach_of_potential(target, like)
+        assert reach is not None
+        return _draw(cue, grid_leaf(like), self.periods, reach)
 
     def bind(self, target: Target, like: PyTree) -> Step:
         potential, reach = self.landscape.potential(target, like), reach_of_potential(target, like)
@@ -149,7 +154,8 @@ class Tiled(Hamiltonian):
             return smoothed.values - terms(x)[1]
 
         leaf, num_steps, is_true = grid_leaf(old.position), self.num_steps(cue), cue.uniform >= 0
-        grid, is_free, white, allowance = _draw(cue, leaf, self.periods, reach)
+        offsets, is_free, white, allowance = cue.drawn or _draw(cue, leaf, self.periods, reach)
+        grid = Grid(leaf.shape, self.periods, offsets)
         mass = Mass(_on_grid(lambda scale: is_free * scale, self.mass.scale))
         start = Phase(old.position, _on_grid(lambda _: white, old.position), old.force)
         end = leapfrog(potential, mass, start, self.step_size, num_steps, True)

@@ -29,7 +29,7 @@ _NO_VOLUME = (
 
 
 def _indicator(inside: jax.Array, like: PyTree) -> jax.Array:
-    return jnp.where(inside, 0, jnp.inf).astype(dtype_of(like))
+    return jnp.where(inside, jnp.zeros((), dtype_of(like)), jnp.inf)
 
 
 def project(projection: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:

@@ -48,7 +48,7 @@ def _modelled_covariance(
     precision = curvature + ((rows * scale).T * springs) @ (rows * scale)
 
     own = jnp.abs(jnp.diag(precision))
-    ridge = jnp.where(own > 0, MAX_GROWTH**-2, 1)
+    ridge = jnp.where(own > 0, MAX_GROWTH**-2, jnp.ones_like(own))
     unit = jax.lax.rsqrt(own + ridge)
     values, vectors = jnp.linalg.eigh(precision * unit * unit[:, None])
     values = jnp.abs(values) + (ridge * unit**2) @ vectors**2

@@ -35,7 +35,7 @@ CHARTS = {
 
 @pytest.mark.parametrize("name", CHARTS)
 def test_the_jacobian_and_the_inverse(name, float64, monkeypatch):
-    monkeypatch.setattr(diagonalise, "_MAX_DENSE", 10)
+    monkeypatch.setattr(diagonalise, "MAX_DENSE", 10)
     target, start = prepare(*CHARTS[name]())
     chart = jax.jit(lambda target, start: fit_chart(target, start))(target, start)
     assert isinstance(chart.basis, Eigenbasis if name == "dense" else Waves)

@@ -34,7 +34,7 @@ def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, counts: Array
     like, groups = jax.tree.map(lambda x: x[0, 0], draws), len(sums.histogram)
     rows = jax.vmap(jax.vmap(flatten))(draws).astype(origin.dtype)
 
-    def by_group(values: jax.Array) -> jax.Array:
+    def by_group(values: Array) -> jax.Array:
         kept = jnp.where(jnp.expand_dims(is_kept, range(1, values.ndim)), values, 0)
         return kept.reshape(groups, -1, *values.shape[1:]).sum(1, dtype=values.dtype)
 
