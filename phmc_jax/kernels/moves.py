@@ -13,6 +13,8 @@ from phmc_jax.kernels.landscapes import Charted, Landscape
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.metropolis import Info, Proposal, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import Point
+from phmc_jax.kernels.rescaling import may_separate, rescale
+from phmc_jax.kernels.streams import substream
 from phmc_jax.penalties.unknown_weight import draw_weights
 from phmc_jax.target import Target
 
@@ -107,19 +109,25 @@ class DrawWeights(Move):
 
 
 class RedrawWeights(Move):
-    """The same, where the weights are among the coordinates. The position stays as it is."""
+    """The same, where the weights are among the coordinates. Classifiers are rescaled first."""
 
     landscape: Charted
 
     def bind(self, target: Target, like: PyTree) -> Step:
         chart, potential = self.landscape.chart, self.landscape.potential(target, like)
+        rescales = may_separate(target)
 
         def step(chain: Chain, cue: Cue) -> Chain:
             old = chain.point
             with jax.default_matmul_precision("highest"):
                 x = chart.place(target, old.position).position
-                weights = jnp.stack(list(draw_weights(cue.key, target.penalty, x).values()))
-            point = potential.point(chart.reweigh(target, old.position, jnp.log(weights)))
+                x = rescale(substream(cue.key, 7), target, x) if rescales else x
+                logs = jnp.log(jnp.stack(list(draw_weights(cue.key, target.penalty, x).values())))
+            point = potential.point(
+                chart.locate(target, x, logs)
+                if rescales
+                else chart.reweigh(target, old.position, logs)
+            )
             return chain._replace(
                 point=point.without_smoothed() if old.energy.smoothed is None else point,
                 proposal=chain.proposal._replace(start=point.position),

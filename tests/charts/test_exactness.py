@@ -14,6 +14,7 @@ from phmc_jax.charts.bases import Eigenbasis, Waves
 from phmc_jax.charts.bounds import Bounds
 from phmc_jax.charts.gaussian import Gaussian
 from phmc_jax.likelihoods import families
+from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.operators import Design
 from phmc_jax.penalties import L1, Box, UnknownWeight
@@ -116,3 +117,22 @@ def test_a_wrong_jacobian_of_the_bounds_is_caught(patch):
 def test_the_gamma_sampler(shape):
     draws = jax.vmap(draw_gamma, (0, None))(jax.random.split(KEY, 100_000), jnp.float32(shape))
     assert_distributed(draws, stats.gamma(shape).cdf)
+
+
+def test_rescaling_keeps_the_posterior_of_separable_classes():
+    X, generator = np.array([[1, 0.5], [-1, 0.3], [0.2, 1], [0.4, -2]]), np.random.default_rng(0)
+    weight = generator.gamma(3, 1 / 3, 10**6)
+    x = generator.laplace(size=(10**6, 2)) / weight[:, None]
+    is_kept = generator.exponential(size=10**6) > np.logaddexp(0, -(x @ X.T) * [1, -1, 1, -1]).sum(
+        1
+    )
+    starts, truth = np.split(np.column_stack([x, weight])[is_kept][:40_000], 2)
+    f = Likelihood(Bernoulli(), Design(X), np.array([1.0, 0, 1, 0]))
+    target = phmc.Target(f, UnknownWeight(L1(), shape=3.0, rate=3.0))
+    _, tuning = phmc.warm_up(KEY, target, initial_positions=starts[:4, :2])
+    # With so short a step, only the rescaling moves the coefficients.
+    tuning = tuning.replace(step_size=1e-5, trajectory_length=1e-5)
+    chains = phmc.run_chains(KEY, target, starts[:, :2], tuning, num_draws=1, thin=10)
+    ends = np.column_stack([chains.positions, chains.weights["weight"]])
+    assert np.std(np.log(np.abs(ends / starts)[:, 0])) > 0.5
+    assert stats.ks_2samp(ends, truth).pvalue.min() > FALSE_ALARM / 3

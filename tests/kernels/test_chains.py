@@ -71,7 +71,7 @@ def test_a_batch_gives_the_draws_of_chains_in_turn():
 
 
 def test_the_noise_is_jax_s_normal(precision):
-    expected = jax.random.normal(KEY, (1002,), precision)
+    expected = jax.random.normal(KEY, (1002,), precision)[:1000]
     noise = draw_noise(KEY, jnp.zeros(1000)).white
     assert noise.dtype == precision
     np.testing.assert_allclose(noise, expected, rtol=2 * np.finfo(precision).eps)

@@ -78,7 +78,7 @@ def test_leapfrog_is_reversible_and_keeps_volume(force, float64):
     @jax.jit
     def flow(z):
         start = Phase(z[:3], z[3:], potential.force(z[:3]))
-        x, momentum, _ = leapfrog(potential, as_mass([1, 2, 0.5], z[:3], True), start, 0.1, 12)
+        x, momentum, *_ = leapfrog(potential, as_mass([1, 2, 0.5], z[:3]), start, 0.1, 12)
         return jnp.concatenate([x, -momentum])
 
     z = jnp.concatenate([x, jnp.array([1.0, -2.0, 0.5])])
@@ -87,7 +87,7 @@ def test_leapfrog_is_reversible_and_keeps_volume(force, float64):
 
 
 def test_momentum_covariance_is_the_mass():
-    mass = as_mass([[2, 1], [1, 1]], jnp.zeros(2), False)
+    mass = as_mass([[2, 1], [1, 1]], jnp.zeros(2))
     root = jax.jacobian(lambda white: mass.coupling.power(white, -0.5) / mass.scale)(jnp.zeros(2))
     np.testing.assert_allclose(root @ root.T, [[1, -1], [-1, 2]], atol=1e-5)
     np.testing.assert_allclose(mass.inverse, [[2, 1], [1, 1]], rtol=1e-5)

@@ -10,9 +10,12 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax import _platforms
+from phmc_jax.kernels.chains import Mode, Shared, sampling_plan
+from phmc_jax.kernels.executor import Executor
 from phmc_jax.sampling.devices import choice
 from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.sampling.run import Run
+from phmc_jax.target import prepare
 from tests.truth import KEY, assert_virial, squares
 
 TARGET = phmc.Target(squares, phmc.penalties.NuclearNorm(1.0), (np.eye(6),))
@@ -53,6 +56,24 @@ def test_the_draws_are_exact_and_the_summaries_are_theirs(accelerator, tmp_path,
     with pytest.warns(phmc.SamplingWarning, match="Interrupted"):
         longer = phmc.sample(KEY, TARGET, np.eye(6), num_draws=10**5, **options)
     assert 1000 < longer.num_draws == phmc.load(tmp_path).num_draws < 10**5
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+@pytest.mark.parametrize("size", [3, 40], ids=["dense mass", "tiles"])
+def test_noise_drawn_ahead_gives_the_same_draws(size, float64):
+    image = np.random.default_rng(0).normal(size=(size, size))
+    target, start = prepare(phmc.Target(squares, phmc.penalties.TotalVariation(), (image,)), image)
+    tuned = phmc.sample(KEY, target, start, num_warmup=100, num_draws=10)
+    assert (tuned.tuning.periods is None) == (size == 3)
+    shared = Shared(target, tuned.tuning, sampling_plan(np.ones(2, np.uint32), 5, 3, 2))
+
+    def draws(platform):
+        executor = Executor(4, Mode(platform, thin=2))
+        keys = np.arange(8, dtype=np.uint32).reshape(4, 2)
+        return executor.restart(shared, tuned.positions, keys).record
+
+    for ahead, in_turn in zip(*(jax.tree.leaves(draws(p)) for p in ("gpu", "cpu")), strict=True):
+        np.testing.assert_allclose(ahead, in_turn, atol=1e-8)
 
 
 def test_a_problem_that_cannot_fit_is_refused(monkeypatch):
