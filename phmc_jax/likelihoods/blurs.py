@@ -150,7 +150,7 @@ class Blur(Operator):
             the kernel's length less one.
 
     Example:
-        >>> Blur([0.5, 0.5], boundary="valid")([0.0, 2.0, 4.0]).round(3).tolist()
+        >>> [round(float(v), 3) for v in Blur([0.5, 0.5], boundary="valid")([0.0, 2.0, 4.0])]
         [1.0, 3.0]
     """
 

@@ -58,6 +58,14 @@ def _modelled_covariance(
     return half @ half.T
 
 
+def _decomposed(covariance: jax.Array) -> tuple[jax.Array, ...]:
+    """Its sds, whether it is sound, and the eigenvalues and eigenvectors of its correlation."""
+    sd = jnp.sqrt(jnp.diag(covariance))
+    correlation = covariance / sd / sd[:, None]
+    is_sound, identity = jnp.all(jnp.isfinite(correlation)), jnp.eye(len(sd), dtype=sd.dtype)
+    return sd, is_sound, *eigen_power(jnp.where(is_sound, correlation, identity), 1)
+
+
 class WalledEstimator(DiagonalEstimator):
     """Dense under slanted walls; under bounds, only if that promises less work."""
 
@@ -85,13 +93,14 @@ class WalledEstimator(DiagonalEstimator):
         has_enough = (moments.total > _DRAWS_AN_ENTRY * dimension) & ~jnp.asarray(self.is_early)
         modelled = _modelled_covariance(self.target, old.scale, moments, scale)
         covariance = jnp.where(has_enough, moments.products[0] / moments.total, modelled)
-        sd = jnp.sqrt(jnp.diag(covariance))
-        correlation = covariance / sd / sd[:, None]
-        is_dense = jnp.all(jnp.isfinite(correlation))
-        values, vectors = eigen_power(jnp.where(is_dense, correlation, jnp.diag(scale > 0)), 1)
+        sd, is_dense, values, vectors = _decomposed(covariance)
         if not has_slanted_walls(self.target.penalty):
+            # Chains in different modes look correlated too, but the curvature does not show it.
+            steps = jnp.minimum(
+                *(orbit_steps(jnp.log(v)) for v in (values, _decomposed(modelled)[2]))
+            )
             work = float(self.force_cost) + dimension * ENTRY_COST
-            is_dense &= orbit_steps(jnp.log(values)) * work > _BOUNCE_COST * (work + dimension**2)
+            is_dense &= steps * work > _BOUNCE_COST * (work + dimension**2)
             is_dense &= ~jnp.asarray(self.is_early)
         coupling = self._coupling(jnp.log(values), vectors.T, is_dense)
         return Mass(unflatten(jnp.where(is_dense, sd, scale), old.scale), coupling)

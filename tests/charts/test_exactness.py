@@ -128,11 +128,11 @@ def test_rescaling_keeps_the_posterior_of_separable_classes():
     )
     starts, truth = np.split(np.column_stack([x, weight])[is_kept][:40_000], 2)
     f = Likelihood(Bernoulli(), Design(X), np.array([1.0, 0, 1, 0]))
-    target = phmc.Target(f, UnknownWeight(L1(), shape=3.0, rate=3.0))
-    _, tuning = phmc.warm_up(KEY, target, initial_positions=starts[:4, :2])
+    target = phmc.Target(f, {"beta": UnknownWeight(L1(), shape=3.0, rate=3.0)})
+    _, tuning = phmc.warm_up(KEY, target, initial_positions={"beta": starts[:4, :2]})
     # With so short a step, only the rescaling moves the coefficients.
     tuning = tuning.replace(step_size=1e-5, trajectory_length=1e-5)
-    chains = phmc.run_chains(KEY, target, starts[:, :2], tuning, num_draws=1, thin=10)
-    ends = np.column_stack([chains.positions, chains.weights["weight"]])
+    chains = phmc.run_chains(KEY, target, {"beta": starts[:, :2]}, tuning, num_draws=1, thin=10)
+    ends = np.column_stack([chains.positions["beta"], chains.weights["weight"]])
     assert np.std(np.log(np.abs(ends / starts)[:, 0])) > 0.5
     assert stats.ks_2samp(ends, truth).pvalue.min() > FALSE_ALARM / 3

@@ -203,9 +203,9 @@ def test_tiles_under_a_blur(boundary):
 
 def test_tiles_with_an_unknown_weight_and_noise():
     model = phmc.models.tv_denoising(
-        problems.shapes(12) + NOISE[:12, :12] / 4, weight=None, noise=None
+        problems.shapes(24) + NOISE[:24, :24] / 4, weight=None, noise=None
     )
-    tiled, whole = with_tiles(model, (4, 4), 20_000), phmc.sample(KEY, *model, num_draws=3000)
+    tiled, whole = with_tiles(model, (8, 8), 10_000), phmc.sample(KEY, *model, num_draws=3000)
     for read in (lambda r: r.draws["log_noise"], lambda r: np.log(r.weights["weight"])):
         assert_mean(read(tiled), read(whole).mean(), standard_error(read(whole)))
 

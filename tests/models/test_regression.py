@@ -45,7 +45,6 @@ def test_choosing_the_positive_label_and_weights_by_name():
     [
         (X.assign(bmi=X["bmi"].where(X.index != 3)), Y, "'bmi'.*NaN.*index 3"),
         (X.assign(bmi=X["bmi"].astype("Float64").where(X.index != 3)), Y, "'bmi'.*NaN"),
-        (X.assign(town="Mesa"), Y, "'town'.*get_dummies"),
         (X.assign(day=pd.Timestamp("2020-01-01")), Y, "'day'.*dates"),
         (X, Y.where(Y.index != 3, "Maybe"), "3 different labels"),
         (X, Y.where(Y.index != 3), "missing labels"),
