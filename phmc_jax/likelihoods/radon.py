@@ -1,40 +1,58 @@
 """Parallel-beam tomography."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._trees import Array, PyTree, static
+from phmc_jax._platforms import by_platform
+from phmc_jax._trees import Array, Node, PyTree, static
 from phmc_jax.likelihoods.operators import Operator, Shape
 
+# A CPU adds up this many entries of every row in one pass, which keeps the sums in its cache.
+_AT_ONCE = 4
 
-class _Rows(NamedTuple):
+
+class SparseRows(Node):
     """A sparse matrix whose rows are padded to one length, so that a product scatters nothing."""
 
-    columns: Array  # (place in the row, row)
+    columns: Array  # (pass, place in the pass, row)
     values: Array
 
     @classmethod
-    def of(cls, matrix: Any) -> "_Rows":
+    def of(cls, matrix: Any) -> Self:
+        """From SciPy's compressed rows."""
         lengths = np.diff(matrix.indptr)
-        is_filled = np.arange(lengths.max()) < lengths[:, None]
-        columns, values = np.zeros(is_filled.shape, np.uint32), np.zeros(is_filled.shape)
+        is_filled = np.arange(-(-lengths.max() // _AT_ONCE) * _AT_ONCE) < lengths[:, None]
+        columns = np.zeros(is_filled.shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
+        values = np.zeros(is_filled.shape)
         columns[is_filled], values[is_filled] = matrix.indices, matrix.data
-        return cls(np.ascontiguousarray(columns.T), np.ascontiguousarray(values.T))
+        return cls(*(each.T.reshape(-1, _AT_ONCE, len(each)).copy() for each in (columns, values)))
 
     def times(self, vector: jax.Array) -> jax.Array:
-        return jnp.sum(
-            self.values * vector.ravel().at[self.columns].get(mode="promise_in_bounds"), 0
+        """The product with the flattened vector."""
+
+        def terms(columns: Array, values: Array) -> Array:
+            return values * vector.ravel().at[columns.astype(np.uint32)].get(
+                mode="promise_in_bounds"
+            )
+
+        def add_pass(total: jax.Array, part: tuple[Array, Array]) -> tuple[jax.Array, None]:
+            return total + sum(map(terms, *part)), None
+
+        zeros = jnp.zeros(self.values.shape[-1], jnp.result_type(vector, self.values))
+        return by_platform(
+            cpu=lambda: jax.lax.scan(add_pass, zeros, (self.columns, self.values))[0],
+            accelerator=lambda: jnp.sum(terms(self.columns, self.values), (0, 1)),
         )
 
 
 class _Projector(Operator):
-    forward: _Rows
-    backward: _Rows
+    forward: SparseRows
+    backward: SparseRows
     shape: Shape = static()  # of the sinogram
 
     def apply(self, signal: jax.Array) -> jax.Array:
@@ -103,7 +121,9 @@ class Radon(Operator):
             [_projection(shape[0], width, a) for a in np.radians(self.angles)], "csr"
         )
         matrix = by_angle[np.arange(by_angle.shape[0]).reshape(-1, width).T.ravel()]
-        return _Projector(_Rows.of(matrix), _Rows.of(matrix.T.tocsr()), (width, len(self.angles)))
+        return _Projector(
+            SparseRows.of(matrix), SparseRows.of(matrix.T.tocsr()), (width, len(self.angles))
+        )
 
     def apply(self, signal: jax.Array) -> jax.Array:
         return self.fitted(signal.shape).apply(signal)

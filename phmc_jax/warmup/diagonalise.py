@@ -11,6 +11,7 @@ from phmc_jax._trees import random_signs, size
 from phmc_jax.charts.bases import Basis, Eigenbasis, Waves
 from phmc_jax.charts.gaussian import Gaussian, Leading, Spectrum
 from phmc_jax.likelihoods.operators import Identity
+from phmc_jax.likelihoods.radon import SparseRows
 from phmc_jax.penalties.mimicry import OnGrid
 from phmc_jax.penalties.unknown_weight import terms_by_leaf
 from phmc_jax.warmup.quadratic import Quadratic, Surrogate, VectorMap
@@ -57,9 +58,10 @@ def _plain_waves(surrogate: Surrogate) -> Waves:
 def rows_of_data(surrogate: Surrogate) -> int | None:
     """The number of rows of a wide matrix that could multiply a leaf: a guess at f's rank."""
     lengths = {size(leaf) for leaf in jax.tree.leaves(surrogate.signal)}
-    shapes = [
-        np.shape(leaf) for leaf in jax.tree.leaves((surrogate.target.f, surrogate.target.args))
-    ]
+    data = jax.tree.leaves(
+        (surrogate.target.f, surrogate.target.args), lambda node: isinstance(node, SparseRows)
+    )
+    shapes = [np.shape(leaf) for leaf in data if not isinstance(leaf, SparseRows)]
     wide = [min(s) for s in shapes if len(s) == 2 and 1 < min(s) < max(s) and max(s) in lengths]
     return max(wide) if wide and max(wide) <= _MAX_ROWS else None
 
@@ -159,10 +161,15 @@ def _suits_waves(terms: list[Quadratic], has_noise: bool) -> jax.Array:
     return ~(is_uneven & (jnp.median(error) <= 1e-3 * jnp.mean(data)))
 
 
-def _with_leading(found: Diagonalised, data: Quadratic, num_rows: int) -> Diagonalised:
+def _with_leading(
+    found: Diagonalised, data: Quadratic, num_rows: int, is_in_waves: bool
+) -> Diagonalised:
     """Move the data's curvature on the penalised entries from the diagonal to its eigenvectors."""
     curvature, pull = found.gaussian.diagonal
-    is_free = jnp.sum(curvature[1:], 0) == 0
+    prior = jnp.sum(curvature[1:], 0) / found.scale**2
+    # In waves, a penalty's null space shows as rounding.
+    rounding = (100 * jnp.finfo(prior.dtype).eps) ** 2 * is_in_waves
+    is_free = prior <= rounding * jnp.max(prior)
     curvature = jnp.asarray(curvature).at[0].multiply(is_free) / found.scale**2
     found = _normalised(found.basis, curvature, jnp.asarray(pull) / found.scale)
     scale, (curvature, pull) = found.scale * ~is_free, found.gaussian.diagonal
@@ -198,4 +205,4 @@ def diagonalise(surrogate: Surrogate, terms: list[Quadratic]) -> Diagonalised:
     curvature = jnp.stack([_diagonal(term) for term in terms])
     found = _normalised(basis, curvature, jnp.stack([term.pull for term in terms]))
     num_rows = rows_of_data(surrogate)
-    return found if num_rows is None else _with_leading(found, terms[0], num_rows)
+    return found if num_rows is None else _with_leading(found, terms[0], num_rows, any(basis.axes))

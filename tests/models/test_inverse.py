@@ -148,3 +148,16 @@ def test_a_function_or_a_matrix_serves_as_the_operator():
 def test_refusals(observed, operator, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         inverse_problem(observed, operator, p.TotalVariation(), **options)
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+@pytest.mark.parametrize("kind", ["radon", "wide matrix"])
+def test_few_measurements_of_a_large_image_do_not_freeze_the_chains(kind):
+    truth = problems.shapes(34)
+    matrix = RANDOM.uniform(size=(60, truth.size)) / 30
+    operator = Radon(6) if kind == "radon" else matrix
+    data = RANDOM.normal(operator(truth) if kind == "radon" else matrix @ truth.ravel(), 0.2)
+    model = inverse_problem(data, operator, p.TotalVariation(20.0), noise=0.2, shape=truth.shape)
+    result = phmc.sample(KEY, *model, num_draws=400)
+    assert_mean(slopes_along_rays(model.target, result.draws), truth.size)
+    assert np.median(result.ess()) > 100
