@@ -40,13 +40,14 @@ class SparseRows(Node):
                 mode="promise_in_bounds"
             )
 
-        def add_pass(total: jax.Array, part: tuple[Array, Array]) -> tuple[jax.Array, None]:
-            return total + sum(map(terms, *part)), None
+        def add_pass(k: jax.Array, total: jax.Array) -> Array:
+            return total + sum(terms(columns[k, j], values[k, j]) for j in range(_AT_ONCE))
 
+        columns, values = jnp.asarray(self.columns), jnp.asarray(self.values)
         zeros = jnp.zeros(self.values.shape[-1], jnp.result_type(vector, self.values))
         return by_platform(
-            cpu=lambda: jax.lax.scan(add_pass, zeros, (self.columns, self.values))[0],
-            accelerator=lambda: jnp.sum(terms(self.columns, self.values), (0, 1)),
+            cpu=lambda: jax.lax.fori_loop(0, len(values), add_pass, zeros),
+            accelerator=lambda: jnp.sum(terms(columns, values), (0, 1)),
         )
 
 
