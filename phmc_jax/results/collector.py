@@ -60,7 +60,7 @@ class Collector:
                 total += np.square(means, dtype=np.promote_types(means.dtype, np.float32)).sum(0)
 
     def add(self, record: Record) -> None:
-        """Append a chunk. One read back from disk has no draws if they were only summarised."""
+        """Append a chunk. It has no draws if they are in place, or were only summarised."""
         num_chains, num_draws = record.stats["lp"].shape
         if self.running is not None and record.draws is not None:
             leaves = [x.reshape(num_chains, num_draws, -1) for x in jax.tree.leaves(record.draws)]
@@ -69,9 +69,8 @@ class Collector:
                 draw = rows[0] if len(rows) == 1 else np.concatenate(rows, 1)
                 self._summarise(draw if draw.dtype.kind == "f" else draw.astype(float))
             record = record._replace(draws=None)
-        for buffer, rows in zip(
-            jax.tree.leaves(self.buffers), jax.tree.leaves(record), strict=True
-        ):
+        buffers = self.buffers._replace(draws=None) if record.draws is None else self.buffers
+        for buffer, rows in zip(jax.tree.leaves(buffers), jax.tree.leaves(record), strict=True):
             buffer[:, self.count : self.count + num_draws] = rows
         self.count += num_draws
 

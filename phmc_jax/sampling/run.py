@@ -245,7 +245,8 @@ class Run:
         def launch(points: Point | None, done: int) -> tuple[Chunk, int]:
             assert points is not None
             length = min(self.chunk_length, count - done)
-            return placement.advance(self._shared(length, done), points, keys), length
+            room = collector.between(done, done + length).draws
+            return placement.advance_into(room, self._shared(length, done), points, keys), length
 
         while collector.count < count and not stop:
             began = time.perf_counter()

@@ -10,9 +10,10 @@ import numpy as np
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._shards import on_host
-from phmc_jax._trees import PyTree, pick, size
-from phmc_jax.kernels.chains import Mode
+from phmc_jax._trees import Array, PyTree, pick, size
+from phmc_jax.kernels.chains import Chunk, Mode, Shared
 from phmc_jax.kernels.executor import Executor
+from phmc_jax.kernels.potential import Point
 from phmc_jax.warmup.stretch import Warmed, stretch
 
 T = TypeVar("T")
@@ -63,6 +64,10 @@ class Placement(Executor):
     def warm(self, *args: PyTree) -> Warmed:
         """Run `stretch`."""
         return Compiled(stretch)(*args, executor=self.inner())
+
+    def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
+        """`advance`. It may write the draws straight to ``room``, and then returns none."""
+        return self.advance(shared, points, keys)
 
     def by_group(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
         """Update the first argument, whose leading axis is split among the groups."""

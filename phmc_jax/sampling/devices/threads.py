@@ -91,6 +91,11 @@ class Threads(Placement):
         record = jax.tree.map(lambda x: np.asarray(x)[:, : shared.plan.num_draws], chunk.record)
         return chunk._replace(record=record)
 
+    def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
+        chunk = self._advance_group(shared, points, keys)
+        jax.tree.map(np.copyto, room, chunk.record.draws)
+        return chunk._replace(record=chunk.record._replace(draws=None))
+
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         return self._advance_group(shared, self._initialise_group(shared, positions), keys)
 
@@ -99,6 +104,12 @@ class Threads(Placement):
 
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
         return self._by_group(self._advance_group, shared, points, keys)
+
+    def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
+        # Only slices are views of the room. Each core then copies its own draws, and only once.
+        if room is None or not all(isinstance(group, slice) for group in self.groups):
+            return self.advance(shared, points, keys)
+        return self._by_group(self._fill_group, shared, points, keys, room)
 
     def restart(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         return self._by_group(self._restart_group, shared, positions, keys)
