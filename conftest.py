@@ -15,6 +15,8 @@ flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_lev
 if jaxlib.__version__.startswith("0.10."):  # later releases lack the flag
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# No test reads the source lines in a compiled program, and recording them slows every lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     # Workers that each spread over all cores slow each other down.

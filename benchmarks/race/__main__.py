@@ -13,8 +13,10 @@ from benchmarks.race.judging import bias, by_seed, judged, spread
 from benchmarks.race.ledger import Ledger, Run
 from benchmarks.race.settings import (
     BIASED,
+    DROPPED,
     GRADIENT_PEERS,
     NUTS,
+    ONE_SEED,
     OURS,
     PEERS,
     SAMPLERS,
@@ -43,7 +45,11 @@ def _finalists(runs: list[Run], sampler: str) -> list[dict[str, Any]]:
 
 
 def _race(problem: str, seed: int, options: Any, machine: dict[str, Any], ledger: Ledger) -> None:
+    if seed > 0 and problem in ONE_SEED and not options.whole:
+        return
     for sampler in options.samplers:
+        if sampler in DROPPED.get(problem, ()) and not options.whole:
+            continue
         if seed == 0:
             settings = candidates(sampler, problem, machine)
         else:
@@ -117,6 +123,7 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=[OURS, *PEERS])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=15, help="seconds of sampling in a run")
+    parser.add_argument("--whole", action="store_true", help="drop no peer and no seed")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --output")
     options = parser.parse_args()
     machine = common.in_fresh_process("benchmarks.common", "hardware")

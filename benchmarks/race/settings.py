@@ -17,10 +17,16 @@ _ONLY_ON = {
     "gibbs": ("trend",),
     **dict.fromkeys(BIASED, ("deblur", "deblur-256")),
 }
-# Their warm-up alone would take minutes there.
-_NOT_ON = dict.fromkeys(GRADIENT_PEERS, ("deblur-256",)) | {
-    "blackjax_chees": ("deblur", "deblur-256")
+# Left out unless asked for. On deblur their warm-up alone takes minutes, and elsewhere they have lost
+# to another peer by three times or more.
+DROPPED = {
+    "pima": ("blackjax_mclmc",),
+    "checkerboard": ("blackjax_chees",),
+    "tv": ("blackjax_chees", "blackjax_mclmc"),
+    "deblur": GRADIENT_PEERS,
+    "deblur-256": GRADIENT_PEERS,
 }
+ONE_SEED = ("deblur-256",)
 
 
 def _specialist(sampler: str, problem: str, units: int) -> list[dict[str, Any]]:
@@ -32,7 +38,7 @@ def _specialist(sampler: str, problem: str, units: int) -> list[dict[str, Any]]:
 
 def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict[str, Any]]:
     """On a CPU, vectorised chains pay on small problems only; on an accelerator, always."""
-    if problem not in _ONLY_ON.get(sampler, [problem]) or problem in _NOT_ON.get(sampler, ()):
+    if problem not in _ONLY_ON.get(sampler, [problem]):
         return []
     dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
     units = machine["cores"] if on_cpu else machine["devices"]
@@ -44,7 +50,11 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
         smoothing = {"smoothing": 1e-12} if sampler == UNSMOOTHED else {}
         return [{"num_chains": count} | smoothing for count in (2 * units, *counts[1:])]
     # Stan's usual warm-up of 1000 iterations would only slow the peers' cold start.
-    shared = {"warmup": 500, "length": 100 if dimension < 1000 else 25}
+    # The checkerboard's entries are all alike, so its mass is soon learned.
+    shared = {
+        "warmup": 200 if problem == "checkerboard" else 500,
+        "length": 100 if dimension < 1000 else 25,
+    }
     if sampler in NUTS:
         # A dense mass needs more warm-up draws than dimensions, and then costs more than it gains.
         return [shared | {"chains": n, "dense": dimension < 100} for n in counts]

@@ -136,7 +136,7 @@ def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
     tables.refuse_traced(X, "X")
     frame = None if _inputs.is_sparse(X) else tables.as_frame(X, "X")
     if 0 in np.shape(X if frame is None else frame.columns)[-1:] and np.ndim(X) == 2:
-        raise ValueError("X has no columns. Pass at least one covariate.")
+        raise ValueError("X has no columns. Pass a covariate, and check the separator of the file.")
     if frame is None:
         coding = Coding((matrix := _matrix(X)).shape[1])
     else:

@@ -1,6 +1,7 @@
 """Read classes from labels of any kind."""
 
 import itertools
+import unicodedata
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,7 +12,9 @@ from phmc_jax.models.tables import as_series, vector
 
 
 def _sort_key(label: Any) -> Any:
-    return label.strip().casefold() if isinstance(label, str) else label
+    if not isinstance(label, str):
+        return label
+    return unicodedata.normalize("NFKC", label).strip().casefold()
 
 
 def declared_order(series: Any) -> list[Any] | None:
@@ -42,8 +45,9 @@ def classes_in(labels: np.ndarray, order: list[Any] | None, name: str) -> list[A
     for first, second in itertools.pairwise(found):
         if _sort_key(first) == _sort_key(second):
             raise ValueError(
-                f"{name} holds {first!r} and {second!r}, which differ only in letter case or "
-                "spaces. Spell each label one way, for instance with .str.strip().str.lower()."
+                f"{name} holds {first!r} and {second!r}, which differ only in letter case, "
+                "spaces or Unicode form. Spell each label one way, for instance with "
+                ".str.normalize('NFKC').str.strip().str.lower()."
             )
     return found if order is None else sorted(found, key=order.index)
 

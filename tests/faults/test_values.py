@@ -126,7 +126,7 @@ def test_the_higher_of_ordered_labels_is_one_and_the_summary_says_so(labels):
 
 @pytest.mark.parametrize("labels", [["Yes", "yes"] * 2, ["Yes", "No", "Yes ", "No"]])
 def test_labels_that_differ_only_in_spelling(labels):
-    with pytest.raises(ValueError, match="differ only in letter case or spaces"):
+    with pytest.raises(ValueError, match="differ only in letter case, spaces"):
         models.logistic_regression(np.array(Y), labels, weight=1.0)
 
 

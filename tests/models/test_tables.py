@@ -118,3 +118,10 @@ def test_a_matrix_keeps_its_mean_level():
     model = phmc.models.matrix_completion(ratings, weight=2.0, noise=0.7, intercept=True)
     holes = model.predict(phmc.sample(KEY, *model)).mean((0, 1))[np.isnan(ratings)]
     assert holes.mean() == pytest.approx(np.nanmean(ratings), abs=0.15)
+
+
+@pytest.mark.parametrize("twin", ["Sa\u0303o", "\uff33ão"], ids=["decomposed", "full width"])
+def test_levels_that_only_look_alike_are_refused(twin):
+    table = pd.DataFrame({"town": ["São", twin, "Mesa", "Mesa"] * 3})
+    with pytest.raises(ValueError, match=r"'town'.*Unicode"):
+        glm(table, np.arange(12.0))
