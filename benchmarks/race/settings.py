@@ -17,7 +17,7 @@ _ONLY_ON = {
     "gibbs": ("trend",),
     **dict.fromkeys(BIASED, ("deblur", "deblur-256")),
 }
-# Left out unless asked for. On deblur their warm-up alone takes minutes, and elsewhere they have lost
+# Left out unless asked for. On deblur their warm-up alone takes minutes. Elsewhere they have lost
 # to another peer by three times or more.
 DROPPED = {
     "pima": ("blackjax_mclmc",),

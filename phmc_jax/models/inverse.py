@@ -116,7 +116,9 @@ def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> ja
     def improve(_: int, state: tuple) -> tuple:
         x, residual, direction = state
         image = operator.apply(direction)
-        length = ratio(inner(residual, direction), inner(image, image))
+        # What is left after convergence is rounding, which would run off along the null space.
+        goes_on = largest(residual) > floor
+        length = goes_on * ratio(inner(residual, direction), inner(image, image))
         left = residual - length * operator.pull_back(image, like)
         turn = ratio(inner(left, left), inner(residual, residual))
         return x + length * direction, left, left + turn * direction
@@ -124,6 +126,7 @@ def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> ja
     level = operator.apply(jnp.ones_like(like))
     x = jnp.full_like(like, ratio(inner(level, data), inner(level, level)))
     residual = operator.pull_back(data - operator.apply(x), like)
+    floor = jnp.finfo(like.dtype).eps ** 0.5 * largest(operator.pull_back(data, like))
     return jax.lax.fori_loop(0, _START_ITERATIONS, improve, (x, residual, residual))[0]
 
 

@@ -174,7 +174,10 @@ def test_loo_agrees_with_exact_refits():
     other = from_model(same, {"beta": p.L1(3.0)}, args=(x, y))
     table = az.compare({"glm": groups, "numpyro": other.to_arviz(phmc.sample(KEY, *other))})
     assert np.abs(table["elpd_diff"]).max() < 0.3
-    assert (az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist)(groups) is not None
+    if hasattr(az, "plot_ppc"):
+        assert len(az.plot_ppc(groups, num_pp_samples=20).lines) > 20
+    else:
+        assert "predictive_dist" in az.plot_ppc_dist(groups).viz
 
 
 def test_years_as_a_column_with_a_bound_and_a_sampled_weight():

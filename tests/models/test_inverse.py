@@ -161,3 +161,12 @@ def test_few_measurements_of_a_large_image_do_not_freeze_the_chains(kind):
     result = phmc.sample(KEY, *model, num_draws=400)
     assert_mean(slopes_along_rays(model.target, result.draws), truth.size)
     assert np.median(result.ess()) > 100
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_start_from_part_of_k_space_is_no_larger_than_the_image(is_complex):
+    truth, mask = problems.shapes(32), RANDOM.uniform(size=(32, 32)) < 0.25
+    mask[0, 0] = True
+    data = noisy(Fourier(mask), truth)
+    _, start = inverse_problem(*data, p.Wavelet(30.0), noise=0.1, complex_image=is_complex)
+    assert 0.5 < np.linalg.norm(start) / np.linalg.norm(truth) < 1.1
