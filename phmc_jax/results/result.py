@@ -56,7 +56,8 @@ class Result:
         tuning: What warm-up arrived at.
         positions: Where the chains stand: the position's pytree with a leading chain axis. With
             ``tuning``, it lets `sample` go on without a new warm-up.
-        num_chains, num_draws: The lengths of those two axes.
+        num_chains: The length of the first of those axes.
+        num_draws: That of the second.
 
     Example:
         >>> result = phmc.sample(key, target, jnp.zeros(3))
