@@ -13,7 +13,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(FLAGS)
 
 check: lint
 	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)

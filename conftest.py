@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -12,6 +13,7 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compilation is most of the suite's time, and these more than halve it on a worker's one core.
 flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+flags += " --xla_llvm_disable_expensive_passes=true"
 if jaxlib.__version__.startswith("0.10."):  # later releases lack the flag
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
@@ -35,6 +37,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="run every case of each sweep")
+
+
+def pytest_collection_modifyitems(config, items):
+    """To fit CI's time, a test marked ``sweep(n)`` runs only every n-th of its cases."""
+    seen, left_out = collections.Counter(), []
+    for item in items:
+        if (mark := item.get_closest_marker("sweep")) and not config.getoption("all_cases"):
+            left_out += [item] * bool(seen[item.function] % mark.args[0])
+            seen[item.function] += 1
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture

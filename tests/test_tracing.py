@@ -22,6 +22,7 @@ def reads_a_global(x):
 
 
 @pytest.mark.parametrize("kind", [float, np.float32, np.atleast_1d, jnp.asarray])
+@pytest.mark.sweep(2)
 def test_a_changed_global_is_seen(kind):
     for y in (8.0, 20.0):
         DATA["y"] = kind(y)

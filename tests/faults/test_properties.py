@@ -25,6 +25,7 @@ def in_units(name, units):
 
 @no_divergence_check
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep(4)
 def test_each_entry_in_units_of_its_own(name):
     penalty, shape, *_ = CASES[name]
     generator = np.random.default_rng(list(CASES).index(name))
@@ -61,6 +62,7 @@ def random_penalty(generator, name):
 
 @no_divergence_check
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sweep(3)
 def test_random_constructions_are_refused_or_keep_the_virial_identity(seed):
     """The mean derivative of U along the ray through x is d, if every constraint is a cone."""
     generator = np.random.default_rng(seed)

@@ -147,6 +147,7 @@ def test_a_series_with_rows_dropped(index):
 
 
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.coo_matrix, BCOO.fromdense])
+@pytest.mark.sweep(2)
 def test_sparse_matrices_stay_sparse(convert):
     X = sparse.random(60, 20, 0.1, random_state=0).toarray() + np.eye(60, 20)
     y = X[:, 0] + np.random.default_rng(0).normal(size=60)

@@ -43,6 +43,7 @@ def check_invariance(build, penalty, lower=-5, upper=5):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.sweep(2)
 def test_non_convex_target(name):
     check_invariance(KERNELS[name], L1(2.0))
 

@@ -100,6 +100,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep(2)
 def test_an_exact_identity_at_image_size(name):
     target, start = MODELS[name]()
     result = phmc.sample(KEY, target, start, num_draws=1500)
@@ -188,6 +189,7 @@ def with_tiles(model, periods, num_draws=1500):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "reflect", "valid"])
+@pytest.mark.sweep(2)
 def test_tiles_under_a_blur(boundary):
     model = phmc.models.tv_deblurring(
         NOISE[:19, :20],

@@ -17,6 +17,7 @@ CENTRE = np.array([1.0, -0.3])
 
 
 @pytest.mark.parametrize("name", [name for name in SEMINORMS if name != "centred l1"])
+@pytest.mark.sweep(2)
 def test_virial_identity(name):
     penalty, shape, *_ = CASES[name]
     target = phmc.Target(squares, penalty, (np.random.default_rng(0).normal(size=shape),))

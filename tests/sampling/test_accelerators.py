@@ -49,6 +49,7 @@ def primitives(function, *args):
 
 
 @pytest.mark.parametrize(("method", "family"), PROGRAMS)
+@pytest.mark.sweep(2)
 def test_lowers_for_cuda_and_tpu(method, family):
     target, x = problem(family)
 

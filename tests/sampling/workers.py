@@ -97,6 +97,9 @@ def virtual_devices(folder):
 
 
 def one_of_two_hosts(folder, port, index):
+    if hasattr(os, "sched_setaffinity"):
+        # Hosts spin while they wait for each other, so they must not share their worker's one core.
+        os.sched_setaffinity(0, range(os.cpu_count()))
     jax.distributed.initialize(
         coordinator_address=f"127.0.0.1:{port}",
         coordinator_bind_address=f"127.0.0.1:{port}",

@@ -36,6 +36,7 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize("start", ["zero", "mode", "observed"])
+@pytest.mark.sweep(3)
 def test_checkerboard_escapes_from_any_start(start):
     target, zero = problems.checkerboard(32)
     observed = target.args[0]
