@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
@@ -106,7 +107,7 @@ def largest(tree: PyTree) -> jax.Array:
 
 def size(tree: PyTree) -> int:
     """The number of entries."""
-    return sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def dtype_of(position: PyTree) -> np.dtype:

@@ -38,6 +38,11 @@ class Plan(NamedTuple):
     one_step_probability: Array
     adapts: Array
 
+    def part(self, done: int, num_draws: int) -> "Plan":
+        """For the ``num_draws`` draws that follow this plan's first ``done``."""
+        first = np.array(self.first + done * self.thin, np.int32)
+        return self._replace(first=first, num_draws=np.array(num_draws, np.int32))
+
 
 def sampling_plan(shared_key: Array, done: int, num_draws: int, thin: int) -> Plan:
     """The plan for the ``num_draws`` draws that follow the first ``done``."""

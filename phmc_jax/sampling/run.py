@@ -241,6 +241,9 @@ class Run:
         """Whether it got there without being interrupted."""
         collector, placement = self.collector, self.placement
         keys, stop, ahead = placement.scatter(self.streams.sampling.chains), False, None
+        longest = (
+            _MAX_CHUNK_DRAWS if placement.fills(collector.buffers.draws) else placement.capacity
+        )
 
         def launch(points: Point | None, done: int) -> tuple[Chunk, int]:
             assert points is not None
@@ -255,7 +258,7 @@ class Run:
             ahead = launch(chunk.points, done) if placement.runs_ahead and done < count else None
             self._collect(chunk, length, progress)
             fitting = length * _CHUNK_SECONDS / (time.perf_counter() - began)
-            fitting = int(np.clip(fitting, 1, placement.capacity))
+            fitting = int(np.clip(fitting, 1, longest))
             stop, self.chunk_length = self._pause(interruption, fitting)
         return not stop
 

@@ -11,6 +11,7 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative
+from phmc_jax.sampling import run
 from tests.truth import KEY, Grid, assert_moments, python, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
@@ -69,6 +70,13 @@ def test_thin_and_store(clean):
     assert thinned.stats["n_steps"].sum() == clean.stats["n_steps"].sum()
     stored = phmc.sample(KEY, TARGET, START, store=lambda x: {"first": x[0]})
     assert_moments(stored.draws["first"], LASSO.mean, LASSO.sd)
+
+
+def test_the_draws_are_the_same_when_a_chunk_takes_many_calls(clean, monkeypatch):
+    monkeypatch.setitem(run._CHUNK_BYTES, "cpu", 600)
+    thinned = phmc.sample(KEY, TARGET, START, thin=2, num_draws=500)
+    np.testing.assert_array_equal(thinned.draws, clean.draws[:, 1::2])
+    np.testing.assert_array_equal(thinned.stats["lp"], clean.stats["lp"][:, 1::2])
 
 
 def test_many_chains_with_their_own_starts():

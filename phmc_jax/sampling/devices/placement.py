@@ -65,8 +65,12 @@ class Placement(Executor):
         """Run `stretch`."""
         return Compiled(stretch)(*args, executor=self.inner())
 
+    def fills(self, room: PyTree) -> bool:
+        """Whether draws go straight to ``room``. A chunk may then be longer than the capacity."""
+        return False
+
     def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
-        """`advance`. It may write the draws straight to ``room``, and then returns none."""
+        """`advance`, which returns no draws if it `fills` the room."""
         return self.advance(shared, points, keys)
 
     def by_group(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:

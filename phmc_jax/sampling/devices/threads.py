@@ -92,9 +92,16 @@ class Threads(Placement):
         return chunk._replace(record=record)
 
     def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
-        chunk = self._advance_group(shared, points, keys)
-        jax.tree.map(np.copyto, room, chunk.record.draws)
-        return chunk._replace(record=chunk.record._replace(draws=None))
+        """In as many calls as it takes, so that the cores seldom wait for each other."""
+        plan, records = shared.plan, []
+        for done in range(0, int(plan.num_draws), self.capacity):
+            count = min(self.capacity, int(plan.num_draws) - done)
+            part = shared._replace(plan=plan.part(done, count))
+            chunk = self._advance_group(part, points, keys)
+            jax.tree.map(np.copyto, pick(room, np.s_[:, done : done + count]), chunk.record.draws)
+            points = jax.tree.map(np.asarray, chunk.points)
+            records.append(chunk.record._replace(draws=None))
+        return chunk._replace(record=jax.tree.map(lambda *x: np.concatenate(x, 1), *records))
 
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         return self._advance_group(shared, self._initialise_group(shared, positions), keys)
@@ -105,9 +112,12 @@ class Threads(Placement):
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
         return self._by_group(self._advance_group, shared, points, keys)
 
-    def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
+    def fills(self, room: PyTree) -> bool:
         # Only slices are views of the room. Each core then copies its own draws, and only once.
-        if room is None or not all(isinstance(group, slice) for group in self.groups):
+        return room is not None and all(isinstance(group, slice) for group in self.groups)
+
+    def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
+        if not self.fills(room):
             return self.advance(shared, points, keys)
         return self._by_group(self._fill_group, shared, points, keys, room)
 
