@@ -2,26 +2,39 @@
 
 import time
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
+from phmc_jax.results.running import RunningStats
 from phmc_jax.sampling.run import Run
 
 
 def measure(size: int, draws: int, launched: float) -> dict[str, float]:
-    """Running summaries know the ESS of the mean only."""
-    with warnings.catch_warnings(record=True) as caught, common.clock(Run, "draw") as sampling:
+    """Running summaries know no slow ESS, so 1024 pixels are copied on their way there."""
+    chosen, kept, add = np.random.default_rng(0).permutation(size**2)[:1024], [], RunningStats.add
+
+    def keep_and_add(running: RunningStats, draw: np.ndarray) -> None:
+        kept.append(draw[:, chosen])
+        add(running, draw)
+
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        common.clock(Run, "draw") as sampling,
+        mock.patch.object(RunningStats, "add", keep_and_add),
+    ):
         warnings.simplefilter("always")
         model = problems.megapixel(size)
         result = phmc.sample(jax.random.key(0), *model, num_draws=draws, store_draws=False)
-    seconds, ess = time.time() - launched, np.quantile(result.ess(), 0.05)
+    seconds = time.time() - launched
+    ess = np.quantile(common.slow_ess(np.stack(kept, 1))[1], 0.05)
     return {
         "seconds": seconds,
         "of which sampling": sampling[0],
-        "5th percentile of the ESS": ess,
+        "slow ESS": ess,
         "per 1000 gradients": 1000 * ess / common.gradients(result),
         "peak MB": common.peak_megabytes(),
         "warnings": sum(each.category is phmc.SamplingWarning for each in caught),

@@ -61,13 +61,16 @@ def _race(problem: str, seed: int, options: Any, machine: dict[str, Any], ledger
 def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[dict]]:
     ratios, figures, biases = [], [], []
     for problem, runs in races.items():
-        steady, cold = (by_seed(runs, (OURS,), figure) for figure in ("steady", "cold"))
+        # Later seeds run only the best setting for the steady figure, which may start slowly.
+        first = [run for run in runs if run["seed"] == 0]
+        steady, cold = by_seed(runs, (OURS,), "steady"), by_seed(first, (OURS,), "cold")
         entered = {run["sampler"] for run in runs}
         ratios.append({"problem": problem})
         for title, kind in _RIVALS.items():
             ratio = steady / by_seed(runs, kind, "steady")
             ratios[-1][f"steady, to {title}"] = spread(ratio) if entered & set(kind) else ""
-        ratios[-1]["cold, to the better NUTS"] = spread(by_seed(runs, NUTS, "cold") / cold)
+        ratio = by_seed(first, NUTS, "cold") / cold
+        ratios[-1]["cold, to the better NUTS"] = spread(ratio) if entered & set(NUTS) else ""
         for exact in [run for run in runs if run["sampler"] == OURS][:1]:
             biases += [
                 {"problem": problem, "inner iterations": run["options"]["inner"]} | bias(run, exact)
@@ -82,7 +85,7 @@ def _tables(races: dict[str, list[Run]], samplers: list[str]) -> dict[str, list[
                 "slow ESS per 1000 gradients": "per_gradient",
                 "cold seconds": "cold",
             }.items():
-                values = by_seed(runs, (sampler,), figure)
+                values = by_seed(first if figure == "cold" else runs, (sampler,), figure)
                 row[title] = np.nan if np.isnan(values).all() else np.nanmedian(values)
             own = [run for run in runs if run["sampler"] == sampler]
             row["runs that count"] = f"{sum(run['counts'] for run in own)} of {len(own)}"

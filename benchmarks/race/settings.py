@@ -23,6 +23,7 @@ DROPPED = {
     "pima": ("blackjax_mclmc",),
     "checkerboard": ("blackjax_chees",),
     "tv": ("blackjax_chees", "blackjax_mclmc"),
+    "trend": ("blackjax_mclmc", "blackjax_low_rank"),
     "deblur": GRADIENT_PEERS,
     "deblur-256": GRADIENT_PEERS,
 }
@@ -32,7 +33,7 @@ ONE_SEED = ("deblur-256",)
 def _specialist(sampler: str, problem: str, units: int) -> list[dict[str, Any]]:
     if sampler == "gibbs":
         return [{"chains": units, "warmup": 1000, "length": 500}]
-    counts = [25] if sampler == "sk_rock" else [2, 3, 5] if problem == "deblur" else [3]
+    counts = [25] if sampler == "sk_rock" else [1, 2, 3]
     return [{"chains": units, "warmup": 200, "length": 25, "inner": inner} for inner in counts]
 
 

@@ -10,6 +10,7 @@ import optax
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
+from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
 from phmc_jax.likelihoods.families import Kinked
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
@@ -153,6 +154,7 @@ def _first_units(target: Target, x: PyTree) -> tuple[PyTree, jax.Array]:
 
 
 @lenient
+@without_explicit_axes
 def find_map(
     target: Target,
     initial_position: PyTree,

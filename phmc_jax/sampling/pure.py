@@ -9,6 +9,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
+from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Array, Numeric, PyTree, chain_count
 from phmc_jax.kernels.chains import Chunk, Mode, Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.executor import Executor
@@ -63,6 +64,7 @@ def _warm_up(
 
 
 @lenient
+@without_explicit_axes
 def warm_up(
     key: jax.Array,
     target: Target,
@@ -121,6 +123,7 @@ def _draw(shared: Shared, positions: PyTree, keys: Array, *, capacity: int, thin
 
 
 @lenient
+@without_explicit_axes
 def run_chains(
     key: jax.Array,
     target: Target,

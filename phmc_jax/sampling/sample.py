@@ -9,6 +9,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
+from phmc_jax._meshes import outside_mesh
 from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._trees import Numeric, PyTree, chain_count, dtype_of, named_leaves, size
 from phmc_jax.diagnostics.uncertainty import check_residuals
@@ -21,7 +22,7 @@ from phmc_jax.results.collector import Collector
 from phmc_jax.results.labels import labels_of
 from phmc_jax.results.result import Result
 from phmc_jax.sampling.devices.choice import check_room, explaining_exhaustion, place
-from phmc_jax.sampling.devices.layout import find_layout, outside_mesh
+from phmc_jax.sampling.devices.layout import find_layout
 from phmc_jax.sampling.progress import Interruption
 from phmc_jax.sampling.reuse import reusable
 from phmc_jax.sampling.run import Run, chunk_capacity

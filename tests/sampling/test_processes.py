@@ -65,6 +65,11 @@ def test_sharded_data_and_a_sharded_image_on_four_devices(tmp_path):
     check_sharded_runs(tmp_path)
 
 
+def test_other_entry_points_take_sharded_data_and_a_closure_is_refused(tmp_path):
+    assert finish(["explicit_axes", tmp_path / "draws.npy"]) == [0]
+    assert_virial(np.load(tmp_path / "draws.npy"), workers.regression()[0])
+
+
 def test_two_hosts(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -11,6 +11,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import phmc_jax as phmc
 from phmc_jax.sampling import run
@@ -81,6 +82,25 @@ def _sharded_runs(folder, mesh, num_draws):
 def sharded_problems(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     _sharded_runs(folder, jax.make_mesh((2, 2), ("chains", "rows")), 300)
+
+
+def explicit_axes(path):
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, key = jax.make_mesh((4,), ("rows",)), jax.random.key(0)
+    X, y = jax.device_put((ROWS, ROWS[:, 0] / 4), jax.NamedSharding(mesh, jax.P("rows")))
+    (target, start), (plain, _) = regression(X, y), regression()
+    mode = phmc.find_map(plain, start).position
+    np.testing.assert_allclose(phmc.find_map(target, start).position, mode, atol=1e-3)
+    with jax.set_mesh(mesh):
+        positions, tuning = phmc.warm_up(key, target, start)
+        draws = phmc.run_chains(key, target, positions, tuning, num_draws=500)[0]
+    np.save(path, draws)
+    for closure, args in (
+        (lambda x: _regression(x, X, y), ()),
+        (lambda x, y: _regression(x, X, y), (y,)),
+    ):
+        with pytest.raises(ValueError, match="every sharded array in Target's args"):
+            phmc.sample(key, phmc.Target(closure, plain.penalty, args), start)
 
 
 def virtual_devices(folder):

@@ -1,20 +1,15 @@
 """How the user has sharded the data or the position, and so how a run's arrays are."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from phmc_jax._inputs import is_key
+from phmc_jax._meshes import CLOSED_OVER, is_explicit
 from phmc_jax._shards import is_sharded
 from phmc_jax._trees import PyTree
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # Of a flattened position and what is derived from it. Anything shorter is not worth splitting.
 _SHORTEST_SPLIT = 1024
@@ -69,6 +64,9 @@ def find_layout(target: PyTree, start: PyTree, has_chain_axis: bool) -> Layout |
     own = [leaf for leaf in starts if is_sharded(leaf) and _names(_spec_of(leaf)[skip:])]
     if not (meshes := {leaf.sharding.mesh for leaf in data + own}):
         return None
+    # `outside_mesh` has converted every array but those that are inside a function.
+    if any(map(is_explicit, data)):
+        raise ValueError(CLOSED_OVER)
     if len(meshes) > 1:
         raise ValueError("The data and the start are sharded over different meshes. Use one mesh.")
     shapes = {np.shape(leaf)[skip:] for leaf in starts}
@@ -76,35 +74,3 @@ def find_layout(target: PyTree, start: PyTree, has_chain_axis: bool) -> Layout |
     leaves |= {leaf.shape[skip:]: _spec_of(leaf)[skip:] for leaf in own}
     used, (mesh,) = _names([*map(_spec_of, data), *leaves.values()]), meshes
     return Layout(mesh, tuple(a for a in mesh.axis_names if a not in used), tuple(leaves.items()))
-
-
-def _automatic(leaf: Any) -> Any:
-    """The same shards on a mesh where the compiler places results; or else, off any mesh."""
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
-        return leaf
-    if not isinstance(leaf.sharding, NamedSharding):
-        return leaf
-    if is_key(leaf):
-        words = _automatic(jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-    if not is_sharded(leaf):
-        return np.asarray(leaf)
-    mesh: Any = leaf.sharding.mesh
-    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), leaf.sharding.spec)
-    shards = [shard.data for shard in leaf.addressable_shards]
-    return jax.make_array_from_single_device_arrays(leaf.shape, sharding, shards)
-
-
-def outside_mesh(function: Callable[P, T]) -> Callable[P, T]:
-    """Leave any mesh that the user has set. Arrays keep their shards."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        has_shards = any(map(is_sharded, jax.tree.leaves((args, kwargs))))
-        if jax.sharding.get_abstract_mesh().empty and not has_shards:
-            return function(*args, **kwargs)
-        with jax.set_mesh(None):
-            args, kwargs = jax.tree.map(_automatic, (args, kwargs))
-            return function(*args, **kwargs)
-
-    return wrapped
