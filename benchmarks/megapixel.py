@@ -44,7 +44,7 @@ def measure(size: int, draws: int, launched: float) -> dict[str, float]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--size", type=int, default=1024)
-    parser.add_argument("--draws", type=int, default=800)
+    parser.add_argument("--draws", type=int, default=700)
     options = parser.parse_args()
     settings = {"size": options.size, "draws": options.draws, "launched": time.time()}
     row = common.in_fresh_process("benchmarks.megapixel", "measure", **settings)
