@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -141,8 +142,10 @@ def check_spacing(series: Any, name: str) -> None:
     if index.inferred_type in ("date", "datetime"):
         index = sys.modules["pandas"].to_datetime(index)
     ticks = np.asarray(getattr(index, "asi8", index) if index.dtype.kind in "mMO" else index)
-    if ticks.dtype.kind not in "iuf" or getattr(index, "inferred_freq", None) is not None:
-        return
+    # pandas warns that the type of the frequency will change. Any type will do.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        if ticks.dtype.kind not in "iuf" or getattr(index, "inferred_freq", None) is not None:
+            return
     gaps = np.diff(ticks).astype(float)
     # Months differ by a tenth.
     if np.ptp(gaps) > 0.15 * np.abs(gaps).min():

@@ -139,6 +139,7 @@ def test_labels_that_differ_only_in_spelling(labels):
         pd.RangeIndex(30),
     ],
 )
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_a_series_with_rows_dropped(index):
     series = pd.Series(np.arange(30.0), index)
     assert models.trend_filtering(series, weight=1.0, noise=1.0).initial_position.shape == (30,)
