@@ -79,6 +79,8 @@ class Result:
         self.tuning, self.positions = tuning, positions
         self.num_chains, self.num_draws = stats["lp"].shape
         self._layout, self._running = collector.layout, collector.running
+        if self._running is not None:
+            self._running.histograms.settle()  # so that reading a result never changes it
         self._labels, self._blocks = labels, collector.blocks
 
     def __repr__(self) -> str:

@@ -1,30 +1,18 @@
 """Summaries of a run in memory that does not grow with it."""
 
 import dataclasses
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
+from phmc_jax.results.histograms import BYTES_AN_ENTRY, NUM_BINS, Histograms, bin_of, value_at
+from phmc_jax.results.threads import by_block, slices
 
 NUM_BATCHES = 32
-NUM_BINS = 128
-# The bins are even in asinh((x − centre) / scale), and reach sinh(6) ≈ 200 scales each way.
-_REACH = 6.0
 _BLOCK = 8192
-_FEWEST_THREADED = 8 * _BLOCK
-_MAX_THREADS = 8
-
-
-def bin_of(z: Any, library: Any) -> Any:
-    """Where a standardised value lies among the bins, with NumPy or with JAX."""
-    # This is arcsinh, for which NumPy has no vector code on most processors.
-    size = library.fmin(library.abs(z), np.float32(1e6))
-    warped = library.copysign(library.log(size + library.sqrt(size * size + 1)), z)
-    return library.clip((warped / _REACH + 1) * (NUM_BINS / 2), 0, NUM_BINS - 1)
+# With fewer in a block, the threads wait for the interpreter more than they work.
+_VALUES_AT_ONCE = 2**17
 
 
 @dataclasses.dataclass
@@ -45,7 +33,7 @@ class RunningStats:
     first: np.ndarray  # (chain, entry)
     centre: np.ndarray  # (entry,)
     scale: np.ndarray  # (entry,)
-    histogram: np.ndarray  # (entry, bin)
+    histograms: Histograms  # of (x − origin − centre) / scale
 
     @classmethod
     def empty(cls, num_chains: int, num_entries: int) -> "RunningStats":
@@ -62,31 +50,23 @@ class RunningStats:
             first=np.zeros(each),
             centre=np.zeros(num_entries),
             scale=np.zeros(num_entries),
-            histogram=np.zeros((num_entries, NUM_BINS), np.uint32),
+            histograms=Histograms(np.zeros((num_entries, NUM_BINS), np.uint32)),
         )
 
     @staticmethod
     def bytes_needed(num_chains: int, num_entries: int) -> int:
         """The memory that this takes."""
-        return num_entries * (num_chains * (4 * NUM_BATCHES + 25) + 4 * NUM_BINS + 24)
+        return num_entries * (num_chains * (4 * NUM_BATCHES + 25) + BYTES_AN_ENTRY + 24)
 
     def _blocks(self) -> Iterator[slice]:
-        return (slice(start, start + _BLOCK) for start in range(0, len(self.origin), _BLOCK))
-
-    def _by_block(self, work: Callable[[slice], None]) -> None:
-        """A block stays in cache through all its passes, and NumPy frees the other cores."""
-        if len(self.origin) < _FEWEST_THREADED:
-            for block in self._blocks():
-                work(block)
-            return
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
-            list(pool.map(work, self._blocks()))
+        return slices(len(self.origin), _BLOCK)
 
     def add(self, draw: np.ndarray) -> None:
         """Take in one draw of every chain, of shape (chain, entry)."""
         if self.count == 0:
             self.first[:], self.origin = draw, draw[0].astype(float)
         self.count += 1
+        bins = np.empty(draw.shape, np.uint8)
 
         def add_block(block: slice) -> None:
             values, pending = draw[:, block].astype(float), self.pending[:, block]
@@ -95,7 +75,7 @@ class RunningStats:
             values -= self.origin[block]
             pending += values
             if self.batch_size > 1:
-                self._tally(values, block)
+                bins[:, block] = self._bins(values, block)
             self.squares[:, block] += np.square(values, out=values)
             if self.count % self.batch_size == 0:
                 self.batches[:, self.count // self.batch_size - 1, block] = (
@@ -103,27 +83,28 @@ class RunningStats:
                 )
                 pending[:] = 0
 
-        self._by_block(add_block)
+        by_block(add_block, len(self.origin), max(_VALUES_AT_ONCE // len(draw), 1))
+        if self.batch_size > 1:
+            self.histograms.add(bins)
         if self.count == self.batch_size * NUM_BATCHES:
             self._merge()
 
     def _merge(self) -> None:
         if self.batch_size == 1:
             self.centre, self.scale = self.mean - self.origin, np.where(self.sd > 0, self.sd, 1)
+            for draw in self.batches.swapaxes(0, 1):
+                bins = [self._bins(draw[:, b], b).astype(np.uint8) for b in self._blocks()]
+                self.histograms.add(np.concatenate(bins, 1))
 
         def merge_block(block: slice) -> None:
             batches = self.batches[..., block]
-            if self.batch_size == 1:
-                self._tally(batches, block)
             batches[:, : NUM_BATCHES // 2] = (batches[:, ::2] + batches[:, 1::2]) / 2
 
-        self._by_block(merge_block)
+        by_block(merge_block, len(self.origin), _BLOCK)
         self.batch_size *= 2
 
-    def _tally(self, offset: np.ndarray, block: slice) -> None:
-        z = ((offset - self.centre[block]) / self.scale[block]).astype(np.float32)
-        cells = bin_of(z, np).astype(np.intp) + NUM_BINS * np.arange(z.shape[-1])
-        np.add.at(self.histogram[block].reshape(-1), cells.ravel(), np.uint32(1))
+    def _bins(self, offset: np.ndarray, block: slice) -> np.ndarray:
+        return bin_of(((offset - self.centre[block]) / self.scale[block]).astype(np.float32), np)
 
     @property
     def _finished(self) -> np.ndarray:
@@ -160,11 +141,11 @@ class RunningStats:
             return self.origin + np.quantile(self._finished, level, axis=(0, 1))
         wanted, places = level * self.count * len(self.batches), np.empty_like(self.origin)
         for block in self._blocks():
-            counts = self.histogram[block]
+            counts = self.histograms.counts[block]
             below = np.cumsum(counts, 1)
             cell = np.argmax(below >= wanted, 1)
             rows = np.arange(len(cell))
             inside = cell + 1 - (below[rows, cell] - wanted) / counts[rows, cell]
             places[block] = np.where((cell == 0) | (cell == NUM_BINS - 1), np.nan, inside)
-        offset = self.centre + self.scale * np.sinh((places / (NUM_BINS / 2) - 1) * _REACH)
+        offset = self.centre + self.scale * value_at(places)
         return np.where(self.sd > 0, self.origin + offset, self.mean)

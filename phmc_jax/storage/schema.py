@@ -16,6 +16,7 @@ from phmc_jax.kernels.chains import Record
 from phmc_jax.kernels.masses import Choice, Coupling, Dense, Diagonal, LowRank, Mass
 from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.results.histograms import Histograms
 from phmc_jax.results.running import RunningStats
 from phmc_jax.warmup.adaptation import AdaptationState
 from phmc_jax.warmup.controls import Controls
@@ -38,7 +39,7 @@ _MOMENTS = ("total", "mean", "squares", "products")
 _WARMUP = ("jump", "failures", "relative_variance")
 _COUNTS = ("count", "batch_size")
 _SUMS = ("origin", "batches", "pending", "squares", "moved", "first")
-_HISTOGRAM = ("centre", "scale", "histogram")
+_BINS = ("centre", "scale")
 
 
 class Snapshot(NamedTuple):
@@ -201,7 +202,9 @@ def read_record(stored: Stored) -> Record:
 
 def store_running(running: RunningStats | None) -> Stored | None:
     """Running summaries, as plain data."""
-    return None if running is None else _fields(running, _COUNTS + _SUMS + _HISTOGRAM)
+    if running is None:
+        return None
+    return _fields(running, _COUNTS + _SUMS + _BINS) | {"histogram": running.histograms.counts}
 
 
 def read_running(stored: Stored | None) -> RunningStats | None:
@@ -209,4 +212,5 @@ def read_running(stored: Stored | None) -> RunningStats | None:
     if stored is None:
         return None
     counts: Stored = {name: int(stored[name]) for name in _COUNTS}
-    return RunningStats(**stored | counts)
+    sums = {name: stored[name] for name in _SUMS + _BINS}
+    return RunningStats(**sums, **counts, histograms=Histograms(stored["histogram"]))

@@ -85,6 +85,20 @@ def test_running_diagnostics_of_a_known_process():
     assert np.median(stats.quantile(0.975)) == pytest.approx(1.96, abs=0.03)
 
 
+@pytest.mark.parametrize("shape", [(3, 2**16 + 5), (70, 9)])
+def test_every_draw_is_counted_once_whenever_the_histograms_are_read(shape):
+    draws = np.random.default_rng(0).normal(size=(57, *shape)).astype(np.float32)
+    stats = RunningStats.empty(*shape)
+    for count, draw in enumerate(draws, 1):
+        stats.add(draw)
+        if count in (33, 57):
+            counts = stats.histograms.counts
+            assert (counts.sum(1) == count * len(draw)).all()
+            # The middle edge of the bins is the centre.
+            below = np.sum(draws[:count] < stats.origin + stats.centre, (0, 1))
+            assert np.mean(counts[:, : counts.shape[1] // 2].sum(1) != below) < 1e-3
+
+
 def test_dims_that_do_not_fit():
     with pytest.raises(ValueError, match="dims and coords"):
         phmc.sample(KEY, phmc.Target(f, dims={"beta": ["k"]}, coords={"k": [1, 2]}), START)

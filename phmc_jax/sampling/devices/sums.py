@@ -11,7 +11,8 @@ from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, dtype_of, flatten, unflatten
 from phmc_jax.results.blocks import block_means
 from phmc_jax.results.collector import Collector
-from phmc_jax.results.running import NUM_BATCHES, NUM_BINS, bin_of
+from phmc_jax.results.histograms import NUM_BINS, Histograms, bin_of
+from phmc_jax.results.running import NUM_BATCHES
 from phmc_jax.sampling.devices.placement import Placement
 
 
@@ -86,7 +87,7 @@ class DeviceSums:
         blocks = [in_first_group(x.astype(dtype)) for x in collector.blocks or []]
         self.sums = _Sums(
             *placement.scatter((*by_chain, running.first.astype(dtype))),
-            *placement.put((in_first_group(running.histogram.T), blocks), by_chain=True),
+            *placement.put((in_first_group(running.histograms.counts.T), blocks), by_chain=True),
         )
         frame = (running.origin, running.centre, running.scale)
         self.frame = placement.share(tuple(x.astype(dtype) for x in frame))
@@ -119,6 +120,6 @@ class DeviceSums:
             pending=pending.astype(float),
             squares=squares.astype(float) + lost,
             moved=moved,
-            histogram=np.ascontiguousarray(histogram.sum(0, dtype=histogram.dtype).T),
+            histograms=Histograms(np.ascontiguousarray(histogram.sum(0, dtype=histogram.dtype).T)),
         )
         collector.blocks = collector.blocks and [x.sum(0, dtype=float) for x in blocks]
