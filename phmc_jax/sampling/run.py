@@ -35,7 +35,9 @@ from phmc_jax.warmup.surrogate import needs_chart
 _CHUNK_BYTES = {"cpu": 2**21}
 _ACCELERATOR_CHUNK_BYTES = 2**24
 _MAX_CHUNK_DRAWS = 4096
-_CHUNK_SECONDS = 0.5
+# A call copies the state into fresh memory, which for a large image takes as long as a draw.
+_FEWEST_CHUNK_DRAWS, _LARGEST_CHUNK_BYTES = 4, 2**25
+_CHUNK_SECONDS = 1.0
 _STRETCH_SECONDS = 2.0  # a longer window is cut, for the sake of Ctrl-C
 _FIRST_RUNG, _RUNG_RATIO = 100, 1.25
 
@@ -43,7 +45,11 @@ _FIRST_RUNG, _RUNG_RATIO = 100, 1.25
 def chunk_capacity(placement: Placement, row: Record) -> int:
     """How many draws one call may make."""
     budget = _CHUNK_BYTES.get(placement.devices[0].platform, _ACCELERATOR_CHUNK_BYTES)
-    return int(np.clip(budget // (placement.group_size * row_bytes(row)), 1, _MAX_CHUNK_DRAWS))
+    each = placement.group_size * row_bytes(row)
+    fewest = (
+        np.clip(_LARGEST_CHUNK_BYTES // each, 1, _FEWEST_CHUNK_DRAWS) if placement.is_host else 1
+    )
+    return int(np.clip(budget // each, fewest, _MAX_CHUNK_DRAWS))
 
 
 def _report(progress: Progress, stats: dict[str, Any]) -> None:

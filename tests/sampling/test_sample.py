@@ -12,6 +12,7 @@ from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative
 from phmc_jax.sampling import run
+from phmc_jax.sampling.devices import threads
 from tests.truth import KEY, Grid, assert_moments, python, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
@@ -77,6 +78,11 @@ def test_the_draws_are_the_same_when_a_chunk_takes_many_calls(clean, monkeypatch
     thinned = phmc.sample(KEY, TARGET, START, thin=2, num_draws=500)
     np.testing.assert_array_equal(thinned.draws, clean.draws[:, 1::2])
     np.testing.assert_array_equal(thinned.stats["lp"], clean.stats["lp"][:, 1::2])
+
+
+def test_the_draws_are_the_same_when_warm_up_has_its_own_program(clean, monkeypatch):
+    monkeypatch.setattr(threads, "_FEWEST_FOR_OWN_PROGRAM", 1)
+    np.testing.assert_array_equal(phmc.sample(KEY, TARGET, START).draws, clean.draws)
 
 
 def test_many_chains_with_their_own_starts():

@@ -20,6 +20,9 @@ from phmc_jax.sampling.devices.placement import LIGHT_ENTRIES, Placement
 
 T = TypeVar("T")
 
+# From here on, clearing the room for draws that warm-up never makes costs more than compiling.
+_FEWEST_FOR_OWN_PROGRAM = 2**19
+
 
 def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
     """Carry JAX's context managers, which hold for one thread only, over to another."""
@@ -104,7 +107,10 @@ class Threads(Placement):
         return chunk._replace(record=jax.tree.map(lambda *x: np.concatenate(x, 1), *records))
 
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
-        return self._advance_group(shared, self._initialise_group(shared, positions), keys)
+        points = self._initialise_group(shared, positions)
+        if size(positions) >= _FEWEST_FOR_OWN_PROGRAM:
+            return Executor(1, self.mode).advance(shared, points, keys)
+        return self._advance_group(shared, points, keys)
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
         return self._by_group(self._initialise_group, shared, positions)
