@@ -186,16 +186,17 @@ def _resting(target: Target, tuning: Tuning, point: Point) -> Chain:
     """A chain before its first transition."""
     x = point.position
     zero, no = jnp.zeros((), dtype_of(x)), jnp.asarray(False)
-    error, integration_error = zero, point.energy.smoothed
+    error, integration_error, offsets = zero, point.energy.smoothed, None
     if tuning.periods is not None:
         error = jnp.zeros(tuning.num_tiles, zero.dtype)
         integration_error = None if integration_error is None else error
+        offsets = jnp.zeros(len(tuning.periods), jnp.int32)
     start = None if tuning.chart is None else x
     return Chain(
         point,
         _no_weights(target, tuning.spread),
         Info(zero, no, no, zero, zero, jnp.int32(0)),
-        Proposal(x, optax.tree.zeros_like(x), error, integration_error, start),
+        Proposal(x, optax.tree.zeros_like(x), error, integration_error, start, offsets),
     )
 
 

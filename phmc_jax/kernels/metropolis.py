@@ -40,6 +40,7 @@ class Proposal(NamedTuple):
     error: jax.Array
     integration_error: jax.Array | None
     start: PyTree = None  # where it began, if not at the position that the transition was given
+    offsets: jax.Array | None = None  # of the tiles' grid, along each axis
 
 
 class Transition(NamedTuple):

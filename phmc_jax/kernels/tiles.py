@@ -183,5 +183,6 @@ class Tiled(Hamiltonian):
             lp=-(f + g),
             n_steps=jnp.asarray(num_steps, jnp.int32),
         )
-        proposal = Proposal(x, end.momentum, *jax.tree.map(jnp.ravel, (error, integration_error)))
+        error, integration_error = jax.tree.map(jnp.ravel, (error, integration_error))
+        proposal = Proposal(x, end.momentum, error, integration_error, offsets=jnp.stack(offsets))
         return Chain(old._replace(position=new), chain.weights, info, proposal), (f, g)

@@ -20,7 +20,8 @@ def _powers(target: Target, positions: PyTree) -> jax.Array:
         # A chain that has already run off must not overflow.
         x = optax.tree.scale(jnp.minimum(1, _NEAR / largest(x)), x)
         near, far = jax.lax.map(lambda t: target(optax.tree.scale(t, x)), jnp.array([_NEAR, _FAR]))
-        return (far - near) / np.log(_FAR / _NEAR)
+        # No ray passes through the origin.
+        return jnp.where(largest(x) > 0, (far - near) / np.log(_FAR / _NEAR), jnp.nan)
 
     return jax.lax.map(power, positions)
 

@@ -127,11 +127,12 @@ class Run:
         placement, scale = self.placement, self.state.tuning.mass.scale
         x = jax.tree.map(lambda s: np.zeros((placement.num_chains, *s.shape), s.dtype), scale)
         zero: PyTree = np.zeros(placement.num_chains, dtype_of(x))
-        tuning = self.state.tuning
-        error: PyTree = (
-            zero if tuning.periods is None else np.repeat(zero[:, None], tuning.num_tiles, 1)
-        )
-        seen = Observation(x, Point(x, x, Energy(zero, zero, zero)), Proposal(x, x, error, error))
+        tuning, proposals = self.state.tuning, Proposal(x, x, zero, zero)
+        if tuning.periods is not None:
+            error: PyTree = np.repeat(zero[:, None], tuning.num_tiles, 1)
+            offsets: PyTree = np.zeros((len(zero), len(tuning.periods)), np.int32)
+            proposals = Proposal(x, x, error, error, offsets=offsets)
+        seen = Observation(x, Point(x, x, Energy(zero, zero, zero)), proposals)
         if self.is_warming:
             stage = pick(self.schedule, 0)
             placement.compile_pooled(observe, self.state, self.adaptation, seen, stage)

@@ -45,6 +45,7 @@ from phmc_jax.warmup.controls import (
     search_step,
     update_controls,
 )
+from phmc_jax.warmup.hard_tiles import report_tiles, shrink_hopeless
 from phmc_jax.warmup.mass import (
     MAX_COUPLED,
     DiagonalEstimator,
@@ -266,10 +267,23 @@ def observe(
     moments = accumulate(state.moments, batch)
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
     velocity = rows(jax.vmap(lambda p: mass.coupling.power(p, 1))(proposals.momentum))
-    travel = _travel(state, moments, seen, velocity)
-    kinetic = jnp.sum(velocity * rows(proposals.momentum), 1) / 2
-    tolerance = stage.tolerance + arrival_tolerance(kinetic, velocity.shape[1])
-    stage = stage._replace(tolerance=tolerance / state.tuning.num_tiles)
+    tolerance = stage.tolerance / state.tuning.num_tiles
+    if state.tuning.periods is None:
+        kinetic = jnp.sum(velocity * rows(proposals.momentum), 1) / 2
+        tolerance += arrival_tolerance(kinetic, velocity.shape[1])
+    else:
+        tiles = report_tiles(proposals, state.tuning.periods, tolerance)
+        tolerance += tiles.arrival_tolerance
+        mass = shrink_hopeless(mass, tiles.is_hopeless & ~stage.searches)
+        # One tile that blows up must not spoil the measure of how far the others got.
+        ends = jax.tree.map(
+            lambda a, b: jnp.where(tiles.is_hopeless, a, b) if a.ndim > 1 else b,
+            seen.before,
+            proposals.position,
+        )
+        seen = seen._replace(proposals=proposals._replace(position=ends))
+        velocity = jnp.where(jnp.isfinite(velocity), velocity, 0)
+    travel, stage = _travel(state, moments, seen, velocity), stage._replace(tolerance=tolerance)
     adapted = update_controls(state.controls, proposals, travel, num_steps, stage, aims)
     adapted, failures = free_stuck_chains(adapted, state.failures, proposals, stage, aims.step)
     searched, jump = search_step(state.controls, state.jump, proposals, stage.tolerance)
