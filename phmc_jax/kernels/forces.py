@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, flatten, inner, probe, static
-from phmc_jax.likelihoods.families import Kinked
+from phmc_jax.kernels.kinked import has_rough_likelihood
 from phmc_jax.penalties.kinks import HUBER, Rounding
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import has_closed_form, split
@@ -66,7 +66,7 @@ class PotentialEnvelope(Force):
     lipschitz: Numeric | None = None
 
     def check(self, target: Target, method: str) -> None:
-        if isinstance(getattr(target.likelihood, "family", None), Kinked):
+        if has_rough_likelihood(target):
             raise ValueError(f"{method} needs a smooth likelihood. Use p_hmc or my_mala.")
         if not has_closed_form(target.penalty):
             raise ValueError(

@@ -125,6 +125,18 @@ class Photons(Poisson):
         return predictor
 
 
+class RoundedPhotons(Photons):
+    """For a force. Near a mean of zero, a parabola of curvature 1 / smoothing takes over."""
+
+    smoothing: Numeric
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        joint = jnp.sqrt(self.smoothing * jnp.maximum(observed, 1))
+        shortfall = jnp.maximum(1 - predictor / joint, 0)
+        parabola = shortfall * (observed - joint + observed * shortfall / 2)
+        return super().loss(jnp.maximum(predictor, joint), observed, inverse_scale) + parabola
+
+
 def _stirling_error(z: jax.Array) -> jax.Array:
     """log Γ(z) less Stirling's approximation, with no cancellation for a large z."""
     small, large = jnp.minimum(z, 8), jnp.maximum(z, 8)

@@ -45,7 +45,7 @@ from phmc_jax.warmup.controls import (
     search_step,
     update_controls,
 )
-from phmc_jax.warmup.hard_tiles import report_tiles, shrink_hopeless
+from phmc_jax.warmup.hard_tiles import report_tiles, shrink_scale, shrink_step, without_hopeless
 from phmc_jax.warmup.mass import (
     MAX_COUPLED,
     DiagonalEstimator,
@@ -57,7 +57,14 @@ from phmc_jax.warmup.mass import (
 )
 from phmc_jax.warmup.schedule import SEARCH_ITERATIONS, Stage, build_schedule
 from phmc_jax.warmup.settings import Settings
-from phmc_jax.warmup.slow_direction import SlowDirection, follow, no_direction, renew
+from phmc_jax.warmup.slow_direction import (
+    SlowDirection,
+    follow,
+    follow_waves,
+    no_direction,
+    renew,
+    renew_waves,
+)
 from phmc_jax.warmup.start import Start, find_start
 from phmc_jax.warmup.walled_mass import MAX_BOUNDED, WalledEstimator
 
@@ -266,26 +273,20 @@ def observe(
     batch = jnp.stack([rows(seen.after.position), rows(seen.after.force)])
     moments = accumulate(state.moments, batch)
     num_steps = state.tuning.trajectory_length / state.tuning.step_size
-    velocity = rows(jax.vmap(lambda p: mass.coupling.power(p, 1))(proposals.momentum))
-    tolerance = stage.tolerance / state.tuning.num_tiles
-    if state.tuning.periods is None:
-        kinetic = jnp.sum(velocity * rows(proposals.momentum), 1) / 2
-        tolerance += arrival_tolerance(kinetic, velocity.shape[1])
-    else:
+    tolerance, tiles = stage.tolerance / state.tuning.num_tiles, None
+    if state.tuning.periods is not None:
         tiles = report_tiles(proposals, state.tuning.periods, tolerance)
-        tolerance += tiles.arrival_tolerance
-        mass = shrink_hopeless(mass, tiles.is_hopeless & ~stage.searches)
-        # One tile that blows up must not spoil the measure of how far the others got.
-        ends = jax.tree.map(
-            lambda a, b: jnp.where(tiles.is_hopeless, a, b) if a.ndim > 1 else b,
-            seen.before,
-            proposals.position,
-        )
-        seen = seen._replace(proposals=proposals._replace(position=ends))
-        velocity = jnp.where(jnp.isfinite(velocity), velocity, 0)
-    travel, stage = _travel(state, moments, seen, velocity), stage._replace(tolerance=tolerance)
+        seen = seen._replace(proposals=without_hopeless(proposals, seen.before, tiles))
+    velocity = rows(jax.vmap(lambda p: mass.coupling.power(p, 1))(seen.proposals.momentum))
+    travel = _travel(state, moments, seen, velocity)
+    kinetic = jnp.sum(velocity * rows(proposals.momentum), 1) / 2
+    forgiven = tiles.arrival_tolerance if tiles else arrival_tolerance(kinetic, velocity.shape[1])
+    stage = stage._replace(tolerance=tolerance + forgiven)
     adapted = update_controls(state.controls, proposals, travel, num_steps, stage, aims)
     adapted, failures = free_stuck_chains(adapted, state.failures, proposals, stage, aims.step)
+    if tiles:
+        adapted = shrink_step(adapted, proposals, tiles, stage)
+        mass = shrink_scale(mass, tiles, stage)
     searched, jump = search_step(state.controls, state.jump, proposals, stage.tolerance)
     controls = adaptation.pinned(optax.tree.where(stage.searches, searched, adapted))
     controls = limit_length(controls, state.slow.length, stage.max_steps)
@@ -294,9 +295,10 @@ def observe(
     tuning = adaptation.tuning(controls, mass, state.tuning.chart, state.tuning.periods)
     if adaptation.settings.step_size is not None:
         tuning = optax.tree.where(stage.is_last, adaptation.settled(tuning, controls), tuning)
-    slow = state.slow
     if state.tuning.periods is None:
-        slow = optax.tree.where(stage.searches, slow, follow(slow, batch[0]))
+        slow = follow(state.slow, batch[0])
+    else:
+        slow = follow_waves(state.slow, batch[0], mass, state.tuning.periods)
     return state._replace(
         tuning=tuning,
         controls=controls,
@@ -304,7 +306,7 @@ def observe(
         jump=jnp.where(stage.searches, jump, state.jump),
         failures=jnp.where(stage.searches, 0, failures),
         moments=jax.tree.map(lambda sums: jnp.where(stage.searches, 0, sums), moments),
-        slow=slow,
+        slow=optax.tree.where(stage.searches, state.slow, slow),
     )
 
 
@@ -336,8 +338,11 @@ def close_window(state: AdaptationState, adaptation: Adaptation, stage: Stage) -
     )
     steps_so_far = jnp.exp(state.controls.length - state.controls.step)
     relative = spread / jnp.mean(spread)
-    slow = renew(state.slow, mass, 0 if chart is None else len(chart.logs), relative)
-    if adaptation.settings.aims.length_bears_gap or state.tuning.periods is not None:
+    if state.tuning.periods is None:
+        slow = renew(state.slow, mass, 0 if chart is None else len(chart.logs), relative)
+    else:
+        slow = renew_waves(state.slow, old, mass)
+    if adaptation.settings.aims.length_bears_gap:
         slow = slow._replace(length=0 * slow.length)
     controls = limit_length(adaptation.pinned(controls), slow.length, 3 * steps_so_far)
     return state._replace(

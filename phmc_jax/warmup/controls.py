@@ -55,7 +55,8 @@ def _by_tile(values: Numeric) -> jax.Array:
     return jnp.reshape(values, (len(jnp.atleast_1d(values)), -1))
 
 
-def _acceptance(error: jax.Array, tolerance: Numeric) -> jax.Array:
+def acceptance(error: jax.Array, tolerance: Numeric) -> jax.Array:
+    """The chance that each test is passed, with axes (chain, tile)."""
     excess = jnp.maximum(_by_tile(error) - _by_tile(tolerance), 0)
     return jnp.where(jnp.isnan(excess), 0, jnp.exp(-excess))
 
@@ -75,7 +76,7 @@ def search_step(
     error = jnp.abs(
         jnp.where(jnp.isposinf(proposals.error), proposals.integration_error, proposals.error)
     )
-    direction = jnp.where(jnp.mean(_acceptance(error, tolerance)) > 0.5, 1, -1)
+    direction = jnp.where(jnp.mean(acceptance(error, tolerance)) > 0.5, 1, -1)
     jump = jnp.where(jump * direction < 0, -jump / 2, jump)
     step = jnp.clip(controls.step + jump, *_STEP_RANGE)
     return Controls(step, controls.width, step), jump
@@ -92,9 +93,9 @@ def update_controls(
     """One move toward the three aims."""
     assert proposals.integration_error is not None
     broken = _by_tile(jnp.isnan(proposals.error))
-    integration = jnp.where(broken, 0, _acceptance(proposals.integration_error, stage.tolerance))
-    smoothing = _acceptance(jnp.abs(proposals.error - proposals.integration_error), stage.tolerance)
-    accepted = _acceptance(proposals.error, stage.tolerance) if aims.step_bears_gap else integration
+    integration = jnp.where(broken, 0, acceptance(proposals.integration_error, stage.tolerance))
+    smoothing = acceptance(jnp.abs(proposals.error - proposals.integration_error), stage.tolerance)
+    accepted = acceptance(proposals.error, stage.tolerance) if aims.step_bears_gap else integration
 
     # A long trajectory that runs into NaN would do so at any step size: it needs to be shorter.
     step_weight = jnp.where(broken, jnp.minimum(2 / num_steps, 1), 1)
@@ -124,7 +125,7 @@ def free_stuck_chains(
 ) -> tuple[Controls, jax.Array]:
     """Shrink the step while any chain keeps failing, which the mean over chains would hide."""
     failures = jnp.where(
-        jnp.mean(_acceptance(proposals.error, stage.tolerance), 1) < 0.1, failures + 1, 0
+        jnp.mean(acceptance(proposals.error, stage.tolerance), 1) < 0.1, failures + 1, 0
     )
     # Chance alone makes so long a run about once in a thousand iterations.
     patience = math.log(1000 * len(failures)) / -jnp.log1p(-(target_acceptance**2))

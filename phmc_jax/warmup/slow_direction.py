@@ -3,16 +3,21 @@
 A direction of period 2πT, which holds a share s of some entry's variance, adds about s·(T/L)² to
 that entry's autocorrelation time at length L. The gradients for one effective draw are then fewest
 near L = (π/2)·T·√s. The direction comes from one step of the power method in each window.
+
+Tiles have many slow waves. Summed over them, s·T² is tr C² / tr C, for the scaled covariance C.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import flatten, probe, unflatten
+from phmc_jax.kernels.grid import Grid
 from phmc_jax.kernels.masses import Mass
+from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.warmup.mass import MAX_COUPLED
 
 # A shorter window is mostly the drift toward the posterior.
@@ -26,7 +31,7 @@ class SlowDirection(NamedTuple):
     count_per_chain: jax.Array
     means: jax.Array  # (chain, entry)
     squares: jax.Array
-    products: jax.Array  # of each entry with the direction
+    products: jax.Array  # of each entry with the direction; or with tiles, its share of tr C²
     length: jax.Array  # what the last window asked for
 
 
@@ -36,17 +41,55 @@ def no_direction(num_chains: int, entries: jax.Array) -> SlowDirection:
     return SlowDirection(probe(entries), zero, jnp.tile(zeros, (num_chains, 1)), zeros, zeros, zero)
 
 
-def follow(slow: SlowDirection, positions: jax.Array) -> SlowDirection:
-    """Add one draw of shape (chain, entry)."""
+def _add(
+    slow: SlowDirection, positions: jax.Array, products_of: Callable[[jax.Array], jax.Array]
+) -> SlowDirection:
     count, deviation = slow.count_per_chain + 1, positions - slow.means
-    weighted = deviation * (1 - 1 / count)
-    along = jnp.sum(deviation * slow.functional, 1, keepdims=True)
+    unbiased = deviation * jnp.sqrt(1 - 1 / count)
     return slow._replace(
         count_per_chain=count,
         means=jnp.where(count == 1, positions, slow.means + deviation / count),
-        squares=slow.squares + jnp.sum(weighted * deviation, 0),
-        products=slow.products + jnp.sum(weighted * along, 0),
+        squares=slow.squares + jnp.sum(unbiased**2, 0),
+        products=slow.products + jnp.sum(products_of(unbiased), 0),
     )
+
+
+def follow(slow: SlowDirection, positions: jax.Array) -> SlowDirection:
+    """Add one draw of shape (chain, entry)."""
+    return _add(slow, positions, lambda d: d * jnp.sum(d * slow.functional, 1, keepdims=True))
+
+
+def follow_waves(
+    slow: SlowDirection, positions: jax.Array, mass: Mass, periods: tuple[int, ...]
+) -> SlowDirection:
+    """The same for tiles. It takes two chains, whose inner product has the variance tr C²."""
+    if len(positions) == 1:
+        return slow
+    # Far entries add only noise to it, so it is taken over patches two tiles wide.
+    patches = tuple(2 * period if period > 1 else 1 for period in periods)
+    grid = Grid(grid_leaf(mass.scale).shape, patches, [jnp.int32(0)] * len(periods))
+
+    def of_pair(product: jax.Array) -> jax.Array:
+        def shares(leaf: jax.Array) -> jax.Array:
+            return leaf * grid.spread(grid.sums(leaf)) if leaf.ndim else 0 * leaf
+
+        return flatten(jax.tree.map(shares, unflatten(product, mass.scale)))
+
+    def products_of(deviation: jax.Array) -> jax.Array:
+        scaled = deviation / flatten(mass.scale)
+        return jax.vmap(of_pair)(scaled * jnp.roll(scaled, 1, 0))
+
+    return _add(slow, positions, products_of)
+
+
+def renew_waves(slow: SlowDirection, old: Mass, mass: Mass) -> SlowDirection:
+    """Close a window of `follow_waves`, which ran under the ``old`` mass."""
+    count = len(slow.means) * (slow.count_per_chain - 1)
+    before, after = (jnp.sum(slow.squares / flatten(m.scale) ** 2) / count for m in (old, mass))
+    length = math.pi / 2 * jnp.sqrt(jnp.sum(slow.products) / count / before * (after / before))
+    is_known = jnp.isfinite(length) & (slow.count_per_chain >= _SHORTEST_WINDOW)
+    fresh = no_direction(len(slow.means), slow.squares)
+    return fresh._replace(length=jnp.where(is_known, length, 0))
 
 
 def renew(

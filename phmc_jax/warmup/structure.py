@@ -157,6 +157,8 @@ def choose_structure(target: Target, x: PyTree, is_sharded: bool = False) -> Str
     if is_sharded or not (is_on_grid and is_even and curvature.any()):
         return Structure(periods)
     level = data if data.any() and leaf.ndim > 1 else curvature.mean()
+    if leaf.ndim == 1 and periods is not None:
+        level = _sparsest(curvature, periods)  # the noisiest stretch sets the length
     is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
     gain = _steps_without_waves(level + prior) / (1 if is_periodic else _WAVE_COST)
     if periods is not None:

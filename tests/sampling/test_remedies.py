@@ -14,6 +14,7 @@ from benchmarks import problems
 from benchmarks.unknowns import problems as unknowns
 from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative, TotalVariation, UnknownWeight
+from phmc_jax.results.propriety import is_improper
 from phmc_jax.sampling.run import Run
 from tests.truth import KEY, assert_mean, assert_moments, squares
 
@@ -92,6 +93,11 @@ def test_a_slow_weight_is_named_and_fixing_it_helps():
     known = phmc.Target(squares, L1(np.median(before.weights["weight"])), (y,))
     after = phmc.sample(KEY, known, y, inverse_mass=1.0, num_draws=300)
     assert after.summary().ess_bulk.min() > 3 * before.summary().ess_bulk.min()
+
+
+def test_a_chain_at_the_origin_is_no_sign_of_an_improper_posterior():
+    target = phmc.Target(squares, L1(1.0), (jnp.ones(3),))
+    assert not is_improper(target, jnp.zeros((2, 3)))
 
 
 def test_separable_labels_are_improper_until_the_weight_is_fixed():
