@@ -33,17 +33,21 @@ def energy_magnitude(energy: Energy, num_tiles: int) -> np.floating:
     return (np.maximum(np.abs(energy.f), np.abs(energy.g)) / num_tiles).max()
 
 
-def check_energy_rounding(energy: Energy, num_tiles: int) -> bool:
-    """Whether it warned. The test compares differences of f and of g with numbers near one."""
-    magnitude = energy_magnitude(energy, num_tiles)
-    if (spacing := np.spacing(magnitude)) > _MAX_ENERGY_SPACING:
+def is_coarse(magnitude: np.floating) -> bool:
+    """The test compares differences of energies this large with numbers near one."""
+    return bool(np.spacing(magnitude) > _MAX_ENERGY_SPACING)
+
+
+def check_energy_rounding(magnitude: np.floating) -> bool:
+    """Whether it warned."""
+    if is_coarse(magnitude):
         mend = USE_FLOAT64 + ", or subtract" if magnitude.dtype == np.float32 else "Subtract"
         warn(
             f"Rounding swamps the Metropolis test: f or g is about {magnitude:.3g}, which "
-            f"{magnitude.dtype} resolves only to {spacing:.2g}, so the draws may be biased. "
-            f"{mend} a constant from each term of f before summing."
+            f"{magnitude.dtype} resolves only to {np.spacing(magnitude):.2g}, so the draws may be "
+            f"biased. {mend} a constant from each term of f before summing."
         )
-    return bool(spacing > _MAX_ENERGY_SPACING)
+    return is_coarse(magnitude)
 
 
 def _check_transitions(result: Result) -> bool:

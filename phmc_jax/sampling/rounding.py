@@ -10,8 +10,12 @@ import jax
 import numpy as np
 
 from phmc_jax._inputs import warn
-from phmc_jax._trees import PyTree, pick, size
+from phmc_jax._trees import PyTree, largest, pick, size
+from phmc_jax.kernels.chains import Shared
 from phmc_jax.kernels.potential import Energy
+from phmc_jax.locality import terms_of_f
+from phmc_jax.penalties.locality import local_terms
+from phmc_jax.penalties.unknown_weight import fixed_part
 from phmc_jax.results import health
 
 _EVERY = 8
@@ -32,6 +36,17 @@ def _noise(positions: PyTree, energy: Energy, energy_at: Callable[[PyTree], Ener
         second = np.sum([(end.f - energy.f) + (end.g - energy.g) for end in ends], 0, float)
     second = second[np.isfinite(second)]
     return float(np.sqrt(np.sum(second**2) / (3 * max(len(second), 1))))
+
+
+def largest_terms(shared: Shared, positions: PyTree) -> jax.Array:
+    """Of each chain's f and g, where there are tiles."""
+
+    def of_chain(x: PyTree) -> jax.Array:
+        fixed = fixed_part(shared.target.penalty, x)
+        terms = terms_of_f(shared.target, x), local_terms(fixed, x, None, None)
+        return largest([each.values for each in terms])
+
+    return jax.vmap(of_chain)(positions)
 
 
 @dataclasses.dataclass
@@ -62,7 +77,7 @@ class RoundingWatch:
         rounding = max(noise, float(np.spacing(magnitude)))
         if fall > min(_FALLING * rounding, max(size(pick(positions, 0)), magnitude / 2)):
             return
-        self.has_warned = health.check_energy_rounding(energy, num_tiles)
+        self.has_warned = health.check_energy_rounding(health.energy_magnitude(energy, num_tiles))
         noise /= num_tiles**0.5
         if not self.has_warned and noise > _MAX_NOISE:
             self.has_warned = True

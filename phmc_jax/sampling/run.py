@@ -18,11 +18,12 @@ from phmc_jax.kernels.streams import Stream, Streams
 from phmc_jax.kernels.tuning import Tuning
 from phmc_jax.results.collector import Collector, row_bytes
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
+from phmc_jax.results.health import energy_magnitude, is_coarse
 from phmc_jax.results.screening import has_reached
 from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.sampling.devices.sums import DeviceSums
 from phmc_jax.sampling.progress import Interruption, Progress
-from phmc_jax.sampling.rounding import RoundingWatch
+from phmc_jax.sampling.rounding import RoundingWatch, largest_terms
 from phmc_jax.storage import identity
 from phmc_jax.storage.checkpoint import Checkpoint
 from phmc_jax.storage.schema import Snapshot
@@ -145,6 +146,18 @@ class Run:
         on_host = self.placement.gather(points.without_smoothed())
         chains = (pick(on_host, chain) for chain in range(self.placement.num_chains))
         return next((point for point in chains if not _is_finite(point)), None)
+
+    def tested_magnitude(self) -> np.floating:
+        """The largest energy that a Metropolis test now sees."""
+        assert self.points is not None
+        placement, num_tiles = self.placement, self.state.tuning.num_tiles
+        energy = placement.gather(self.points.energy)
+        share = energy_magnitude(energy, num_tiles)
+        if num_tiles == 1 or not is_coarse(energy_magnitude(energy, 1)):
+            return share
+        # A few tiles may hold nearly all of it.
+        terms = placement.per_chain(largest_terms, self._shared(), self.positions)
+        return max(share, placement.gather(terms).max())
 
     def check_start(self) -> None:
         """Refuse a start that cannot be sampled from, and compile what is to come."""

@@ -222,8 +222,7 @@ def sample(
         interruption = stack.enter_context(Interruption())
         run.warm_up(interruption, progress and placement.is_leader)
         is_enough = run.draw(num_draws, interruption, progress and placement.is_leader, min_ess)
-        assert run.points is not None
-        positions, energy = placement.gather((run.positions, run.points.energy))
+        positions, magnitude = placement.gather(run.positions), run.tested_magnitude()
 
     result = Result(collector, jax.tree.map(np.array, on_host(run.state.tuning)), positions, labels)
     if collector.count < num_draws and not is_enough:
@@ -234,7 +233,7 @@ def sample(
             "Raise num_draws, or go on from result.positions with tuning=result.tuning."
         )
     if not run.rounding.has_warned:
-        health.check_energy_rounding(energy, result.tuning.num_tiles)
+        health.check_energy_rounding(magnitude)
     held = [name for name, value in fixed.items() if value is not None]
     health.check_result(result, collector, target, run.glimpses, held)
     if getattr(given.about, "checks_residuals", False):

@@ -91,3 +91,10 @@ def test_a_series_with_a_noisy_stretch_gets_a_banded_mass():
     result = phmc.sample(KEY, target, np.zeros(len(sd)))
     assert isinstance(result.tuning.chart.basis, Banded)
     assert_virial(result.draws, target)
+
+
+def test_a_few_terms_that_float32_cannot_resolve_draw_a_warning():
+    counts = np.where(np.arange(2000) < 3, 2e6, 30.0)
+    target = phmc.Target(lambda x: jnp.sum(jnp.exp(x) - counts * x), p.L1(0.1))
+    with pytest.raises(phmc.SamplingWarning, match=r"Rounding swamps.* 2\.7e\+07"):
+        phmc.sample(KEY, target, np.log(counts), num_draws=10)
