@@ -20,7 +20,8 @@ from phmc_jax.kernels.streams import Stream, random_streams
 from phmc_jax.sampling.devices.layout import Layout
 from phmc_jax.sampling.devices.meshes import OnMesh
 from phmc_jax.sampling.starts import starting_points
-from phmc_jax.warmup.adaptation import Adaptation, close_window
+from phmc_jax.warmup.adaptation import Adaptation
+from phmc_jax.warmup.learning import close_window
 from phmc_jax.warmup.settings import Settings
 from phmc_jax.warmup.start import Start
 from phmc_jax.warmup.stretch import stretch

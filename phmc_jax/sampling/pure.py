@@ -20,7 +20,8 @@ from phmc_jax.penalties.normalisation import check_normalisation
 from phmc_jax.sampling.reuse import reusable
 from phmc_jax.sampling.starts import starting_points
 from phmc_jax.target import Store, Target, storing
-from phmc_jax.warmup.adaptation import Adaptation, AdaptationState
+from phmc_jax.warmup.adaptation import Adaptation
+from phmc_jax.warmup.learning import AdaptationState
 from phmc_jax.warmup.schedule import Stage
 from phmc_jax.warmup.settings import Settings
 from phmc_jax.warmup.start import Start

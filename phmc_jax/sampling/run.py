@@ -28,7 +28,8 @@ from phmc_jax.storage import identity
 from phmc_jax.storage.checkpoint import Checkpoint
 from phmc_jax.storage.schema import Snapshot
 from phmc_jax.target import Target, explain_bad_start
-from phmc_jax.warmup.adaptation import Adaptation, Observation, close_window, observe
+from phmc_jax.warmup.adaptation import Adaptation
+from phmc_jax.warmup.learning import Observation, close_window, observe
 from phmc_jax.warmup.schedule import Stage
 from phmc_jax.warmup.start import Start
 from phmc_jax.warmup.surrogate import needs_chart

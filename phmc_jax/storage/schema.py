@@ -18,8 +18,8 @@ from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.kernels.tuning import Tuning
 from phmc_jax.results.histograms import Histograms
 from phmc_jax.results.running import RunningStats
-from phmc_jax.warmup.adaptation import AdaptationState
 from phmc_jax.warmup.controls import Controls
+from phmc_jax.warmup.learning import AdaptationState
 from phmc_jax.warmup.mass import Moments
 from phmc_jax.warmup.slow_direction import SlowDirection
 

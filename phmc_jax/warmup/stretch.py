@@ -9,7 +9,8 @@ import numpy as np
 from phmc_jax._trees import Array, PyTree, pick
 from phmc_jax.kernels.executor import Executor
 from phmc_jax.kernels.streams import Stream
-from phmc_jax.warmup.adaptation import Adaptation, AdaptationState
+from phmc_jax.warmup.adaptation import Adaptation
+from phmc_jax.warmup.learning import AdaptationState
 from phmc_jax.warmup.schedule import Stage
 
 

@@ -18,7 +18,8 @@ from phmc_jax.penalties import Penalty
 from phmc_jax.penalties.unknown_weight import draw_weights
 from phmc_jax.sampling.starts import starting_points
 from phmc_jax.target import Target
-from phmc_jax.warmup.adaptation import Adaptation, AdaptationState
+from phmc_jax.warmup.adaptation import Adaptation
+from phmc_jax.warmup.learning import AdaptationState
 from phmc_jax.warmup.schedule import Stage, then_sampling
 from phmc_jax.warmup.settings import Settings
 
