@@ -1,6 +1,7 @@
 import collections
 import gc
 import os
+import subprocess
 from pathlib import Path
 
 import jax
@@ -30,7 +31,7 @@ gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",
-    derandomize=True,
+    derandomize="PHMC_TEST_SEED" not in os.environ,
     database=None,
     deadline=None,
     max_examples=15,
@@ -43,12 +44,26 @@ def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="run every case of each sweep")
 
 
+def pytest_cmdline_main(config):
+    config.option.hypothesis_seed = os.environ.get("PHMC_TEST_SEED")
+
+
+def commit_number():
+    try:
+        found = subprocess.run(
+            ["git", "rev-parse", "HEAD"], capture_output=True, cwd=Path(__file__).parent
+        )
+        return int(found.stdout[:8], 16)
+    except (OSError, ValueError):  # the files are not in a repository
+        return 0
+
+
 def pytest_collection_modifyitems(config, items):
-    """To fit CI's time, a test marked ``sweep(n)`` runs only every n-th of its cases."""
-    seen, left_out = collections.Counter(), []
+    """To fit CI's time, a test marked ``sweep(n)`` runs every n-th case. The commit says which."""
+    seen, left_out, turn = collections.Counter(), [], commit_number()
     for item in items:
         if (mark := item.get_closest_marker("sweep")) and not config.getoption("all_cases"):
-            left_out += [item] * bool(seen[item.function] % mark.args[0])
+            left_out += [item] * bool((seen[item.function] + turn) % mark.args[0])
             seen[item.function] += 1
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
@@ -81,9 +96,8 @@ def names_in_docstrings(request, doctest_namespace):
     """What the examples in docstrings take as given; docs/reference.md tells the reader."""
     if isinstance(request.node, pytest.DoctestItem):
         import phmc_jax as phmc
+        from tests.truth import KEY
 
         target = phmc.Target(lambda x: jnp.sum((x - 1) ** 2) / 2, phmc.penalties.L1(1.0))
         doctest_namespace.update(phmc=phmc, jax=jax, jnp=jnp, np=np, target=target)
-        doctest_namespace.update(
-            key=jax.random.key(0), directory=request.getfixturevalue("tmp_path")
-        )
+        doctest_namespace.update(key=KEY, directory=request.getfixturevalue("tmp_path"))

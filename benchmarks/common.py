@@ -35,7 +35,12 @@ def slow_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def gradients(result: Any) -> int:
     """The evaluations of the force in a run. With tiles a transition takes one more than steps."""
-    return int(np.sum(result.stats["n_steps"] + (result.tuning.periods is not None)))
+    return int(np.sum(result.stats["n_steps"] + has_tiles(result.tuning)))
+
+
+def has_tiles(tuning: Any) -> bool:
+    """Whether a transition makes more than one Metropolis test."""
+    return tuning._sampler.trajectory.num_tests > 1
 
 
 def some_entries(draws: np.ndarray, count: int = 256) -> np.ndarray:

@@ -44,14 +44,15 @@ def energy_rounding(size: int) -> dict[str, float]:
     # Inside jit there are no tiles, so this is the harder case of one test for the whole image.
     tune = jax.jit(lambda x: phmc.warm_up(jax.random.key(0), target, x, num_chains=1))
     positions, tuning = tune(start)
-    potential, x = tuning.potential(target, start), positions[0]
+    potential, x = tuning._sampler.potential(target), positions[0]
+    mass = tuning._sampler.trajectory.mass
 
     @jax.jit
     def propose(key: jax.Array) -> tuple:
         momentum = jax.random.normal(key, x.shape)
         steps = (tuning.trajectory_length / tuning.step_size).astype(int)
         state = Phase(x, momentum, potential.force(x))
-        end, last, _ = leapfrog(potential, tuning.mass, state, tuning.step_size, steps)
+        end, last, _ = leapfrog(potential, mass, state, tuning.step_size, steps)
         old, new = potential.energy(x), potential.energy(end)
         change = kinetic_change(momentum, last) + (new.f - old.f) + (new.g - old.g)
         return change, (x, momentum), (end, last)

@@ -9,28 +9,28 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
-from phmc_jax.results.running import RunningStats
-from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.devices.sums import DeviceSums
+from phmc_jax.sampling.drawing import Drawing
 
 
 def measure(size: int, draws: int, launched: float) -> dict[str, float]:
     """Running summaries know no slow ESS, so 1024 pixels are copied on their way there."""
-    chosen, kept, add = np.random.default_rng(0).permutation(size**2)[:1024], [], RunningStats.add
+    chosen, kept, add = np.random.default_rng(0).permutation(size**2)[:1024], [], DeviceSums.add
 
-    def keep_and_add(running: RunningStats, draw: np.ndarray) -> None:
-        kept.append(draw[:, chosen])
-        add(running, draw)
+    def keep_and_add(sums: DeviceSums, draws: np.ndarray, length: int) -> None:
+        kept.append(np.reshape(draws, (len(draws), -1, size**2))[:, :length, chosen])
+        add(sums, draws, length)
 
     with (
         warnings.catch_warnings(record=True) as caught,
-        common.clock(Run, "draw") as sampling,
-        mock.patch.object(RunningStats, "add", keep_and_add),
+        common.clock(Drawing, "draw") as sampling,
+        mock.patch.object(DeviceSums, "add", keep_and_add),
     ):
         warnings.simplefilter("always")
         model = problems.megapixel(size)
         result = phmc.sample(jax.random.key(0), *model, num_draws=draws, store_draws=False)
     seconds = time.time() - launched
-    ess = np.quantile(common.slow_ess(np.stack(kept, 1))[1], 0.05)
+    ess = np.quantile(common.slow_ess(np.concatenate(kept, 1))[1], 0.05)
     return {
         "seconds": seconds,
         "of which sampling": sampling[0],

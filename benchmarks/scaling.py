@@ -11,7 +11,7 @@ import phmc_jax as phmc
 from benchmarks import common, problems
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.prox.polar import cubics_needed
-from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.drawing import Drawing
 from phmc_jax.target import prepare
 
 
@@ -24,13 +24,14 @@ def _bare_costs(target: phmc.Target, tuning: phmc.Tuning, x: Any) -> tuple[float
 
     @jax.jit
     def forces(target: phmc.Target, tuning: phmc.Tuning, x: jax.Array, count: int) -> jax.Array:
-        force = tuning.potential(target, x).force
+        force = tuning._sampler.potential(target).force
         return jax.lax.fori_loop(0, count, lambda _, x: x - 1e-12 * force(x), x)
 
     @jax.jit
     def steps(target: phmc.Target, tuning: phmc.Tuning, x: jax.Array, count: int) -> tuple:
         start = Phase(x, 0 * x, 0 * x)
-        return leapfrog(tuning.potential(target, x), tuning.mass, start, 1e-6, count)
+        sampler = tuning._sampler
+        return leapfrog(sampler.potential(target), sampler.trajectory.mass, start, 1e-6, count)
 
     arguments = jax.device_put((prepare(target, x)[0], tuning, x))
     count = int(np.clip(0.5 / common.best_seconds(lambda: forces(*arguments, 20), 1), 5, 5000))
@@ -48,7 +49,7 @@ def measure(problem: str, size: int | None, chains: int, draws: int, bare: bool 
     warnings.simplefilter("ignore", phmc.SamplingWarning)
     model, key = _model(problem, size), jax.random.key(0)
     chosen = np.random.default_rng(0).permutation(model.initial_position.size)[:64]
-    with common.clock(Run, "draw") as seconds:
+    with common.clock(Drawing, "draw") as seconds:
         result = phmc.sample(
             key, *model, num_chains=chains, num_draws=draws, store=lambda x: x.ravel()[chosen]
         )

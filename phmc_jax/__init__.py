@@ -3,20 +3,24 @@
 from phmc_jax import diagnostics, interop, models, operators, penalties, prox
 from phmc_jax._inputs import SamplingWarning
 from phmc_jax.kernels.fixed import my_mala, ns_hmc, p_hmc, p_mala, rwm
-from phmc_jax.kernels.tuning import Tuning
 from phmc_jax.locality import local
 from phmc_jax.optimize import find_map
+from phmc_jax.planning.plan import Plan
 from phmc_jax.results.result import Result
+from phmc_jax.sampling.kernel import kernel
+from phmc_jax.sampling.planned import plan
 from phmc_jax.sampling.pure import run_chains, warm_up
 from phmc_jax.sampling.sample import sample
 from phmc_jax.storage.archive import CheckpointError
 from phmc_jax.storage.checkpoint import load
 from phmc_jax.target import Target
+from phmc_jax.transitions.tuning import Tuning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CheckpointError",
+    "Plan",
     "Result",
     "SamplingWarning",
     "Target",
@@ -24,6 +28,7 @@ __all__ = [
     "diagnostics",
     "find_map",
     "interop",
+    "kernel",
     "load",
     "local",
     "models",
@@ -33,6 +38,7 @@ __all__ = [
     "p_hmc",
     "p_mala",
     "penalties",
+    "plan",
     "prox",
     "run_chains",
     "rwm",

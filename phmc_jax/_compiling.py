@@ -20,6 +20,11 @@ T = TypeVar("T")
 MAX_PROGRAMS = 96
 
 
+def is_tracing() -> bool:
+    """Whether the caller is inside ``jit`` or the like, where even constants become traced."""
+    return isinstance(jax.device_put(np.zeros((), np.float32)), jax.core.Tracer)
+
+
 @functools.lru_cache(MAX_PROGRAMS)
 def _jitted(
     function: Callable[..., PyTree],
@@ -48,7 +53,7 @@ def _jitted(
 class Compiled(Generic[T]):
     """Like ``jax.jit``: positional arguments are data, and keywords are static.
 
-    ``light`` skips optimisation, which for little work on a CPU takes longer than it saves.
+    ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
     """
 
     def __init__(
@@ -59,13 +64,15 @@ class Compiled(Generic[T]):
         donate_first: bool = False,
         out_shardings: Any = None,
     ) -> None:
-        self.function, self.options = function, (light, donate_first, out_shardings)
+        self.function, self.light, self.options = function, light, (donate_first, out_shardings)
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         key = (self.function, structure, shapes, tuple(settings.items()))
-        return _jitted(*key, *self.options), leaves
+        # Only an outermost program may have compiler options.
+        light = self.light and jax.default_backend() == "cpu" and not is_tracing()
+        return _jitted(*key, light, *self.options), leaves
 
     def __call__(self, *args: PyTree, **settings: Hashable) -> T:
         jitted, leaves = self._find(args, settings)

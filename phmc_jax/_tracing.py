@@ -12,10 +12,18 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from phmc_jax._trees import Array, Node, PyTree, shapes_of, static
+from phmc_jax._trees import Array, Node, PyTree, as_pytree, shapes_of, static
 
 # Their rules are Python closures, made anew by each trace. The body alone fixes their value.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+def bind(equation: core.JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Apply the operation of an equation to these inputs."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        answer = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return answer if primitive.multiple_results else [answer]
 
 
 def equations(jaxpr: Any) -> Iterator[core.JaxprEqn]:
@@ -102,10 +110,14 @@ class _Operation(NamedTuple):
 class Program:
     """Straight-line code over numbered slots. Two programs are equal if they compute the same.
 
-    Closed-over arrays and floating-point numbers are left out, and added to ``constants``.
+    Closed-over arrays and floating-point numbers are left out, and added to ``constants``. With
+    ``is_flat`` every nested call is replaced by its body, which drops its custom derivative.
     """
 
-    def __init__(self, closed: Any, result: Any, constants: list[Array]) -> None:
+    def __init__(
+        self, closed: Any, result: Any, constants: list[Array], is_flat: bool = False
+    ) -> None:
+        self._inlined = ("jit", *_CUSTOM_RULES) if is_flat else ()
         self._operations: list[_Operation] = []
         self._literals: dict[int, Any] = {}
         self._num_slots = len(closed.in_avals)
@@ -148,8 +160,8 @@ class Program:
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             inputs = [read(a, name == "pow" and k == 1) for k, a in enumerate(equation.invars)]
-            if name == "jit" and _holds_arrays(equation):
-                outputs = self._inline(equation.params["jaxpr"], inputs, constants)
+            if name in self._inlined or (name == "jit" and _holds_arrays(equation)):
+                outputs = self._inline(_nested(equation)[0], inputs, constants)
             else:
                 outputs = [self._new_slot() for _ in equation.outvars]
                 self._operations.append(_Operation(equation, tuple(inputs), tuple(outputs)))
@@ -166,16 +178,11 @@ class Program:
         """False if it may have a derivative in reverse mode only, or none."""
         return not any(name == "custom_vjp_call" or "callback" in name for name in self.outline)
 
-    def __call__(self, *leaves: Any) -> PyTree:
+    def __call__(self, *leaves: Any, apply: Callable[..., Sequence[Any]] = bind) -> PyTree:
+        """Run it. Another ``apply`` in place of `bind` can follow what each operation does."""
         slots = self._literals | dict(zip(self._inputs, leaves, strict=True))
         for equation, inputs, outputs in self._operations:
-            primitive = equation.primitive
-            with equation.ctx.manager:
-                params = primitive.get_bind_params(equation.params)
-                answer = primitive.bind(*(slots[slot] for slot in inputs), **params)
-            slots.update(
-                zip(outputs, answer if primitive.multiple_results else [answer], strict=True)
-            )
+            slots.update(zip(outputs, apply(equation, [slots[k] for k in inputs]), strict=True))
         return self.result.unflatten(slots[slot] for slot in self._outputs)
 
     def __repr__(self) -> str:
@@ -222,6 +229,15 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
     constants: list[Array] = []
     program = Program(*_jaxpr_of(function, *args), constants)
     return Traced(program, jax.tree.leaves(function), constants)
+
+
+def interpret(
+    function: Callable[[PyTree], PyTree], x: PyTree, apply: Callable, *leaves: Any
+) -> Any:
+    """Trace a function at x, and run it on ``leaves`` with ``apply`` in place of `bind`."""
+    constants: list[Array] = []
+    program = Program(*_jaxpr_of(as_pytree(function), x), constants, is_flat=True)
+    return program(*leaves, *constants, apply=apply)
 
 
 def trace_linear(function: Callable[[PyTree], PyTree], x: PyTree) -> Traced:

@@ -1,5 +1,6 @@
 """Read from the program of f that it is a sum of local terms, or check the user's word for it."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from jax.ad_checkpoint import checkpoint_name
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
-from phmc_jax._tracing import Traced, equations
-from phmc_jax._trees import PyTree, probe
+from phmc_jax._tracing import Traced, bind, equations, interpret
+from phmc_jax._trees import Array, PyTree, probe
 from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
 from phmc_jax.penalties.locality import LocalTerms, NotLocalError
 from phmc_jax.target import Target
@@ -22,8 +23,6 @@ _ELEMENTWISE = frozenset(
     ge gt integer_pow le lgamma log log1p logistic lt max min mul name ne neg not or pow rsqrt
     select_n sign sin sinh sqrt square stop_gradient sub tanh""".split()  # noqa: SIM905
 )
-_SAME_ORDER = ("reshape", "squeeze", "broadcast_in_dim")
-_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call")
 # A transform such as the FFT spreads its rounding everywhere.
 _TOLERANCE = 1e-3
 
@@ -32,7 +31,7 @@ def local(terms: jax.Array, *, reach: int) -> jax.Array:
     """Declare, inside f, that each of these terms depends only on the entries of x near its own.
 
     If f is a sum of such terms, a large image can be tested a patch at a time, which is much
-    quicker. Terms that see one entry each need no declaration. `sample` refuses a false one.
+    quicker. Terms that see one entry each need no declaration. A false one is refused.
 
     Args:
         terms: An array shaped like the position.
@@ -96,34 +95,22 @@ def _classified(equation: Any, inputs: list[Any], value: jax.Array, x: jax.Array
         return _Varying(value, None if terms is None else max(reaches), terms)
     if name == "reduce_sum" and not value.ndim:
         return _Varying(value, max(reaches), varying[0].value.reshape(x.shape))
-    keeps_order = name in _ELEMENTWISE or (
-        (name in _SAME_ORDER and not params.get("dimensions")) or name == "squeeze"
-    )
+    axes = list(params.get("broadcast_dimensions", params.get("dimensions")) or ())
+    is_reshaped = name in ("reshape", "squeeze", "broadcast_in_dim") and axes == sorted(axes)
+    keeps_order = name in _ELEMENTWISE or is_reshaped
     return _Varying(value, max(reaches) if keeps_order and value.size == x.size else None)
 
 
-def _interpret(closed: Any, arguments: list[Any], x: jax.Array) -> list[Any]:
-    jaxpr = closed.jaxpr
-    slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if hasattr(atom, "val") else slots[atom]
-
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, list(map(read, equation.invars))
-        varies = any(isinstance(each, _Varying) for each in inputs)
-        if varies and primitive.name in _CALLS:
-            outputs = _interpret(
-                equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs, x
-            )
-        else:
-            values = [each.value if isinstance(each, _Varying) else each for each in inputs]
-            with equation.ctx.manager:
-                outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-            outputs = outputs if primitive.multiple_results else [outputs]
-            outputs = [_classified(equation, inputs, v, x) if varies else v for v in outputs]
-        slots.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _follow(x: jax.Array, equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    """Apply one operation of f, and note how each of its results depends on x."""
+    if equation.effects:  # a value may pass through a mutable reference, where none can follow it
+        raise NotLocalError("f has side effects")
+    outputs = bind(
+        equation, [each.value if isinstance(each, _Varying) else each for each in inputs]
+    )
+    if not any(isinstance(each, _Varying) for each in inputs):
+        return outputs
+    return [_classified(equation, inputs, value, x) for value in outputs]
 
 
 def terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
@@ -146,9 +133,7 @@ def terms_of_f(target: Target, position: PyTree) -> LocalTerms:
     x, *others = jax.tree.leaves(position)
     if others or x.size < 2:
         raise NotLocalError("several leaves, or one entry")
-    with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(lambda position: target.smooth(position))(position)
-    (found,) = _interpret(closed, [_Varying(x, 0)], x)
+    found = interpret(target.smooth, position, functools.partial(_follow, x), _Varying(x, 0))
     if not isinstance(found, _Varying):
         return LocalTerms.pointwise(jnp.zeros_like(x))
     if found.terms is None or found.reach is None:
@@ -192,17 +177,23 @@ def reach_of(terms: Callable[[PyTree], LocalTerms], like: PyTree) -> LocalTerms 
     return found[0]._replace(values=np.zeros(()))  # type: ignore[arg-type]
 
 
-def check_declaration(target: Target, start: PyTree) -> None:
-    """Refuse an f whose terms look further than `local` says."""
+def declares_locality(target: Target, like: PyTree) -> bool:
+    """Whether f calls `local`."""
     if not isinstance(target.f, Traced) or "name" not in target.f.program.outline:
+        return False
+    program = jax.make_jaxpr(target.smooth)(like).jaxpr
+    return any(str(each.params.get("name")).startswith(_MARK) for each in equations(program))
+
+
+def check_declaration(target: Target, start: PyTree) -> None:
+    """Refuse an f whose terms look further than `local` says, as far as a quick probe can tell."""
+    if not declares_locality(target, start):
         return
     if (found := reach_of(lambda x: terms_of_f(target, x), start)) is None:
-        program = jax.make_jaxpr(target.smooth)(start).jaxpr
-        if any(str(each.params.get("name")).startswith(_MARK) for each in equations(program)):
-            _inputs.warn(
-                "local has no effect, since f is not a weighted sum of local terms of one array. "
-                "Declare every term of f that sees more than one entry."
-            )
+        _inputs.warn(
+            "local has no effect, since f is not a weighted sum of local terms of one array. "
+            "Declare every term of f that sees more than one entry."
+        )
         return
     # Two irregular points near the start, since at a flat one a dependence may vanish.
     x, other = (
@@ -223,3 +214,22 @@ def check_declaration(target: Target, start: PyTree) -> None:
                 f"{far.max(0).argmax()} of axis {axis} depends on entries further away, which "
                 "would bias the draws. Raise reach; or, if the terms wrap round, leave out local."
             )
+
+
+def refuse_if_declared(target: Target, like: PyTree, is_certified: Array | bool) -> None:
+    """Raise if the tiles of an f that calls `local` were found not to be independent.
+
+    Inside ``jit`` the error can only come from a call back to the host, when the program runs.
+    """
+
+    def check(is_certified: Array | bool) -> None:
+        if not np.all(is_certified):
+            raise ValueError(
+                "f declares local terms, but they or their gradient depend on entries further away "
+                "than the reach, which would bias the draws. Raise reach, or leave out local."
+            )
+
+    if is_certified is not True and declares_locality(target, like):
+        check(is_certified) if _inputs.is_concrete(is_certified) else jax.debug.callback(
+            check, is_certified
+        )

@@ -24,10 +24,10 @@ from phmc_jax._trees import (
 )
 from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood
 from phmc_jax.penalties.base import Penalty, as_penalty, matched
+from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.core import with_traced_functions
 from phmc_jax.penalties.normalisation import check_normalisation
-from phmc_jax.penalties.polytope import check_polytope, has_slanted_walls, slack_of
-from phmc_jax.penalties.walls import walls
+from phmc_jax.penalties.polytope import check_polytope, has_linear_constraints, slack_of
 from phmc_jax.prox.accelerated import hessian_of
 
 Store: TypeAlias = Callable[[PyTree], PyTree]
@@ -110,6 +110,12 @@ class Target(Node):
             return self.f.build(*self.args)
         return self.f if isinstance(self.f, Likelihood) else None
 
+    @property
+    def is_safe_anywhere(self) -> bool:
+        """False if at absurd values a loop in f might never end, or a callback might raise."""
+        operations = self.f.program.outline if isinstance(self.f, Traced) else ()
+        return not any(name == "while" or "callback" in name for name in operations)
+
     def gradient_function(self) -> Callable[[PyTree], PyTree]:
         """∇f. Ask for it outside a loop, since it may prepare what all its calls share."""
         if (likelihood := self.likelihood) is not None:
@@ -153,12 +159,18 @@ def cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
-def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Target, PyTree]:
-    """The target fitted to the position, both in their common floating type."""
+def check_is_target(target: Target) -> None:
+    """Refuse anything else."""
     if not isinstance(target, Target):
         raise TypeError(
-            f"target must be a Target, but got {type(target).__name__}. Write Target(f, penalty)."
+            f"target must be a Target, but got {type(target).__name__}. Write Target(f, penalty), "
+            "or pass a model's target."
         )
+
+
+def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Target, PyTree]:
+    """The target fitted to the position, both in their common floating type."""
+    check_is_target(target)
     given = _inputs.map_arrays(_inputs.as_array, position, name)
     position = _inputs.map_arrays(_inputs.as_float, given, name)
     if size(position) == 0:
@@ -206,7 +218,7 @@ def storing(target: Target, x: PyTree, store: Store | None) -> Target:
 def check_setup(target: Target, position: PyTree) -> None:
     """Make the checks of a prepared target that need concrete numbers."""
     target.penalty.check_values(position)
-    for bounds in walls(target.penalty, position):
+    for bounds in bounds_of(target.penalty, position):
         bounds.check()
     check_polytope(target.penalty, position)
     check_normalisation(target.penalty, position)
@@ -259,10 +271,10 @@ def explain_bad_start(target: Target, x: PyTree, force: PyTree) -> str:
         )
         return f"{what} at the start, in leaf {broken(gradient) or every}. {mend}"
     if not np.isfinite(value := target.penalty.value(x)):
-        walled = zip(named_leaves(x).items(), walls(target.penalty, x), strict=True)
-        outside = [repr(name) for (name, v), ends in walled if (jnp.clip(v, *ends) != v).any()]
+        bounded = zip(named_leaves(x).items(), bounds_of(target.penalty, x), strict=True)
+        outside = [repr(name) for (name, v), ends in bounded if (jnp.clip(v, *ends) != v).any()]
         rows = ""
-        if has_slanted_walls(target.penalty) and not outside:
+        if has_linear_constraints(target.penalty) and not outside:
             broken_rows = np.flatnonzero(slack_of(target.penalty, x) < 0)[:8].tolist()
             rows = f"It breaks the inequalities {broken_rows}. " if broken_rows else ""
         return (

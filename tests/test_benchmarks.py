@@ -14,13 +14,13 @@ from benchmarks.unknowns import entrant
 from benchmarks.unknowns import problems as unknowns
 from phmc_jax._trees import flatten, pick
 from phmc_jax.target import fit
-from tests.truth import KEY, assert_mean, standard_error
+from tests.truth import KEY, assert_mean, rng, standard_error
 
 
 @pytest.mark.parametrize("name", problems.RACED)
 def test_peers_get_the_same_potential(name):
     target, start = problems.RACED[name]()
-    x = np.random.default_rng(0).normal(size=start.shape)
+    x = rng().normal(size=start.shape)
     assert problems.autodiff_potential(target)(x) == pytest.approx(float(target(x)), rel=1e-5)
 
 
@@ -51,7 +51,7 @@ def test_gibbs_and_phmc_agree(model, collapses, float64):
 
 
 def test_slow_ess_sees_through_a_half_orbit():
-    size = np.repeat(np.random.default_rng(0).exponential(size=(2, 20)), 50, 1)
+    size = np.repeat(rng().exponential(size=(2, 20)), 50, 1)
     plain, slow = common.slow_ess(size * (-1) ** np.arange(1000))
     assert plain > 1000 and slow < 100
 

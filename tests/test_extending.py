@@ -1,16 +1,21 @@
-"""The recipes of CONTRIBUTING.md: a new penalty, mass or move touches no kernel."""
+"""The recipes of CONTRIBUTING.md. Each new piece is one class, and one line in a plan."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import phmc_jax as phmc
-from phmc_jax.kernels.masses import Coupling, Mass
-from phmc_jax.kernels.moves import Move
+from phmc_jax.hyperparameters.base import Hyperparameter
+from phmc_jax.kernels.masses import Correlation, Mass
+from phmc_jax.moves.adapters.mass import DiagonalEstimator
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.base import Adapter, Move
+from phmc_jax.moves.settings import Settings
 from phmc_jax.penalties.splitting import Separable
-from phmc_jax.warmup import adaptation
-from phmc_jax.warmup.mass import DiagonalEstimator
-from tests.truth import KEY, Grid, assert_mean, assert_moments, squares
+from phmc_jax.planning.choice import HYPERPARAMETERS, choose
+from phmc_jax.target import prepare
+from phmc_jax.transforms.base import Transform
+from tests.truth import KEY, Grid, assert_mean, assert_moments, squares, trajectory_of, transform_of
 
 
 class Hinge(phmc.penalties.Penalty, Separable):
@@ -30,7 +35,7 @@ def test_a_new_separable_penalty():
     assert_moments(phmc.sample(KEY, target, {"a": np.zeros(3)}).draws["a"], truth.mean, truth.sd)
 
 
-class CommonLevel(Coupling):
+class CommonLevel(Correlation):
     gain: jax.Array
 
     def power(self, x, exponent):
@@ -43,28 +48,97 @@ class CommonLevelEstimator(DiagonalEstimator):
         return Mass(mass.scale, CommonLevel(jnp.asarray(100.0, like.dtype))), moments
 
 
-def test_a_new_kind_of_mass(monkeypatch):
-    estimator = CommonLevelEstimator(use_forces=True, is_constrained=False)
-    monkeypatch.setattr(adaptation, "estimator_for", lambda *_, **__: estimator)
+def test_a_new_kind_of_mass():
     target = phmc.Target(lambda x: squares(x, x.mean()) + len(x) * x.mean() ** 2 / 200)
-    result = phmc.sample(KEY, target, np.zeros(4))
-    assert isinstance(result.tuning.mass.coupling, CommonLevel)
+    adapter = TrajectoryAdapter(CommonLevelEstimator(use_forces=True, is_constrained=False))
+    plan = phmc.plan(target, np.zeros(4)).replace(moves=(adapter,))
+    result = phmc.sample(KEY, target, np.zeros(4), plan=plan)
+    assert isinstance(trajectory_of(result).mass.correlation, CommonLevel)
     assert_moments(result.draws.mean(-1), 0.0, 5.0)
 
 
-class FlipSign(Move):
-    def bind(self, target, like):
-        def step(chain, cue):
-            sign, point = jax.random.rademacher(cue.key, (), like.dtype), chain.point
-            return chain._replace(
-                point=point._replace(position=sign * point.position, force=sign * point.force)
-            )
+class Sinh(Transform):
+    def forward(self, target, coordinates):
+        return jnp.sinh(coordinates), jnp.sum(jnp.log(jnp.cosh(coordinates)))
+
+    def inverse(self, target, position):
+        return jnp.arcsinh(position)
+
+
+def test_a_new_transform_tames_heavy_tails(tmp_path):
+    cauchy = phmc.Target(lambda x: jnp.sum(jnp.log1p(x**2)))
+    plan = phmc.plan(cauchy, np.zeros(8)).replace(transform=Sinh())
+    result = phmc.sample(KEY, cauchy, np.zeros(8), plan=plan, checkpoint=tmp_path)
+    assert_mean(np.abs(result.draws) > 6.314, 0.1)
+    np.testing.assert_allclose(result.stats["lp"][0, -1], -cauchy(result.positions[0]), rtol=1e-4)
+    assert isinstance(transform_of(phmc.load(tmp_path)), Sinh)
+
+
+class Reflect(Move):
+    """Proposes the mirror image of the position in a centre."""
+
+    centre: jax.Array
+
+    def bind(self, space):
+        def step(chain, inputs):
+            old = chain.point
+            new = space.potential.point(2 * self.centre - old.position, like=old)
+            rise = (new.energy.f + new.energy.g) - (old.energy.f + old.energy.g)
+            lazy, threshold = jax.random.exponential(inputs.key, (2,))
+            is_taken = (lazy > np.log(2)) & (rise < threshold)
+            point = jax.tree.map(lambda a, b: jnp.where(is_taken, a, b), new, old)
+            return chain._replace(point=point), None
 
         return step
 
 
-def test_a_new_move(monkeypatch):
-    moves = phmc.Tuning.moves
-    monkeypatch.setattr(phmc.Tuning, "moves", lambda self: (*moves(self), FlipSign()))
-    two_modes = phmc.Target(lambda x: 8 * (jnp.abs(x) - 3) ** 2)
-    assert_mean(phmc.sample(KEY, two_modes, 3.0, inverse_mass=1.0, num_steps=2).draws > 0, 0.5)
+class ReflectAdapter(Adapter):
+    """Puts the centre halfway between the lowest and the highest chain."""
+
+    def init(self, context, like):
+        return Reflect(jnp.zeros_like(like)), None
+
+    def update(self, context, move, state, seen, stage):
+        middle = (seen.after.position.min() + seen.after.position.max()) / 2
+        is_spanned = jnp.ptp(seen.after.position) > 3
+        return Reflect(move.centre + is_spanned * stage.gain * (middle - move.centre)), state
+
+
+def test_a_new_move_with_its_own_adapter(tmp_path):
+    two_modes = phmc.Target(lambda x: 8 * (jnp.abs(x - 5) - 3) ** 2)
+    plan = phmc.plan(two_modes, 8.0, inverse_mass=1.0, num_steps=2)
+    plan = plan.replace(moves=(*plan.moves, ReflectAdapter()))
+    starts = np.array([2.0, 8.0, 8.0, 8.0])
+    result = phmc.sample(KEY, two_modes, initial_positions=starts, plan=plan, checkpoint=tmp_path)
+    assert_mean(result.draws > 5, 0.5)
+    assert abs(phmc.load(tmp_path).tuning._sampler.moves[1].centre - 5) < 0.3
+
+
+class Precision(Hyperparameter):
+    """That of the user's f below, under an exponential prior."""
+
+    description, leaf, power = "precision", "log_precision", 1
+
+    def typical(self, target, like):
+        return 0.0
+
+    def energy(self, target, like, theta):
+        return jnp.exp(theta) - (len(like["x"]) / 2 + 1) * theta
+
+    def term_value(self, target, position):
+        return jnp.exp(position["log_precision"]) * squares(position["x"], 0)
+
+    def count(self, target, like):
+        return len(like["x"])
+
+
+def test_a_new_hyperparameter_removes_its_funnel():
+    def f(position):
+        theta = position["log_precision"]
+        return jnp.exp(theta) * (squares(position["x"], 0) + 1) - 51 * theta
+
+    model = phmc.Target(f), {"log_precision": 0.0, "x": np.ones(100)}
+    plan = choose(*prepare(*model), Settings(), kinds=(*HYPERPARAMETERS, Precision())).plan
+    assert "unknown precision" in str(plan)
+    result = phmc.sample(KEY, *model, plan=plan)
+    assert_moments(result.draws["log_precision"], -np.euler_gamma, np.pi / 6**0.5)

@@ -7,7 +7,7 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
 from tests.penalties.catalogue import CASES
-from tests.truth import PIMA_MAP, squares
+from tests.truth import PIMA_MAP, rng, squares
 
 
 def test_pima(float64):
@@ -34,7 +34,7 @@ def test_steep_problem_under_vmap():
 @pytest.mark.parametrize("name", ["isotropic tv", "positive tv", "trend", "ball"])
 def test_mode_of_a_denoising_problem_is_the_prox(name, precision):
     penalty, shape, *_ = CASES[name]
-    y = 2 * np.random.default_rng(0).normal(size=shape)
+    y = 2 * rng().normal(size=shape)
     mode = phmc.find_map(phmc.Target(squares, penalty, (y,)), np.zeros(shape))
     np.testing.assert_allclose(mode.position, penalty.prox(y, 1.0), atol=2e-4)
 

@@ -14,23 +14,31 @@ import pytest
 import phmc_jax as phmc
 from tests.truth import KEY, ROOT, squares
 
-SIGNATURES = json.loads((ROOT / "tests/released_signatures.json").read_text())
+SIGNATURES = {
+    f"{name} {path.stem[-7:]}": arguments
+    for path in sorted(ROOT.glob("tests/released_signatures*.json"))
+    for name, arguments in json.loads(path.read_text()).items()
+}
 TARGET, START = phmc.Target(squares, phmc.penalties.L1(2.0), (1.0,)), np.zeros(2)
 FLAGS = {
+    "accelerators": "platform cases chains",
+    "imaging": "problems size",
+    "megapixel": "size draws",
+    "unknowns": "problems seeds limit",
     "calibration": "hundreds",
     "deblurring": "size",
     "demo": "size",
     "long_runs": "size draws",
     "paper": "problems replications iterations seconds entries",
     "per_gradient": "problems seeds",
-    "race": "problems samplers seeds limit resume",
+    "race": "problems samplers seeds limit resume whole",
     "scaling": "sizes chains",
 }
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_every_argument_keeps_its_name_place_and_default(name):
-    module, attribute = name.split(":")
+    module, attribute = name.split()[0].split(":")
     found = operator.attrgetter(attribute)(importlib.import_module(module))
     if not SIGNATURES[name]:
         assert found is not None
@@ -51,7 +59,7 @@ def has(thing, names):
 
 def test_results_keep_their_fields():
     result = phmc.sample(KEY, TARGET, START)
-    assert has(result, "draws stats weights tuning num_chains num_draws mean sd")
+    assert has(result, "draws stats weights tuning positions num_chains num_draws mean sd")
     assert {"lp", "acceptance_rate", "diverging", "energy", "n_steps", "step_size"} <= {
         *result.stats
     }
@@ -89,4 +97,6 @@ def test_benchmarks_keep_their_flags(benchmark, monkeypatch, capsys):
 
 def test_make_keeps_its_targets():
     targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
-    assert {"demo", "test", "notebooks", "lint"} <= set(targets)
+    assert {"demo", "test", "notebooks", "lint", "check", "site", "accelerators", "race"} <= set(
+        targets
+    )

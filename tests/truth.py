@@ -17,12 +17,35 @@ from phmc_jax.diagnostics import arviz_bridge
 
 FALSE_ALARM = 1e-4
 ROOT = Path(__file__).parent.parent
-KEY = jax.random.key(0)
+# Every seed of the suite moves with this variable. A test must pass whatever it is.
+SHIFT = 1000 * int(os.environ.get("PHMC_TEST_SEED", "0"))
+KEY = jax.random.key(SHIFT)
 
 # By importance sampling with 7 million effective draws, and by glmnet.
 PIMA_MEAN = np.array([0.11210, 0.022747, -0.063025, 0.037537, -0.052385, 0.6376, 0.028103])
 PIMA_SD = np.array([0.06100, 0.006114, 0.015087, 0.021390, 0.033547, 0.4928, 0.020704])
 PIMA_MAP = np.array([0.106935, 0.021633, -0.059636, 0.035314, -0.048688, 0.496408, 0.026460])
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed + SHIFT)
+
+
+def key_of(seed):
+    return jax.random.key(seed + SHIFT)
+
+
+def transform_of(run):
+    """The fitted transform of a result or of a tuning."""
+    return getattr(run, "tuning", run)._sampler.transform
+
+
+def trajectory_of(run):
+    return getattr(run, "tuning", run)._sampler.trajectory
+
+
+def tile_size_of(run):
+    return getattr(trajectory_of(run), "tile_size", None)
 
 
 def squares(x, y):
@@ -84,7 +107,7 @@ class Grid:
         return np.interp(x, self.points[:, 0] + self.width / 2, np.cumsum(self.weights))
 
     def draw(self, shape):
-        uniform = np.random.default_rng(0).uniform(size=shape)
+        uniform = rng().uniform(size=shape)
         return np.interp(uniform, np.cumsum(self.weights), self.points[:, 0] + self.width / 2)
 
 

@@ -13,24 +13,28 @@ from jaxlib import _jax
 from benchmarks.accelerators import cards, hlo
 from benchmarks.accelerators.cases import BENCHMARKS, CASES, LARGE
 from phmc_jax._trees import pick, shapes_of
-from phmc_jax.kernels.chains import Mode, Shared, advance, initialise, sampling_plan
-from phmc_jax.kernels.executor import Executor
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.streams import Stream, random_streams
+from phmc_jax.moves.adapters.tiles import TileAdapter
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.settings import Settings
+from phmc_jax.planning.choice import choose
 from phmc_jax.sampling.devices.layout import Layout
 from phmc_jax.sampling.devices.meshes import OnMesh
 from phmc_jax.sampling.starts import starting_points
-from phmc_jax.warmup.adaptation import Adaptation
-from phmc_jax.warmup.learning import close_window
-from phmc_jax.warmup.settings import Settings
-from phmc_jax.warmup.start import Start
-from phmc_jax.warmup.stretch import stretch
+from phmc_jax.transforms.base import Untransformed
+from phmc_jax.transitions.chains import Mode, advance, initialise
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared, sampling_span
+from phmc_jax.warmup.driver import WarmUp, close_window, run_iterations
+from phmc_jax.warmup.schedule import schedule_for
+from phmc_jax.warmup.start import Start, find_start
 
 
 class Setup(NamedTuple):
     """A run, before its first iteration."""
 
-    adaptation: Adaptation
+    driver: WarmUp
     start: Start
     stream: Stream
     layout: Layout
@@ -65,24 +69,26 @@ def _memory(program: Any) -> float:
 
 def compile_run(setup: Setup) -> tuple[list[Any], Shared, Any]:
     """Warm-up, the end of a window and sampling; and the first two arguments of the last."""
-    adaptation, executor = setup.placed(setup.adaptation), setup.executor
-    state = setup.placed(jax.eval_shape(Adaptation.init, setup.adaptation, setup.start))
+    driver, executor = setup.placed(setup.driver), setup.executor
+    state = setup.placed(
+        jax.eval_shape(WarmUp.init, setup.driver, setup.start.transform, setup.start.positions)
+    )
     positions, keys = setup.placed((setup.start.positions, setup.stream.chains), by_chain=True)
-    schedule = setup.adaptation.schedule(state.tuning.spread, None)
+    schedule = schedule_for(setup.driver.settings, 400, 1)
     shared_key, stages, span, stage = setup.placed(
         (setup.stream.shared, schedule, np.zeros(2, np.int32), pick(schedule, 0))
     )
     shared = Shared(
-        adaptation.target, state.tuning, setup.placed(sampling_plan(setup.stream.shared, 0, 1, 1))
+        driver.target, state.sampler, setup.placed(sampling_span(setup.stream.shared, 0, 1, 1))
     )
     points = jax.eval_shape(functools.partial(initialise, mode=executor.mode), shared, positions)
     points = setup.placed(shapes_of(points.without_smoothed()), by_chain=True)
-    warm = functools.partial(stretch, executor=executor)
+    warm = functools.partial(run_iterations, executor=executor)
     capacity = 1 if executor.mode.is_sharded else 16
     draw = functools.partial(executor.per_chain, advance, capacity=capacity, mode=executor.mode)
     programs = [
-        _compiled(warm, state, positions, adaptation, Stream(shared_key, keys), stages, span),
-        _compiled(functools.partial(executor.pooled, close_window), state, adaptation, stage),
+        _compiled(warm, state, positions, driver, Stream(shared_key, keys), stages, span),
+        _compiled(functools.partial(executor.pooled, close_window), state, driver, stage),
         _compiled(draw, shared, points, keys),
     ]
     return programs, shared, points
@@ -97,11 +103,11 @@ def _counts(program: Any) -> dict[str, float]:
 
 def _costs(shared: Shared, points: Any, card: cards.Card, chains: int) -> dict[str, float]:
     def force(shared: Shared, x: Any) -> Any:
-        return shared.tuning.potential(shared.target, x).force(x)
+        return shared.sampler.potential(shared.target).force(x)
 
     def step(shared: Shared, *phase: Any) -> Phase:
-        potential, tuning = shared.tuning.potential(shared.target, phase[0]), shared.tuning
-        return leapfrog(potential, tuning.mass, Phase(*phase), tuning.step_size, 2)
+        potential, move = shared.sampler.potential(shared.target), shared.sampler.trajectory
+        return leapfrog(potential, move.mass, Phase(*phase), move.step_size, 2)
 
     x = points.position
     bare = _counts(_compiled(jax.vmap(force, (None, 0)), shared, x))
@@ -117,20 +123,16 @@ def _costs(shared: Shared, points: Any, card: cards.Card, chains: int) -> dict[s
 
 
 def set_up(name: str, devices: list[Any], chains: int) -> Setup:
-    """One of `CASES` on one device. Any chart is fitted on the CPU."""
+    """One of `CASES` on one device. Any transform is fitted on the CPU."""
     build, options = CASES[name]
     target, positions, first = starting_points(*build(), None, chains)
-    settings = Settings(target, first, **options).with_structure(target, first)
-    adaptation, stream = (
-        Adaptation(target, settings),
-        random_streams(jax.random.key(0), chains).warmup,
-    )
-    layout, mode = (
-        Layout(Mesh(np.array(devices), ("chains",)), ()),
-        Mode(devices[0].platform, thin=1),
-    )
+    choice = choose(target, first, settings := Settings().updated(first, **options))
+    stream = random_streams(jax.random.key(0), chains).warmup
+    start = find_start(target, choice, positions, stream.chains, disperses=False)
+    layout = Layout(Mesh(np.array(devices), ("chains",)), ())
+    executor = Executor(mode=Mode(devices[0].platform, thin=1))
     return Setup(
-        adaptation, adaptation.start(positions, stream), stream, layout, Executor(mode=mode)
+        WarmUp(target, choice.plan.moves, settings, chains), start, stream, layout, executor
     )
 
 
@@ -150,7 +152,7 @@ def measure(name: str, platform: str, chains: int) -> dict[str, Any]:
     )
 
 
-def spread_out(model: Any, shapes: dict, periods: Any, devices: list[Any], chains: int) -> Setup:
+def spread_out(model: Any, shapes: dict, tile_size: Any, devices: list[Any], chains: int) -> Setup:
     """A small model at another size, with the rows of what grew sharded over the devices."""
     target, positions, first = starting_points(*model, None, chains)
     mesh, grown = Mesh(np.array(devices), ("rows",)), shapes.get(np.shape(first))
@@ -165,17 +167,18 @@ def spread_out(model: Any, shapes: dict, periods: Any, devices: list[Any], chain
     layout = Layout(mesh, (), () if grown is None else ((grown, ("rows", None)),))
     if grown is not None:
         positions = jax.ShapeDtypeStruct((chains, *grown), first.dtype)
-    adaptation = Adaptation(jax.tree.map(enlarged, target), Settings(target, first))
+    adapter = TrajectoryAdapter() if tile_size is None else TileAdapter(tile_size=tile_size)
+    driver = WarmUp(jax.tree.map(enlarged, target), (adapter,), Settings(), chains)
     executor = OnMesh(mode=Mode(devices[0].platform, is_sharded=True, thin=1), layout=layout)
     stream = random_streams(jax.random.key(0), chains).warmup
-    return Setup(adaptation, Start(positions, periods=periods), stream, layout, executor)
+    return Setup(driver, Start(positions, Untransformed()), stream, layout, executor)
 
 
 def measure_large(name: str, chips: int, chains: int) -> dict[str, Any]:
     """The row of one problem on a slice of a TPU."""
-    (build, shapes, periods), began = LARGE[name], time.perf_counter()
+    (build, shapes, tile_size), began = LARGE[name], time.perf_counter()
     programs, _, _ = compile_run(
-        spread_out(build(), shapes, periods, cards.devices("tpu", chips), chains)
+        spread_out(build(), shapes, tile_size, cards.devices("tpu", chips), chains)
     )
     text = hlo.Program(programs[-1].as_text())
     step, transition = text.loops()

@@ -35,12 +35,12 @@ def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
 def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
     import phmc_jax as phmc
     from benchmarks.problems import RACED
-    from phmc_jax.sampling.run import Run
+    from phmc_jax.sampling.drawing import Drawing
 
     warnings.simplefilter("ignore", phmc.SamplingWarning)
     key, model = jax.random.key(seed), RACED[problem]()
     options["num_draws"] = 1000 if model.initial_position.size < 2**15 else 500
-    with common.clock(Run, "draw") as sampling:
+    with common.clock(Drawing, "draw") as sampling:
         result = phmc.sample(key, *model, **options)
         ready = time.time() - sampling[0]
         while (factor := _shortfall(result.draws, sampling[-1], limit)) > 1:

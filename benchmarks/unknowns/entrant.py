@@ -23,7 +23,7 @@ from phmc_jax._trees import flatten, pick, unflatten
 from phmc_jax.diagnostics import arviz_bridge
 from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.penalties.unknown_weight import draw_weights
-from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.drawing import Drawing
 from phmc_jax.target import fit
 
 _ENTRIES = 256
@@ -53,7 +53,7 @@ def ours(problem: str, seed: int) -> dict[str, Any]:
     """On its defaults."""
     warnings.simplefilter("ignore", phmc.SamplingWarning)
     model = PROBLEMS[problem]()
-    with common.clock(Run, "draw") as seconds:
+    with common.clock(Drawing, "draw") as seconds:
         result = phmc.sample(jax.random.key(seed), *model)
     end = np.asarray(flatten(pick(result.positions, 0))).tolist()
     return _figures(fit(*model)[0], result.draws, seconds[0]) | {"end": end}

@@ -135,11 +135,11 @@ def transition(target: Target, mixture: Mixture, collapses: bool) -> Callable[..
     def step(key: jax.Array, x: jax.Array, log_noise: jax.Array) -> tuple[jax.Array, jax.Array]:
         keys, position = jax.random.split(key, 6), mixture.position(x) | {LOG_NOISE: 0.0}
         ((weighted, piece),) = unknown_weights(target.penalty, position)
-        weight, allowance = weighted.draw(keys[0], piece), jax.random.exponential(keys[1], (2,))
+        weight, threshold = weighted.draw(keys[0], piece), jax.random.exponential(keys[1], (2,))
         # But for its prior, 1/σ² is a Gamma variable, so propose from that.
         gamma = weighted.replace(shape=count / 2, known_rank=0, rate=likelihood.misfit(position))
         proposal = -jnp.log(gamma.draw(keys[2], jnp.zeros_like(piece))) / 2
-        is_accepted = noise_prior(proposal) - noise_prior(log_noise) < allowance[0]
+        is_accepted = noise_prior(proposal) - noise_prior(log_noise) < threshold[0]
         log_noise = jnp.where(is_accepted, proposal, log_noise)
 
         precisions = inverse_gaussian(keys[3], weight / jnp.abs(mixture.terms(x)), weight**2)
@@ -153,7 +153,7 @@ def transition(target: Target, mixture: Mixture, collapses: bool) -> Callable[..
         proposal = log_noise + 0.3 * jnp.exp(size) * direction
         new = given(jnp.exp(proposal))
         rise = old.log_evidence - new.log_evidence + noise_prior(proposal) - noise_prior(log_noise)
-        is_accepted = rise < allowance[1]
+        is_accepted = rise < threshold[1]
         return jnp.where(is_accepted, new.draw, old.draw), jnp.where(
             is_accepted, proposal, log_noise
         )

@@ -176,9 +176,7 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
     positions, generator = pick(result.positions, slice(4)), np.random.default_rng(0)
     if (likelihood := fit(target, pick(positions, 0))[0].likelihood) is None:
         raise TypeError("Only a ready model has residuals. Use models.inverse_problem.")
-    means, scales = on_host(
-        Compiled(_fitted, light=jax.default_backend() == "cpu")(likelihood, positions)
-    )
+    means, scales = on_host(Compiled(_fitted, light=True)(likelihood, positions))
     observed, family, mask = on_host(
         (likelihood.observed, likelihood.family, likelihood.operator.observed_entries)
     )

@@ -1,4 +1,4 @@
-"""The drift of a leapfrog step, with reflection at walls."""
+"""The drift of a leapfrog step, with reflection at bounds and linear constraints."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -10,10 +10,10 @@ import optax
 from phmc_jax._trees import Numeric, PyTree, flatten, size, unflatten
 from phmc_jax.kernels.masses import Choice, Mass
 from phmc_jax.kernels.potential import Potential
+from phmc_jax.penalties.bounds import Bounds
 from phmc_jax.penalties.polytope import Polytope, polytope_of
-from phmc_jax.penalties.walls import Walls
 
-# Up to this many entries of A, what a bounce needs is computed once for all walls.
+# Up to this many entries of A, what a bounce needs is computed once for all constraints.
 _LARGEST_TABLE = 2**20
 _MOST_BOUNCES = 2**20
 
@@ -29,31 +29,31 @@ class Drifted(NamedTuple):
 Drift: TypeAlias = Callable[[PyTree, PyTree], Drifted]
 
 
-def _reflect(x: jax.Array, momentum: jax.Array, walls: Walls) -> tuple[jax.Array, jax.Array]:
-    """Mirror x back between its walls, as many times as it takes."""
-    if not walls.exist:
+def _reflect(x: jax.Array, momentum: jax.Array, bounds: Bounds) -> tuple[jax.Array, jax.Array]:
+    """Mirror x back between its bounds, as many times as it takes."""
+    if not bounds.exist:
         return x, momentum
-    nearest = jnp.clip(x, *walls).astype(x.dtype)
+    nearest = jnp.clip(x, *bounds).astype(x.dtype)
     overrun, flipped = x - nearest, x != nearest
-    if walls.lower is not None and walls.upper is not None:
-        width = walls.upper - walls.lower
+    if bounds.lower is not None and bounds.upper is not None:
+        width = bounds.upper - bounds.lower
         lap = jnp.where(jnp.isfinite(width), jnp.abs(overrun) % (2 * width), jnp.abs(overrun))
         back_again = lap > width
         overrun = jnp.sign(overrun) * jnp.where(back_again, 2 * width - lap, lap)
         flipped &= ~back_again
-    folded = jnp.clip(nearest - overrun, *walls).astype(x.dtype)
+    folded = jnp.clip(nearest - overrun, *bounds).astype(x.dtype)
     return folded, jnp.where(flipped, -momentum, momentum)
 
 
-def _folding(walls: list[Walls], mass: Mass, step_size: Numeric) -> Drift:
-    """All entries at once, which needs upright walls and a diagonal mass, or no walls."""
+def _folding(bounds: list[Bounds], mass: Mass, step_size: Numeric) -> Drift:
+    """Reflect all entries at once. With bounds that needs a diagonal mass."""
     displacement = optax.tree.scale(step_size, mass.scale)
 
     def drift(x: PyTree, momentum: PyTree) -> Drifted:
-        velocity = mass.coupling.power(momentum, 1)
+        velocity = mass.correlation.power(momentum, 1)
         x = jax.tree.map(lambda x, s, v: x + s * v, x, displacement, velocity)
         leaves, structure = jax.tree.flatten(x)
-        inside, turned = zip(*map(_reflect, leaves, jax.tree.leaves(momentum), walls), strict=True)
+        inside, turned = zip(*map(_reflect, leaves, jax.tree.leaves(momentum), bounds), strict=True)
         x, momentum = (jax.tree.unflatten(structure, each) for each in (inside, turned))
         return Drifted(x, momentum, jnp.int32(0))
 
@@ -61,7 +61,7 @@ def _folding(walls: list[Walls], mass: Mass, step_size: Numeric) -> Drift:
 
 
 class _Flight(NamedTuple):
-    """Flattened, and measured from where the drift began."""
+    """The state of a drift between two bounces, flattened and measured from its beginning."""
 
     momentum: jax.Array
     velocity: jax.Array
@@ -73,15 +73,15 @@ class _Flight(NamedTuple):
 
 
 def _bouncing(
-    polytope: Polytope, walls: list[Walls], mass: Mass, step_size: Numeric, is_used: jax.Array
+    polytope: Polytope, bounds: list[Bounds], mass: Mass, step_size: Numeric, is_used: jax.Array
 ) -> Drift:
-    """To the first wall, where the momentum is mirrored in the mass's inner product; and so on."""
+    """Fly to the first constraint, mirror the momentum in the mass's inner product, and repeat."""
     like, (apply, lower, upper), scale = mass.scale, polytope, flatten(mass.scale)
     # Leaving the corner of a monotone cone is a bubble sort.
     most = min(len(scale) * (len(scale) + 100), _MOST_BOUNCES)
 
     def flight_of(momentum: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        velocity = scale * flatten(mass.coupling.power(unflatten(momentum, like), 1))
+        velocity = scale * flatten(mass.correlation.power(unflatten(momentum, like), 1))
         return momentum, velocity, apply(velocity)
 
     def impulse(row: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -115,7 +115,7 @@ def _bouncing(
         end = jax.lax.while_loop(lambda f: (f.time_left > 0) & (f.bounces < most), fly, start)
         # The reverse trajectory would bounce as often, so rejecting this one keeps the balance.
         moved = unflatten(jnp.where(end.time_left > 0, jnp.nan, end.moved), like)
-        leaves = zip(jax.tree.leaves(optax.tree.add(x, moved)), walls, strict=True)
+        leaves = zip(jax.tree.leaves(optax.tree.add(x, moved)), bounds, strict=True)
         inside = [jnp.clip(leaf, *ends).astype(leaf.dtype) for leaf, ends in leaves]
         position = jax.tree.unflatten(jax.tree.structure(x), inside)
         return Drifted(position, unflatten(end.momentum, like), end.bounces)
@@ -124,18 +124,15 @@ def _bouncing(
 
 
 def drift_for(potential: Potential, mass: Mass, step_size: Numeric) -> Drift:
-    """The cheapest that is exact. Ask for it outside a loop, since it may prepare a table."""
-    coupling, walls, fold = (
-        mass.coupling,
-        potential.walls,
-        _folding(potential.walls, mass, step_size),
-    )
-    is_upright = coupling.allows_reflection or size(mass.scale) == 1
-    if not potential.is_slanted and (is_upright or not any(each.exist for each in walls)):
+    """The cheapest drift that is exact. Ask for it outside a loop, since it may prepare a table."""
+    correlation, bounds = mass.correlation, potential.bounds
+    fold = _folding(bounds, mass, step_size)
+    is_diagonal = correlation.allows_reflection or size(mass.scale) == 1
+    if not potential.is_polytope and (is_diagonal or not any(each.exist for each in bounds)):
         return fold
     polytope = polytope_of(potential.target.penalty, mass.scale)
-    if potential.is_slanted or not isinstance(coupling, Choice):
-        return _bouncing(polytope, walls, mass, step_size, jnp.asarray(True))
-    folds = jnp.array([each.allows_reflection for each in coupling.options])[coupling.chosen]
-    bounce = _bouncing(polytope, walls, mass, step_size, ~folds)
+    if potential.is_polytope or not isinstance(correlation, Choice):
+        return _bouncing(polytope, bounds, mass, step_size, jnp.asarray(True))
+    folds = jnp.array([each.allows_reflection for each in correlation.options])[correlation.chosen]
+    bounce = _bouncing(polytope, bounds, mass, step_size, ~folds)
     return lambda x, momentum: jax.lax.cond(folds, fold, bounce, x, momentum)

@@ -13,11 +13,11 @@ from phmc_jax._platforms import run_if
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, static
 from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.forces import Force, NoForce, PenaltyEnvelope, PotentialEnvelope
-from phmc_jax.kernels.kinked import kinks_in_penalty
 from phmc_jax.kernels.masses import Mass, as_mass
 from phmc_jax.kernels.metropolis import Info, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import Energy, Point, Potential
-from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
+from phmc_jax.kernels.rough import with_smooth_f
+from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
 
 
 class State(NamedTuple):
@@ -80,8 +80,7 @@ class Kernel(Node):
         smoothing: Numeric,
         inverse_mass: PyTree,
     ) -> None:
-        if not isinstance(target, Target):
-            raise TypeError(f"target must be a Target, but got {type(target).__name__}.")
+        check_is_target(target)
         force.check(target, method)
         self.target, self.force, self.length = target, force, length
         self.step_size = _inputs.positive_number(step_size, "step_size")
@@ -113,7 +112,7 @@ class Kernel(Node):
 
 def _potential(kernel: Kernel, x: PyTree) -> Potential:
     return Potential(
-        kinks_in_penalty(kernel.target), kernel.force, jnp.asarray(kernel.smoothing, dtype_of(x)), x
+        with_smooth_f(kernel.target), kernel.force, jnp.asarray(kernel.smoothing, dtype_of(x)), x
     )
 
 

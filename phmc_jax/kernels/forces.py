@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, flatten, inner, probe, static
-from phmc_jax.kernels.kinked import has_rough_likelihood
-from phmc_jax.penalties.kinks import HUBER, Rounding
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import has_closed_form, split
 from phmc_jax.prox.accelerated import iterate_fista
@@ -37,16 +36,16 @@ class Force(Node):
 class PenaltyEnvelope(Force):
     """``∇f + ∇g^λ``: only the penalty is smoothed."""
 
-    rounding: Rounding = HUBER
+    smooth_abs: SmoothAbs = HUBER
 
     def smoothed(self, target: Target, smoothing: PyTree, like: PyTree) -> Smoothed:
-        penalty = smoothed(target.penalty, smoothing, self.rounding)
+        penalty = smoothed(target.penalty, smoothing, self.smooth_abs)
         gradient = target.gradient_function()
         return Smoothed(penalty.value, lambda x: optax.tree.add(gradient(x), penalty.gradient(x)))
 
 
 class NoForce(Force):
-    """A random walk's."""
+    """No force at all, which makes one leapfrog step a random walk."""
 
     is_zero = True
 
@@ -66,7 +65,7 @@ class PotentialEnvelope(Force):
     lipschitz: Numeric | None = None
 
     def check(self, target: Target, method: str) -> None:
-        if has_rough_likelihood(target):
+        if target.likelihood is not None and target.likelihood.needs_smoothing:
             raise ValueError(f"{method} needs a smooth likelihood. Use p_hmc or my_mala.")
         if not has_closed_form(target.penalty):
             raise ValueError(
@@ -100,15 +99,15 @@ class PotentialEnvelope(Force):
             # The last step, written so that nothing cancels.
             share = 1 / (1 + smoothing * curvature)
             step = smoothing * share
-            pull = optax.tree.scale(1 / smoothing, optax.tree.sub(x, point))
-            pulled = optax.tree.add_scale(point, step, optax.tree.sub(pull, gradient))
+            to_x = optax.tree.scale(1 / smoothing, optax.tree.sub(x, point))
+            pulled = optax.tree.add_scale(point, step, optax.tree.sub(to_x, gradient))
             penalty = smoothed(target.penalty, step)
             slope = penalty.gradient(pulled)
             force = jax.tree.map(
-                lambda p, a, b: (1 - share) * p + share * (a + b), pull, gradient, slope
+                lambda p, a, b: (1 - share) * p + share * (a + b), to_x, gradient, slope
             )
             rest = penalty.value(pulled) - step * inner(slope, slope) / 2
-            # Walls reflect, so they have no part in the smoothed potential.
+            # Trajectories reflect from bounds, so those have no part in the smoothed potential.
             rest = jnp.where(jnp.isinf(rest), target.penalty.value(x), rest)
             at_prox = target.smooth(optax.tree.add_scale(pulled, -step, slope))
             return force, at_prox + rest + smoothing * inner(force, force) / 2

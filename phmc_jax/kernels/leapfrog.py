@@ -34,10 +34,7 @@ def leapfrog(
 
     With ``freezes``, an entry of scale zero stays put, even if its neighbours blow up.
     """
-    drift, start = (
-        drift or drift_for(potential, mass, step_size),
-        start._replace(bounces=jnp.int32(0)),
-    )
+    drift = drift or drift_for(potential, mass, step_size)
     displacement = optax.tree.scale(step_size, mass.scale)
 
     def kick(phase: Phase, share: Numeric) -> PyTree:
@@ -53,5 +50,5 @@ def leapfrog(
 
     # With a Python integer this loop is a scan; with a traced one, a while loop.
     with jax.named_scope("leapfrog"):
-        end = jax.lax.fori_loop(0, num_steps, step, start)
+        end = jax.lax.fori_loop(0, num_steps, step, start._replace(bounces=jnp.int32(0)))
     return end._replace(momentum=kick(end, 0.5))

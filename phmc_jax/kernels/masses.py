@@ -1,4 +1,4 @@
-"""The inverse mass matrix S·C·S: a diagonal scale S, and perhaps a coupling C.
+"""The inverse mass matrix S·C·S: a diagonal scale S, and a correlation factor C.
 
 The leapfrog carries the scaled momentum S·p, whose covariance is C⁻¹.
 """
@@ -19,7 +19,7 @@ def _product(left: Array, right: Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-class Coupling(Node):
+class Correlation(Node):
     """C: a symmetric, positive definite map of trees that are shaped like the position."""
 
     # Reversing one entry of the momentum keeps the kinetic energy only if C is diagonal.
@@ -34,8 +34,8 @@ class Coupling(Node):
         return None
 
 
-class Diagonal(Coupling):
-    """No coupling."""
+class Diagonal(Correlation):
+    """C is the identity, so the mass is diagonal."""
 
     allows_reflection = True
 
@@ -43,8 +43,8 @@ class Diagonal(Coupling):
         return tree
 
 
-class LowRank(Coupling):
-    """The identity, but for the orthonormal rows of ``basis``."""
+class LowRank(Correlation):
+    """C is the identity, except along the orthonormal rows of ``basis``."""
 
     basis: Array
     eigenvalues: Array
@@ -55,8 +55,8 @@ class LowRank(Coupling):
         return unflatten(vector + _product(change, self.basis), tree)
 
 
-class Dense(Coupling):
-    """A matrix, with its eigenvectors in the rows of ``basis``."""
+class Dense(Correlation):
+    """C is a full matrix, with its eigenvectors in the rows of ``basis``."""
 
     matrix: Array
     basis: Array
@@ -73,13 +73,13 @@ class Dense(Coupling):
         return self.matrix
 
 
-class Choice(Coupling):
+class Choice(Correlation):
     """One of several forms of the same C, of which the last is dense.
 
     Which one is data, so warm-up can choose without compiling anything.
     """
 
-    options: tuple[Coupling, ...]
+    options: tuple[Correlation, ...]
     chosen: Array
 
     def power(self, tree: PyTree, exponent: float) -> PyTree:
@@ -96,15 +96,15 @@ class Choice(Coupling):
 
 
 class Mass(NamedTuple):
-    """The scale of each entry of the position, and the coupling between them."""
+    """The scale of each entry of the position, and the correlation between them."""
 
     scale: PyTree
-    coupling: Coupling = Diagonal()
+    correlation: Correlation = Diagonal()
 
     @property
     def inverse(self) -> PyTree:
-        """Variances shaped like the position, or with a coupling in use, the d × d matrix."""
-        if (matrix := self.coupling.as_matrix()) is None:
+        """Variances shaped like the position, or with a correlation in use, the d × d matrix."""
+        if (matrix := self.correlation.as_matrix()) is None:
             return jax.tree.map(lambda scale: scale**2, self.scale)
         batch = matrix.shape[:-2]
         scale = jnp.concatenate([s.reshape(*batch, -1) for s in jax.tree.leaves(self.scale)], -1)
@@ -112,7 +112,7 @@ class Mass(NamedTuple):
 
 
 def as_mass(inverse_mass: PyTree, position: PyTree) -> Mass:
-    """From a user's inverse mass: a number, a diagonal, or a dense matrix."""
+    """Read a user's inverse mass, which is a number, a diagonal or a dense matrix."""
     dtype, dimension = dtype_of(position), size(position)
     given = _inputs.map_arrays(
         _inputs.finite, 1.0 if inverse_mass is None else inverse_mass, "inverse_mass"

@@ -13,11 +13,6 @@ class Method(NamedTuple):
     single_step: bool
     target_acceptance: float
 
-    @property
-    def num_warmup(self) -> int:
-        """One-step samplers learn less from an iteration, so they get more."""
-        return 4000 if self.single_step else 400
-
 
 METHODS = {
     "p_hmc": Method(PenaltyEnvelope(OVERSHOOT), single_step=False, target_acceptance=0.75),

@@ -30,17 +30,13 @@ class Info(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The end of a trajectory, with its energy error and the part that is the leapfrog's.
+    """What warm-up learns from a trajectory, accepted or not. Each tile has its own errors."""
 
-    With tiles, each has its own errors.
-    """
-
-    position: PyTree
-    momentum: PyTree  # scaled, as the leapfrog carries it
-    error: jax.Array
-    integration_error: jax.Array | None
-    start: PyTree = None  # where it began, if not at the position that the transition was given
-    offsets: jax.Array | None = None  # of the tiles' grid, along each axis
+    displacement: PyTree  # from the start of the trajectory to its end
+    momentum: PyTree  # at its end, scaled as the leapfrog carries it
+    error: jax.Array  # of the energy
+    integration_error: jax.Array | None  # the part of that which is not due to the smoothing
+    offsets: jax.Array | None = None  # of the grid of tiles, along each axis
 
 
 class Transition(NamedTuple):
@@ -57,10 +53,8 @@ def draw_both(
     """Standard normal and uniform numbers, from one call to the generator."""
     # Without the barriers XLA runs the generator again inside each operation that reads them.
     # An odd count is several times slower.
-    count, low = (
-        num_normal + num_uniform + (num_normal + num_uniform) % 2,
-        jnp.finfo(dtype).epsneg - 1,
-    )
+    count = num_normal + num_uniform + (num_normal + num_uniform) % 2
+    low = jnp.finfo(dtype).epsneg - 1
     centred = jax.lax.optimization_barrier(jax.random.uniform(key, (count,), dtype, low, 1))
     normal = 2**0.5 * jax.lax.erf_inv(centred[:num_normal])
     return jax.lax.optimization_barrier(normal), (centred[num_normal:][:num_uniform] + 1) / 2
@@ -70,18 +64,18 @@ class Noise(NamedTuple):
     """All the randomness of a transition."""
 
     white: PyTree  # shaped like the position
-    allowance: jax.Array  # the energy error that it may have
+    threshold: jax.Array  # −log u for a uniform u: the largest energy error that is accepted
     momentum: PyTree = None  # ``white``, with the covariance that a mass asks for
 
     def under(self, mass: Mass) -> "Noise":
-        """With its momentum."""
+        """The same noise, with its momentum under this mass."""
         if self.momentum is not None:
             return self
-        return self._replace(momentum=mass.coupling.power(self.white, -0.5))
+        return self._replace(momentum=mass.correlation.power(self.white, -0.5))
 
 
 def draw_noise(key: jax.Array, like: PyTree, is_sharded: bool = False) -> Noise:
-    """From one call to the generator; or if leaves are sharded, each in its own shape."""
+    """Draw it in one call to the generator, or leaf by leaf if the leaves are sharded."""
     if is_sharded:
         leaves, structure = jax.tree.flatten((like, jnp.zeros(2, dtype_of(like))))
         white, pair = jax.tree.unflatten(
@@ -111,26 +105,26 @@ def transition(
     drift: Drift | None = None,
 ) -> Transition:
     """Propose and test. ``tolerance`` forgives that much error, and is for warm-up alone."""
-    white, allowance, first = noise.under(mass)
+    white, threshold, first = noise.under(mass)
     phase = Phase(start.position, first, start.force)
     x, momentum, force, bounces = leapfrog(
         potential, mass, phase, step_size, num_steps, drift=drift
     )
     old, new = start.energy, potential.energy(x)
-    if potential.is_slanted:
+    if potential.is_polytope:
         # A start may lie outside by its rounding, but no draw.
         slack = polytope_of(potential.target.penalty, x).slack(flatten(x))
         new = new._replace(g=jnp.where(jnp.any(slack < 0), jnp.inf, new.g))
     if old.smoothed is None:
         new = new._replace(smoothed=None)
 
-    kinetic = kinetic_change(white, mass.coupling.power(momentum, 0.5))
+    kinetic = kinetic_change(white, mass.correlation.power(momentum, 0.5))
     shared = kinetic + (new.f - old.f)
     error = shared + (new.g - old.g)
     # Ending outside a set is an ordinary rejection, as is any long jump of a random walk.
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > DIVERGENCE) & ~jnp.isposinf(new.g) & (not potential.is_flat)
-    accepted = ~broken & (error < allowance + tolerance)
+    accepted = ~broken & (error < threshold + tolerance)
     moved, stayed = (True, Point(x, force, new)), (False, start)
     accepted, point = by_platform(
         cpu=lambda: run_if(accepted, lambda: moved, stayed),
@@ -150,7 +144,10 @@ def transition(
         # Bounces cost time but no energy, so warm-up is told of them as if they did.
         excess = jnp.maximum(jnp.asarray(bounces, error.dtype) / (size(x) + 1) / num_steps - 1, 0)
         integration_error, error = shared + (new.smoothed - old.smoothed) + excess, error + excess
-    proposal = Proposal(x, momentum, jnp.where(broken, jnp.nan, error), integration_error)
+    displacement = jax.tree.map(jnp.subtract, x, start.position)
+    proposal = Proposal(
+        displacement, momentum, jnp.where(broken, jnp.nan, error), integration_error
+    )
     return Transition(point, info, proposal)
 
 

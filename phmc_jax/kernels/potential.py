@@ -1,4 +1,4 @@
-"""The landscape that a trajectory moves in: a force, walls, and the exact energy."""
+"""What a trajectory needs of a target: the force, the constraints, and the exact energy."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import optax
 
 from phmc_jax._trees import PyTree, dtype_of
 from phmc_jax.kernels.forces import Force
-from phmc_jax.penalties.polytope import has_slanted_walls
-from phmc_jax.penalties.walls import walls
+from phmc_jax.penalties.bounds import bounds_of
+from phmc_jax.penalties.polytope import has_linear_constraints
 from phmc_jax.target import Target
 
 
@@ -36,12 +36,13 @@ class Point(NamedTuple):
 class Potential:
     """The force and the energy of a target, at one smoothing."""
 
-    is_slanted = False  # whether trajectories reflect from slanted walls
+    is_polytope = False  # whether trajectories reflect from linear constraints
 
     def __init__(self, target: Target, force: Force, smoothing: PyTree, like: PyTree) -> None:
         self.target, self.is_flat = target, force.is_zero
         self.smoothed = force.smoothed(target, smoothing, like)
-        self.walls, self.is_slanted = walls(target.penalty, like), has_slanted_walls(target.penalty)
+        self.bounds = bounds_of(target.penalty, like)
+        self.is_polytope = has_linear_constraints(target.penalty)
 
     def force(self, x: PyTree) -> PyTree:
         """The gradient of the smoothed potential: a fixed function of x, and of nothing else."""
@@ -55,6 +56,7 @@ class Potential:
             )
         return optax.tree.cast(energy, dtype_of(x))
 
-    def point(self, x: PyTree) -> Point:
-        """The force and the energy at x."""
-        return Point(x, self.force(x), self.energy(x))
+    def point(self, x: PyTree, like: Point | None = None) -> Point:
+        """The force and the energy at x. It has a smoothed energy unless ``like`` has none."""
+        point = Point(x, self.force(x), self.energy(x))
+        return point.without_smoothed() if like and like.energy.smoothed is None else point

@@ -37,6 +37,17 @@ class PeriodicBlur(FastLeastSquares):
         """Those that are blurred."""
         return [axis for axis, length in enumerate(self.real.shape) if length > 1]
 
+    @property
+    def convolved_axes(self) -> tuple[int, ...]:
+        return tuple(self.axes)
+
+    def hashed_with(self, observed: Array) -> tuple:
+        # The format hashes a blur together with two arrays that follow from it.
+        response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
+        spectrum = response.conj() * np.fft.rfftn(observed, axes=self.axes)
+        back = np.fft.irfftn(spectrum, [observed.shape[axis] for axis in self.axes], self.axes)
+        return back, self.imaginary, np.abs(response) ** 2, self.real
+
     def check(self, observed: Array) -> None:
         observed = on_host(observed)
         response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)

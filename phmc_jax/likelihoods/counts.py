@@ -3,6 +3,8 @@
 That keeps a large constant, which float32 could not hold, out of the energy.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +26,8 @@ def _softplus_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tupl
 
 class Bernoulli(Family):
     """Zeros and ones, whose predictor is the log odds."""
+
+    may_separate = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         return _softplus((1 - 2 * observed) * predictor)
@@ -67,6 +71,8 @@ class Binomial(Bernoulli):
 
 class Multinomial(Family):
     """The number of a class. The predictor has a last axis of classes, and a softmax."""
+
+    may_separate = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         is_own = observed[..., None] == jnp.arange(predictor.shape[-1], dtype=predictor.dtype)
@@ -124,8 +130,18 @@ class Photons(Poisson):
     def mean(self, predictor: jax.Array) -> jax.Array:
         return predictor
 
+    def needs_smoothing(self, is_pointwise: bool) -> bool:
+        # The force has no bound near a mean of zero, which a sum of many pixels hardly ever nears.
+        return is_pointwise
 
-class RoundedPhotons(Photons):
+    def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> Family:
+        return SmoothedPhotons(smoothing)
+
+    def natural_smoothing(self, likelihood: Any, displacement: jax.Array) -> jax.Array:
+        return displacement**2
+
+
+class SmoothedPhotons(Photons):
     """For a force. Near a mean of zero, a parabola of curvature 1 / smoothing takes over."""
 
     smoothing: Numeric

@@ -2,17 +2,23 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._trees import Array, Node, Numeric
+from phmc_jax._trees import Array, Node, Numeric, PyTree, probe, size
 
 
 class Family(Node):
     """A distribution of each observation."""
+
+    # Whether the loss is a squared error, so that the noise level has a conjugate draw.
+    is_quadratic: ClassVar[bool] = False
+    # Whether data can be fitted perfectly by a predictor that grows without bound.
+    may_separate: ClassVar[bool] = False
+    has_kinks: ClassVar[bool] = False
 
     @abc.abstractmethod
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
@@ -38,9 +44,23 @@ class Family(Node):
         """The inverse of the link."""
         return predictor
 
+    def needs_smoothing(self, is_pointwise: bool) -> bool:
+        """Whether the force must come from `smoothed`, under an operator that is or is not so."""
+        return self.has_kinks
+
+    def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> "Family":
+        """A smooth stand-in for a family that `needs_smoothing`."""
+        raise NotImplementedError
+
+    def natural_smoothing(self, likelihood: Any, displacement: PyTree) -> jax.Array:
+        """The smoothing that a leapfrog step which moves each entry this far just resolves."""
+        raise NotImplementedError
+
 
 class Gaussian(Family):
     """Normal errors, whose scale is their standard deviation."""
+
+    is_quadratic = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         return ((predictor - observed) * inverse_scale) ** 2 / 2
@@ -83,16 +103,30 @@ class Kinked(Family):
     Equal rates make Laplace noise. With τ and 1 − τ the predictor is the quantile τ.
     """
 
+    has_kinks = True
     above: Numeric
     below: Numeric
-    rounding: Any = None  # of the kink, for a force
+    smooth_abs: Any = None  # of the kink, for a force
     width: Numeric = 0.0
+
+    def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> "Kinked":
+        return self.replace(smooth_abs=smooth_abs, width=smoothing / noise)
+
+    def natural_smoothing(self, likelihood: Any, displacement: PyTree) -> jax.Array:
+        change = jax.tree.map(jnp.multiply, displacement, probe(displacement))
+        moved = jnp.sqrt(3 * jnp.mean(likelihood.linear_part(change) ** 2))
+        # Coupled entries move the predictor less than that, and no further than the data allow.
+        share = jnp.minimum(size(displacement) / likelihood.num_observations, 1)
+        width = jnp.minimum(moved, likelihood.noise * share**0.5)
+        return (width * likelihood.noise).astype(moved.dtype)
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         error = -(predictor - observed)
-        size = jnp.abs(error) if self.rounding is None else self.rounding.value(error, self.width)
+        modulus = (
+            jnp.abs(error) if self.smooth_abs is None else self.smooth_abs.value(error, self.width)
+        )
         return (
-            (size * (self.above + self.below) + error * (self.above - self.below))
+            (modulus * (self.above + self.below) + error * (self.above - self.below))
             * inverse_scale
             / 2
         )

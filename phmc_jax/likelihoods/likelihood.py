@@ -9,7 +9,7 @@ import optax
 
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Node, Numeric, PyTree, static
-from phmc_jax.likelihoods.families import Family, Gaussian
+from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.operators import FastLeastSquares, Operator
 
 LOG_NOISE, LOG_DISPERSION = "log_noise", "log_dispersion"
@@ -60,11 +60,16 @@ class Likelihood(Node):
     def is_least_squares(self) -> bool:
         """Whether it is a plain sum of squares."""
         extras = (self.weights, self.offset, self.prior)
-        return isinstance(self.family, Gaussian) and all(each is None for each in extras)
+        return self.family.is_quadratic and all(each is None for each in extras)
 
-    def rounded(self, rounding: Any, width: Numeric) -> Self:
-        """With the kink of its family rounded off."""
-        return self.replace(family=self.family.replace(rounding=rounding, width=width))
+    @property
+    def needs_smoothing(self) -> bool:
+        """Whether the force must come from `smoothed`."""
+        return self.family.needs_smoothing(self.operator.is_pointwise)
+
+    def smoothed(self, smoothing: Numeric, smooth_abs: Any) -> Self:
+        """A smooth stand-in for it."""
+        return self.replace(family=self.family.smoothed(smoothing, smooth_abs, self.noise))
 
     def linear_part(self, position: PyTree) -> jax.Array:
         """The predictor, without its offset."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,7 @@ class Operator(Node):
     """
 
     __array_ufunc__ = None  # so that NumPy leaves ``matrix @ operator`` to us
+    is_pointwise: ClassVar[bool] = False  # whether each output sees its own entry alone
 
     @abc.abstractmethod
     def apply(self, signal: PyTree) -> jax.Array:
@@ -75,8 +76,21 @@ class Operator(Node):
 
     @property
     def is_periodic(self) -> bool:
-        """Whether Fourier waves diagonalise AᵀA."""
+        """Whether the Fourier basis diagonalises AᵀA."""
         return False
+
+    @property
+    def convolved_axes(self) -> tuple[int, ...] | None:
+        """If A is a real periodic convolution, the axes along which it acts."""
+        return None
+
+    def couples_strongly(self, signal: PyTree, is_large: bool) -> bool:
+        """Whether it couples the entries more tightly than a mass matrix can learn in warm-up."""
+        return False
+
+    def hashed_with(self, observed: Array) -> PyTree:
+        """The arrays that identify it in a checkpoint, if those are not simply its leaves."""
+        return None
 
     @property
     def observed_entries(self) -> Array | None:
@@ -152,6 +166,8 @@ def signal_shape(operator: Operator, output_shape: Shape, given: Shape | None) -
 
 class Identity(Operator):
     """Each entry is seen once."""
+
+    is_pointwise = True
 
     def apply(self, signal: jax.Array) -> jax.Array:
         return signal
@@ -303,6 +319,9 @@ class Design(Operator):
     X: Any
     means: Array | None = None  # taken out of X, so that no row loses digits to them
     leans_on_intercept: bool = static(default=False)  # too much for a learned mass
+
+    def couples_strongly(self, signal: PyTree, is_large: bool) -> bool:
+        return self.leans_on_intercept or (is_large and "intercept" in signal)
 
     def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
         level = signal.get("intercept", 0)

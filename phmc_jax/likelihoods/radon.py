@@ -19,6 +19,7 @@ _AT_ONCE = 4
 class SparseRows(Node):
     """A sparse matrix whose rows are padded to one length, so that a product scatters nothing."""
 
+    is_sparse = True  # so that its two arrays are not taken for dense matrices
     columns: Array  # (pass, place in the pass, row)
     values: Array
 

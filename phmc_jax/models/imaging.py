@@ -17,6 +17,7 @@ from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import Identity, Mask, Operator, WithLevel
 from phmc_jax.models import tables
 from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
+from phmc_jax.models.readers import Reader
 from phmc_jax.models.trends import Trend
 from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation, TrendFilter
 from phmc_jax.penalties.base import matched
@@ -52,8 +53,9 @@ def _model(
     f, args = FromArguments(_gaussian), (data.observed, level, data.operator)
     free = (free or {}) | ({LOG_NOISE: float(np.log(level))} if noise is None else {})
     if not free:
-        return Model(Target(f, penalty, args), start)
-    return Model(Target(f, {"x": penalty} | dict.fromkeys(free), args), {"x": start} | free)
+        return Model(Target(f, penalty, args).replace(about=Reader()), start)
+    target = Target(f, {"x": penalty} | dict.fromkeys(free), args)
+    return Model(target.replace(about=Reader()), {"x": start} | free)
 
 
 def _whole(values: np.ndarray) -> _Data:

@@ -13,6 +13,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._tracing import trace_linear
 from phmc_jax._trees import Numeric, PyTree, inner, largest, probe
+from phmc_jax.diagnostics.uncertainty import check_residuals
 from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.families import Gaussian, Kinked
 from phmc_jax.likelihoods.instruments import InParts
@@ -30,11 +31,12 @@ from phmc_jax.models.model import Model, as_given, inside, keeps_shards, noise_a
 from phmc_jax.models.readers import Reader, draws_of
 from phmc_jax.models.responses import counts
 from phmc_jax.penalties import NonNegative, Penalty
+from phmc_jax.penalties.approximation import flat_prior_residual, is_guessed
 from phmc_jax.penalties.base import as_penalty, matched
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.mimicry import flat_mimic, is_guessed
 from phmc_jax.penalties.modulus import on_modulus
-from phmc_jax.penalties.walls import is_constrained
+from phmc_jax.prox.conjugate import conjugate_gradients, ratio
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
@@ -48,7 +50,10 @@ class Imaging(Reader):
     """Joins the parts of a complex image again, and has `sample` check the residuals."""
 
     is_complex: bool
-    checks_residuals = True
+
+    def check(self, target: Target, result: Result) -> None:
+        super().check(target, result)
+        check_residuals(target, result)
 
     def positions(self, result: Result) -> PyTree:
         draws = draws_of(result)
@@ -97,8 +102,8 @@ def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax
     a, b, joint, level, point = map(
         operator.apply, (first, second, first - 2 * second, one, one * (first == jnp.max(first)))
     )
-    mimic = flat_mimic(penalty, like)
-    shifts = [mimic(v.ravel()) - mimic(0 * v.ravel()) for v in (one, first)]
+    prior_residual = flat_prior_residual(penalty, like)
+    shifts = [prior_residual(v.ravel()) - prior_residual(0 * v.ravel()) for v in (one, first)]
     return {
         "bend": largest(joint - a + 2 * b) / largest((a, b)),
         "level": largest(level) / largest(a)
@@ -110,30 +115,22 @@ def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax
 def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> jax.Array:
     """Conjugate gradients on the squared misfit, from the constant image that fits best."""
 
-    def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
-        return jnp.where(bottom > 0, top / bottom, 0)
-
-    def improve(_: int, state: tuple) -> tuple:
-        x, residual, direction = state
+    def curve(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
         image = operator.apply(direction)
-        # What is left after convergence is rounding, which would run off along the null space.
-        goes_on = largest(residual) > floor
-        length = goes_on * ratio(inner(residual, direction), inner(image, image))
-        left = residual - length * operator.pull_back(image, like)
-        turn = ratio(inner(left, left), inner(residual, residual))
-        return x + length * direction, left, left + turn * direction
+        return operator.pull_back(image, like), inner(image, image)
 
     level = operator.apply(jnp.ones_like(like))
     x = jnp.full_like(like, ratio(inner(level, data), inner(level, level)))
     residual = operator.pull_back(data - operator.apply(x), like)
+    # What is left after convergence is rounding, which would run off along the null space.
     floor = jnp.finfo(like.dtype).eps ** 0.5 * largest(operator.pull_back(data, like))
-    return jax.lax.fori_loop(0, _START_ITERATIONS, improve, (x, residual, residual))[0]
+    return conjugate_gradients(curve, x, residual, lambda r: largest(r) > floor, _START_ITERATIONS)
 
 
 def _check_operator(
     operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
 ) -> None:
-    program = Compiled(_probes, light=jax.default_backend() == "cpu")
+    program = Compiled(_probes, light=True)
     found = program(*cast_floats((operator, matched(penalty, like)), like.dtype), like)
     tolerance = np.finfo(like.dtype).eps ** 0.5
     if not found["bend"] <= tolerance:

@@ -15,9 +15,9 @@ from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import Penalty, UnknownWeight
 from phmc_jax.penalties.base import Sum, matched
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.polytope import check_polytope
-from phmc_jax.penalties.walls import is_constrained
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._compiling import Compiled
+from phmc_jax._inputs import warn
 from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.operators import Design, Mask
 from phmc_jax.models.design import Coding, encode, per_row
+from phmc_jax.penalties import NuclearNorm
+from phmc_jax.penalties.core import descendants
 from phmc_jax.results.collector import row_bytes
 from phmc_jax.results.memory import available_memory
 from phmc_jax.results.result import Result
@@ -86,9 +89,38 @@ def _likelihood(target: Target) -> Likelihood:
     return on_host(target.likelihood)
 
 
+def _check_mean_level(target: Target, result: Result) -> None:
+    """The nuclear norm shrinks a matrix's mean level like all else, most of all in its holes."""
+    if not any(isinstance(term, NuclearNorm) for term in descendants(target.penalty)):
+        return
+    if target.likelihood is None or not isinstance(
+        (likelihood := _likelihood(target)).operator, Mask
+    ):
+        return
+    is_seen, x = (
+        np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape),
+        result.positions,
+    )
+    if is_seen.all():
+        return
+    seen, filled = likelihood.observed[is_seen], (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
+    shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())
+    chance = 3 * seen.std() / np.sqrt(min(seen.size, filled.shape[1]))
+    if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
+        warn(
+            f"The model misses the matrix's mean level: its holes average {filled.mean():.3g}, but "
+            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so subtract the "
+            "mean from the data, or use matrix_completion with intercept=True."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Reader:
     """For a target with a `Likelihood`. It is part of the target's structure, so it is hashable."""
+
+    def check(self, target: Target, result: Result) -> None:
+        """Warn if the model does not suit its data. `sample` calls this when it has finished."""
+        _check_mean_level(target, result)
 
     def positions(self, result: Result) -> PyTree:
         """The draws, as positions."""

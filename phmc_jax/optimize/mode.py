@@ -12,14 +12,13 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
-from phmc_jax.likelihoods.families import Kinked
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Zero
+from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term, rewrite
 from phmc_jax.penalties.kinks import HUBER
 from phmc_jax.penalties.splitting import Split, pushed_inside, split
-from phmc_jax.penalties.walls import Constraint, is_constrained
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
 
@@ -188,7 +187,7 @@ def find_map(
         check_setup(target, x)
     limit = _inputs.count(max_iterations, "max_iterations")
     share = None if tolerance is None else _inputs.positive(tolerance, "tolerance")
-    if (likelihood := target.likelihood) is not None and isinstance(likelihood.family, Kinked):
+    if (likelihood := target.likelihood) is not None and likelihood.family.has_kinks:
         return _through_roundings(target, x, limit, share)
     result = _solve(target, x, limit, share)
     return _checked(result, target, x)
@@ -197,10 +196,12 @@ def find_map(
 def _through_roundings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
     """A likelihood with kinks is rounded ever more narrowly, each time from the last mode."""
     likelihood, start, count = target.likelihood, x, jnp.asarray(0)
-    assert likelihood is not None
+    assert likelihood is not None and likelihood.noise is not None
     for level in _KINK_WIDTHS:
         width = jnp.asarray(level / likelihood.inverse_scale(x), dtype_of(x))
-        rounded = target.replace(f=likelihood.rounded(HUBER, width), args=(), output=None)
+        rounded = target.replace(
+            f=likelihood.smoothed(width * likelihood.noise, HUBER), args=(), output=None
+        )
         result = _solve(rounded, x, limit, share)
         x, count = result.position, count + result.num_iterations
     return _checked(result._replace(value=target(x), num_iterations=count), target, start)

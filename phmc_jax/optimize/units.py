@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
-from phmc_jax.penalties.mimicry import flat_mimic
+from phmc_jax.penalties.approximation import flat_prior_residual
 from phmc_jax.target import Target
 
 _NUM_ROUNDS = 10
@@ -37,7 +37,7 @@ def find_units(target: Target, x: PyTree) -> PyTree:
 
     start = (jnp.ones_like(flat), jnp.zeros(flat.shape, bool))
     units, is_curved = jax.lax.fori_loop(0, _NUM_ROUNDS, equilibrate, start)
-    residuals, pull_back = jax.vjp(flat_mimic(target.penalty, x), flat)
+    residuals, pull_back = jax.vjp(flat_prior_residual(target.penalty, x), flat)
     pulls = jax.lax.map(
         lambda z: pull_back(z)[0], signs(jnp.int32(0), residuals, _NUM_PRIOR_PROBES)
     )

@@ -12,19 +12,19 @@ import optax
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Numeric, PyTree, size, static, total
+from phmc_jax.penalties.approximation import Approximated
+from phmc_jax.penalties.bounds import Bounded, Bounds, bounds_of
 from phmc_jax.penalties.core import Composite, Term, rewrite, with_traced_functions
-from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms, no_terms
-from phmc_jax.penalties.mimicry import Mimicked
 from phmc_jax.penalties.seminorms import Seminorm, is_seminorm, rank
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import Separable, Split, Splittable, iterative_prox, split
-from phmc_jax.penalties.walls import Walled, Walls, walls
 from phmc_jax.prox.dual import MAX_ITERATIONS, DualTerm, LinearMap, Prox
 
 
 class Penalty(Term):
-    """A convex function g, perhaps with kinks or walls: the common type of all penalties.
+    """A convex function g, perhaps with kinks or constraints: the common type of all penalties.
 
     Only ``g(x)``, `prox`, `force` and ``+`` are public. Each takes x as an array or a pytree.
 
@@ -120,7 +120,7 @@ def matched(term: Term, like: PyTree) -> Term:
     return rewrite(term, like, _fit)
 
 
-class Zero(Penalty, Smoothable, Splittable, Seminorm, Mimicked, Local):
+class Zero(Penalty, Smoothable, Splittable, Seminorm, Approximated, Local):
     """No penalty."""
 
     takes_trees = True
@@ -128,7 +128,7 @@ class Zero(Penalty, Smoothable, Splittable, Seminorm, Mimicked, Local):
     def value(self, x: PyTree) -> jax.Array:
         return total(optax.tree.zeros_like(x))
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
         return Smoothed(self.value, optax.tree.zeros_like)
 
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
@@ -140,14 +140,14 @@ class Zero(Penalty, Smoothable, Splittable, Seminorm, Mimicked, Local):
     def rank(self, like: PyTree) -> int:
         return 0
 
-    def mimic(self, x: PyTree) -> PyTree:
+    def prior_residual(self, x: PyTree) -> PyTree:
         return ()
 
-    def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
+    def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
         return no_terms(x)
 
 
-class Combination(Penalty, Composite, Smoothable, Splittable, Walled, Seminorm, Local):
+class Combination(Penalty, Composite, Smoothable, Splittable, Bounded, Seminorm, Local):
     """Penalties whose values add. Its smoothing is one number, or a tuple with one for each."""
 
     takes_trees = True
@@ -167,9 +167,11 @@ class Combination(Penalty, Composite, Smoothable, Splittable, Walled, Seminorm, 
     def value(self, x: PyTree) -> jax.Array:
         return total([part.value(piece) for part, piece in self.pieces(x)])
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
         shares = smoothing if isinstance(smoothing, tuple) else [smoothing] * len(self.parts)
-        parts = [smoothed(p, share, rounding) for p, share in zip(self.parts, shares, strict=True)]
+        parts = [
+            smoothed(p, share, smooth_abs) for p, share in zip(self.parts, shares, strict=True)
+        ]
 
         def combine(functions: list[Callable], join: Callable) -> Callable[[PyTree], Any]:
             return lambda x: join([f(y) for f, y in zip(functions, self.inputs(x), strict=True)])
@@ -183,11 +185,11 @@ class Combination(Penalty, Composite, Smoothable, Splittable, Walled, Seminorm, 
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
         return tuple(natural_smoothing(part, piece) for part, piece in self.pieces(displacement))
 
-    def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
+    def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
         shares = smoothing if isinstance(smoothing, tuple) else [smoothing] * len(self.parts)
         pairs = zip(self.pieces(x), shares, strict=True)
         parts = [
-            local_terms(*piece, share, rounding) for piece, share in pairs if size(piece[1]) > 1
+            local_terms(*piece, share, smooth_abs) for piece, share in pairs if size(piece[1]) > 1
         ]
         return functools.reduce(LocalTerms.plus, parts)
 
@@ -210,17 +212,17 @@ class Sum(Combination):
     def assemble(self, gradients: list[PyTree]) -> PyTree:
         return functools.reduce(optax.tree.add, gradients)
 
-    def walls(self, like: PyTree) -> list[Walls]:
+    def bounds(self, like: PyTree) -> list[Bounds]:
         def tightest(choose: Callable, bounds: list[Numeric | None]) -> Numeric | None:
             given = [bound for bound in bounds if bound is not None]
             return functools.reduce(choose, given) if given else None
 
         return [
-            Walls(
+            Bounds(
                 tightest(jnp.maximum, [each.lower for each in of_leaf]),
                 tightest(jnp.minimum, [each.upper for each in of_leaf]),
             )
-            for of_leaf in zip(*(walls(part, like) for part in self.parts), strict=True)
+            for of_leaf in zip(*(bounds_of(part, like) for part in self.parts), strict=True)
         ]
 
     def rank(self, like: PyTree) -> int | None:
@@ -286,8 +288,8 @@ class Tree(Combination):
     def assemble(self, gradients: list[PyTree]) -> PyTree:
         return self.structure.unflatten(gradients)
 
-    def walls(self, like: PyTree) -> list[Walls]:
-        return [each for part, piece in self.pieces(like) for each in walls(part, piece)]
+    def bounds(self, like: PyTree) -> list[Bounds]:
+        return [each for part, piece in self.pieces(like) for each in bounds_of(part, piece)]
 
     def rank(self, like: PyTree) -> Array | int | None:
         ranks = [rank(part, piece) for part, piece in self.pieces(like)]

@@ -22,22 +22,22 @@ from phmc_jax._trees import (
     size,
     static,
 )
+from phmc_jax.penalties.approximation import Approximated, prior_residual
 from phmc_jax.penalties.base import Penalty, as_penalty
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.constraints import ROUNDING, Box
 from phmc_jax.penalties.core import Composite, Term, UserDefined
 from phmc_jax.penalties.entrywise import L1
 from phmc_jax.penalties.groups import L2Norm
-from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.matrix_rank import matrix_rank
-from phmc_jax.penalties.mimicry import Mimicked, mimic
 from phmc_jax.penalties.seminorms import Seminorm, is_seminorm, rank
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import Split, Splittable, split
-from phmc_jax.penalties.walls import is_constrained
 from phmc_jax.prox.dual import DualTerm, LinearMap
 
 
-class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Mimicked):
+class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Approximated):
     """The penalty ``outer`` of Kx, where K is the linear map `apply`."""
 
     outer: Term
@@ -89,8 +89,8 @@ class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Mi
 
         return jax.tree.map(nudged, image, split(self.outer).direct_prox(image, 0.0), *terms)
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
-        outer = smoothed(self.outer, smoothing, rounding)
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
+        outer = smoothed(self.outer, smoothing, smooth_abs)
 
         def gradient(x: PyTree) -> PyTree:
             image, adjoint = jax.vjp(self.apply, x)
@@ -112,11 +112,11 @@ class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Mi
         own = [DualTerm(self.apply, outer.direct)] if outer.direct else []
         return Split(terms=(*own, *(DualTerm(after(t.operator), t.prox) for t in outer.terms)))
 
-    def mimic(self, x: PyTree) -> PyTree:
+    def prior_residual(self, x: PyTree) -> PyTree:
         image = self.apply(x)
         # With more rows than entries, each row gets a smaller share of the rank.
         redundancy = max(size(image) / size(x), 1)
-        return optax.tree.scale(redundancy**0.5, mimic(self.outer, image))
+        return optax.tree.scale(redundancy**0.5, prior_residual(self.outer, image))
 
     @property
     def is_homogeneous(self) -> bool:

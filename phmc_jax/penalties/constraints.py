@@ -13,12 +13,12 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._tracing import trace
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest, probe, size
 from phmc_jax.penalties.base import Penalty, Zero
+from phmc_jax.penalties.bounds import Bounded, Bounds, Constraint
 from phmc_jax.penalties.core import UserDefined
-from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, no_terms
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, moreau_envelope
 from phmc_jax.penalties.splitting import Proximable, Separable
-from phmc_jax.penalties.walls import Constraint, Walled, Walls
 
 # In units of the type's epsilon: how far outside a set a point still counts as inside.
 ROUNDING = 32
@@ -41,7 +41,7 @@ def project(projection: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
         return optax.tree.cast_like(projection(widened, *args), x)
 
 
-class Box(Penalty, Constraint, Separable, Smoothable, Walled, Local):
+class Box(Penalty, Constraint, Separable, Smoothable, Bounded, Local):
     """``lower ≤ x ≤ upper``. Trajectories reflect from the bounds.
 
     Args:
@@ -60,7 +60,7 @@ class Box(Penalty, Constraint, Separable, Smoothable, Walled, Local):
         self.lower = None if lower is None else _inputs.as_float(lower, "lower")
         self.upper = None if upper is None else _inputs.as_float(upper, "upper")
         if _inputs.is_concrete((self.lower, self.upper)):
-            Walls(self.lower, self.upper).check()
+            Bounds(self.lower, self.upper).check()
 
     def fitted(self, like: jax.Array) -> Self:
         _inputs.broadcasts_to(self.lower, like.shape, "lower")
@@ -73,18 +73,18 @@ class Box(Penalty, Constraint, Separable, Smoothable, Walled, Local):
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         return _clip(x, self.lower, self.upper)
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
         # Walls reflect, so they have no part in the force, nor in its error.
-        return Zero().smoothed(smoothing, rounding)._replace(value=self.value)
+        return Zero().smoothed(smoothing, smooth_abs)._replace(value=self.value)
 
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
         return ()
 
-    def walls(self, like: jax.Array) -> list[Walls]:
-        return [Walls(self.lower, self.upper)]
+    def bounds(self, like: jax.Array) -> list[Bounds]:
+        return [Bounds(self.lower, self.upper)]
 
     def local_terms(
-        self, x: jax.Array, smoothing: Numeric, rounding: Rounding | None
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
         return no_terms(x)
 
@@ -167,7 +167,7 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
         is_outside = (largest(normal) > push / 8) & (inner(normal, excess) > allowed)
         return _indicator((distance <= reach) & ~is_outside, x)
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         def value(x: PyTree) -> jax.Array:
             moved = optax.tree.sub(x, self.proximal_point(x, 0.0))
             return inner(moved, moved) / (2 * smoothing)
@@ -183,7 +183,7 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
 
 
 class BoxSet(ConvexSet):
-    """Bounds on a linear function of the position: slanted walls. ``args`` holds the two bounds."""
+    """Bounds on a linear function of the position. ``args`` holds the two bounds."""
 
     def __init__(self, lower: Numeric | None, upper: Numeric | None) -> None:
         super().__init__(_clip, lower, upper)
@@ -195,7 +195,7 @@ class BoxSet(ConvexSet):
         return self
 
     def check_values(self, x: PyTree) -> None:
-        pass  # `polytope` checks all walls together
+        pass  # `polytope` checks all linear constraints together
 
 
 @Compiled

@@ -1,6 +1,6 @@
 """The abstract core of a penalty: a value, and perhaps parts.
 
-All else is optional, and has a module of its own: `smoothing`, `walls`, `splitting`, `seminorms`.
+All else is optional, and has a module of its own: `smoothing`, `bounds`, `splitting`, `seminorms`.
 Each holds what a penalty may offer, and a function that answers for any penalty.
 """
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric, PyTree, static
+from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.base import Sum
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.entrywise import L1
 from phmc_jax.penalties.groups import L2Norm
-from phmc_jax.penalties.kinks import HUBER, Rounding, root_mean_square, smoothing_for
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
 from phmc_jax.penalties.locality import Local, LocalTerms
-from phmc_jax.penalties.mimicry import OnGrid
 from phmc_jax.penalties.seminorms import count_positive
 from phmc_jax.penalties.smoothing import Smoothed
 from phmc_jax.prox.thresholding import safe_sqrt
@@ -99,22 +99,22 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         return jnp.sum(self._terms(x, measure)) * self.outer.weight
 
     def local_terms(
-        self, x: jax.Array, smoothing: Numeric, rounding: Rounding | None
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
         weight = self.outer.weight
-        if rounding is None:
+        if smooth_abs is None:
             terms = self._terms(x, jnp.abs)
         else:
-            kink = HUBER if self.isotropic else rounding
+            kink = HUBER if self.isotropic else smooth_abs
             terms = self._terms(x, lambda r: kink.value(r, weight * smoothing))
         return LocalTerms.forward(terms * weight, self.grid_axes(x), 1)
 
     def value(self, x: jax.Array) -> jax.Array:
         return self._total(x, jnp.abs)
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         weight = self.outer.weight
-        width, rounding = weight * smoothing, HUBER if self.isotropic else rounding
+        width, smooth_abs = weight * smoothing, HUBER if self.isotropic else smooth_abs
 
         def gradient(x: jax.Array) -> jax.Array:
             axes = self.grid_axes(x)
@@ -126,14 +126,14 @@ class TotalVariation(LinearComposition, OnGrid, Local):
                 flows = [_pad(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
             else:
                 flows = [
-                    _pad(rounding.derivative(jnp.diff(x, axis=k), width) * weight, k, 1, 1)
+                    _pad(smooth_abs.derivative(jnp.diff(x, axis=k), width) * weight, k, 1, 1)
                     for k in axes
                 ]
             # Unless stored, each flow is computed twice, in a loop that XLA cannot vectorise.
             flows = jax.lax.optimization_barrier(flows)
             return -_added(jnp.diff(flow, axis=k) for flow, k in zip(flows, axes, strict=True))
 
-        return Smoothed(lambda x: self._total(x, lambda r: rounding.value(r, width)), gradient)
+        return Smoothed(lambda x: self._total(x, lambda r: smooth_abs.value(r, width)), gradient)
 
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(math.sqrt(2) * root_mean_square(displacement), self.outer.weight)
@@ -208,10 +208,10 @@ class TrendFilter(LinearComposition, OnGrid, Local):
         return (self.axis % x.ndim,)
 
     def local_terms(
-        self, x: jax.Array, smoothing: Numeric, rounding: Rounding | None
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
         (axis,), reach = self.grid_axes(x), self.order + 1
-        terms = self.outer.local_terms(self.apply(x), smoothing, rounding).values
+        terms = self.outer.local_terms(self.apply(x), smoothing, smooth_abs).values
         return LocalTerms.forward(_pad(terms, axis, 0, reach), (axis,), reach)
 
     def image_displacement(self, displacement: PyTree) -> jax.Array:

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric
+from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import Rounding, smoothing_for
+from phmc_jax.penalties.kinks import SmoothAbs, smoothing_for
 from phmc_jax.penalties.locality import Local, LocalTerms
-from phmc_jax.penalties.mimicry import MEAN_ABSOLUTE, Mimicked
 from phmc_jax.penalties.seminorms import Seminorm, count_positive
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed
 from phmc_jax.penalties.splitting import Separable
 from phmc_jax.prox import soft_threshold
 
 
-class L1(Penalty, Separable, Smoothable, Seminorm, Mimicked, Local):
+class L1(Penalty, Separable, Smoothable, Seminorm, Approximated, Local):
     """``Σ weight · |x − center|``, the Laplace prior.
 
     Args:
@@ -51,23 +51,23 @@ class L1(Penalty, Separable, Smoothable, Seminorm, Mimicked, Local):
         shrunk = soft_threshold(self._offset(x), self.weight * smoothing)
         return shrunk if self.center is None else shrunk + self.center
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         width = self.weight * smoothing
         return Smoothed(
-            lambda x: jnp.sum(self.weight * rounding.value(self._offset(x), width)),
-            lambda x: self.weight * rounding.derivative(self._offset(x), width),
+            lambda x: jnp.sum(self.weight * smooth_abs.value(self._offset(x), width)),
+            lambda x: self.weight * smooth_abs.derivative(self._offset(x), width),
         )
 
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(displacement, self.weight)
 
     def local_terms(
-        self, x: jax.Array, smoothing: Numeric, rounding: Rounding | None
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
-        if rounding is None:
+        if smooth_abs is None:
             return LocalTerms.pointwise(self.weight * jnp.abs(self._offset(x)))
         return LocalTerms.pointwise(
-            self.weight * rounding.value(self._offset(x), self.weight * smoothing)
+            self.weight * smooth_abs.value(self._offset(x), self.weight * smoothing)
         )
 
     def rank(self, like: jax.Array) -> Array:
@@ -77,11 +77,11 @@ class L1(Penalty, Separable, Smoothable, Seminorm, Mimicked, Local):
     def has_centre(self) -> bool:
         return self.center is not None
 
-    def mimic(self, x: jax.Array) -> jax.Array:
+    def prior_residual(self, x: jax.Array) -> jax.Array:
         return self._offset(x) * (MEAN_ABSOLUTE * self.weight)
 
 
-class ElasticNet(Penalty, Separable, Smoothable, Mimicked, Local):
+class ElasticNet(Penalty, Separable, Smoothable, Approximated, Local):
     """``Σ l1 · |x| + l2 · x² / 2``. The force keeps the smooth part exact.
 
     Args:
@@ -114,8 +114,8 @@ class ElasticNet(Penalty, Separable, Smoothable, Mimicked, Local):
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         return self.lasso.proximal_point(x, smoothing) / (1 + smoothing * self.l2)
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
-        lasso = self.lasso.smoothed(smoothing, rounding)
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
+        lasso = self.lasso.smoothed(smoothing, smooth_abs)
         return Smoothed(
             lambda x: lasso.value(x) + self._ridge(x), lambda x: lasso.gradient(x) + self.l2 * x
         )
@@ -124,10 +124,10 @@ class ElasticNet(Penalty, Separable, Smoothable, Mimicked, Local):
         return self.lasso.natural_smoothing(displacement)
 
     def local_terms(
-        self, x: jax.Array, smoothing: Numeric, rounding: Rounding | None
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
         ridge = LocalTerms.pointwise(self.l2 * x**2 / 2)
-        return self.lasso.local_terms(x, smoothing, rounding).plus(ridge)
+        return self.lasso.local_terms(x, smoothing, smooth_abs).plus(ridge)
 
-    def mimic(self, x: jax.Array) -> list[jax.Array]:
-        return [self.lasso.mimic(x), x * jnp.sqrt(self.l2)]
+    def prior_residual(self, x: jax.Array) -> list[jax.Array]:
+        return [self.lasso.prior_residual(x), x * jnp.sqrt(self.l2)]

@@ -10,16 +10,16 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric, static
+from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import HUBER, Rounding, root_mean_square, smoothing_for
-from phmc_jax.penalties.mimicry import MEAN_ABSOLUTE, Mimicked
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
 from phmc_jax.penalties.seminorms import Seminorm, count_positive
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, moreau_envelope
 from phmc_jax.penalties.splitting import Proximable
 from phmc_jax.prox.thresholding import safe_sqrt, shrinkage
 
 
-class _GroupNorms(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
+class _GroupNorms(Penalty, Proximable, Smoothable, Seminorm, Approximated):
     """A weighted sum of L2 norms. Subclasses say what the groups are."""
 
     weight: Numeric
@@ -46,7 +46,7 @@ class _GroupNorms(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         return x * self.spread(shrinkage(self.norms(x), self.weight * smoothing))
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         # Always Huber's: an overshoot balances the error across a line, not across a ball.
         width = self.weight * smoothing
 
@@ -62,7 +62,7 @@ class _GroupNorms(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(self.norms(displacement), self.weight)
 
-    def mimic(self, x: jax.Array) -> jax.Array:
+    def prior_residual(self, x: jax.Array) -> jax.Array:
         counts = self.gather(jnp.ones_like(x))
         mean_length = jnp.sqrt(counts - 1 + MEAN_ABSOLUTE**2)  # of a standard normal vector
         return x * self.spread(mean_length / counts * self.weight)
@@ -145,7 +145,7 @@ class GroupLasso(_GroupNorms):
         return count_positive(weights if np.size(weights) == 1 else weights[self.index], like.shape)
 
 
-class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
+class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
     """``weight · max |x|``.
 
     Args:
@@ -177,7 +177,7 @@ class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         return x - self._excess(x, self.weight * smoothing)
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         def gradient(x: jax.Array) -> jax.Array:
             # Entries more than a radius below the top get no force. Lowering all entries by as
             # much changes nothing else, and avoids cancellation when the radius is small.
@@ -190,7 +190,7 @@ class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(root_mean_square(displacement), self.weight)
 
-    def mimic(self, x: jax.Array) -> jax.Array:
+    def prior_residual(self, x: jax.Array) -> jax.Array:
         return x * (math.sqrt(1 + 2 * math.log(x.size)) / x.size * self.weight)
 
     def rank(self, like: jax.Array) -> Array:

@@ -14,7 +14,7 @@ def _ramp(r: jax.Array, width: Numeric) -> jax.Array:
     return jnp.clip(r * (1 / jnp.maximum(width, jnp.finfo(r.dtype).tiny)), -1, 1)
 
 
-class Rounding(Node):
+class SmoothAbs(Node):
     """A smooth stand-in for |r|."""
 
     @abc.abstractmethod
@@ -26,7 +26,7 @@ class Rounding(Node):
         """Of `value`."""
 
 
-class Huber(Rounding):
+class Huber(SmoothAbs):
     """The Moreau envelope of |r|. It lies to one side, so all kinks add errors of one sign."""
 
     def value(self, r: jax.Array, width: Numeric) -> jax.Array:
@@ -36,7 +36,7 @@ class Huber(Rounding):
         return _ramp(r, width)
 
 
-class Overshoot(Rounding):
+class Overshoot(SmoothAbs):
     """Its slope starts as Huber's, rises an eighth above one, and is one again at three widths.
 
     The error averages to zero across the kink, which allows a longer step.

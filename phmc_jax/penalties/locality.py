@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from phmc_jax._trees import Array, PyTree, size
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.kinks import SmoothAbs
 
 
 class NotLocalError(Exception):
@@ -46,15 +46,17 @@ class Local(Term):
     """A term that can be tested a patch at a time."""
 
     @abc.abstractmethod
-    def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
-        """They sum to the smoothed value; or with no rounding, to the exact one, walls aside."""
+    def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
+        """They sum to the smoothed value; without ``smooth_abs``, to the exact one less bounds."""
 
 
-def local_terms(term: Term, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
+def local_terms(
+    term: Term, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None
+) -> LocalTerms:
     """`Local.local_terms`, for any term."""
     if not isinstance(term, Local):
         raise NotLocalError(type(term).__name__)
-    return term.local_terms(x, smoothing, rounding)
+    return term.local_terms(x, smoothing, smooth_abs)
 
 
 def grid_leaf(tree: PyTree) -> jax.Array:

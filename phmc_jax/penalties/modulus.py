@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import Array, PyTree
+from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.base import Sum, Zero, matched
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.core import Term, with_traced_functions
 from phmc_jax.penalties.differences import TotalVariation
 from phmc_jax.penalties.entrywise import L1
 from phmc_jax.penalties.groups import L2Norm
-from phmc_jax.penalties.mimicry import OnGrid
 from phmc_jax.penalties.seminorms import rank
 from phmc_jax.penalties.unknown_weight import UnknownWeight
 

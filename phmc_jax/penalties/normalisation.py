@@ -12,15 +12,15 @@ import optax
 
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, flatten, largest, probe, size
+from phmc_jax.penalties.approximation import flat_prior_residual
 from phmc_jax.penalties.base import Combination, Zero
+from phmc_jax.penalties.bounds import Bounded, Constraint, bounds_of, is_constrained
 from phmc_jax.penalties.core import Composite, Term, descendants
 from phmc_jax.penalties.custom import Custom
 from phmc_jax.penalties.entrywise import L1
-from phmc_jax.penalties.mimicry import flat_mimic
 from phmc_jax.penalties.seminorms import is_centred_at_zero
 from phmc_jax.penalties.splitting import split
 from phmc_jax.penalties.unknown_weight import UnknownWeight, unknown_weights
-from phmc_jax.penalties.walls import Constraint, Walled, is_constrained, walls
 
 _FAR = 1e6
 _TOLERANCE = 1e-3
@@ -54,7 +54,7 @@ def _acts_on(term: Term, x: PyTree) -> np.ndarray:
     """For each entry, whether the term depends on it."""
     if is_constrained(term):
         return np.ones(size(x), bool)
-    residuals, pull_back = jax.vjp(flat_mimic(term, x), flatten(x))
+    residuals, pull_back = jax.vjp(flat_prior_residual(term, x), flatten(x))
     return np.asarray(pull_back(probe(residuals))[0]) != 0
 
 
@@ -88,7 +88,7 @@ def _check_norm(weighted: UnknownWeight, x: PyTree) -> None:
                 "x, so it is no seminorm. Leave out seminorm=True, and fix its weight."
             )
     is_plain = isinstance(norm, L1) or is_centred_at_zero(norm)
-    if not is_plain and not _has_zero(flat_mimic(norm, x), flatten(x)):
+    if not is_plain and not _has_zero(flat_prior_residual(norm, x), flatten(x)):
         raise ValueError(
             f"The penalty of the unknown weight {weighted.name!r} is nowhere zero, since its "
             "centres conflict, so the weight's normalising constant is not known. Give all its "
@@ -97,11 +97,11 @@ def _check_norm(weighted: UnknownWeight, x: PyTree) -> None:
 
 
 def _walls_meet_centre(weighted: UnknownWeight, x: PyTree, bounds: list[np.ndarray]) -> bool:
-    """Whether the norm vanishes somewhere on all the walls of the entries that it acts on."""
+    """Whether the norm vanishes somewhere on all the bounds of the entries that it acts on."""
     is_origin = is_centred_at_zero(weighted.norm)
     if is_origin and not any(np.any(side[np.isfinite(side)]) for side in bounds):
         return True
-    acts, of_norm = _acts_on(weighted.norm, x), flat_mimic(weighted.norm, x)
+    acts, of_norm = _acts_on(weighted.norm, x), flat_prior_residual(weighted.norm, x)
     places = [np.flatnonzero(acts & np.isfinite(side)) for side in bounds]
 
     def residuals(v: jax.Array) -> jax.Array:
@@ -132,7 +132,7 @@ def check_normalisation(penalty: Term, x: PyTree) -> None:
         acts = _acts_on(getattr(term, "norm", term), piece(indices))
         return {entries[index] for index in np.flatnonzero(acts)}
 
-    of_leaves = walls(penalty, x)
+    of_leaves = bounds_of(penalty, x)
     for weighted, own in terms:
         if not isinstance(weighted, UnknownWeight):
             continue
@@ -148,7 +148,7 @@ def check_normalisation(penalty: Term, x: PyTree) -> None:
         is_origin = is_centred_at_zero(weighted.norm)
         for other, seen in terms:
             shares = set(jax.tree.leaves(own)) & set(jax.tree.leaves(seen))
-            is_rival = shares and other is not weighted and not isinstance(other, Walled)
+            is_rival = shares and other is not weighted and not isinstance(other, Bounded)
             if is_rival and not (is_origin and _is_cone(other, piece(seen))):
                 is_kept &= support(weighted, own).isdisjoint(support(other, seen))
         if not is_kept and not weighted.has_given_rank:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric, inner, static
+from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import HUBER, Rounding, root_mean_square, smoothing_for
-from phmc_jax.penalties.mimicry import Mimicked
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
 from phmc_jax.penalties.seminorms import Seminorm, count_positive
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed
 from phmc_jax.penalties.splitting import Proximable
@@ -17,7 +17,7 @@ from phmc_jax.prox.polar import polar_gap, smoothed_polar
 from phmc_jax.prox.spectral import exact_polar, singular_values, svt
 
 
-class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
+class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
     """``weight`` times the sum of the singular values. Leading axes are a batch of matrices.
 
     Args:
@@ -50,7 +50,7 @@ class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         return svt(x, self.weight * smoothing)
 
-    def smoothed(self, smoothing: Numeric, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         width = self.weight * smoothing
 
         def value(x: jax.Array) -> jax.Array:
@@ -69,7 +69,7 @@ class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Mimicked):
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(root_mean_square(displacement), self.weight)
 
-    def mimic(self, x: jax.Array) -> jax.Array:
+    def prior_residual(self, x: jax.Array) -> jax.Array:
         short, long = sorted(x.shape[-2:])
         # The mean singular value of white noise, from a thin matrix to a square one.
         typical = long**0.5 * (1 - 0.15 * short / long)

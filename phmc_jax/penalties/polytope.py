@@ -1,4 +1,4 @@
-"""All flat walls of a penalty, as ``lower ≤ A·x ≤ upper``."""
+"""All bounds and linear constraints of a penalty, as ``lower ≤ A·x ≤ upper``."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,44 +9,44 @@ import numpy as np
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._trees import PyTree, flatten, size, unflatten
+from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import BoxSet
 from phmc_jax.penalties.core import Composite, Term, descendants
-from phmc_jax.penalties.walls import Walls, walls
 
 _MAX_CHECKED_ENTRIES = 2**24
 
 
 class Polytope(NamedTuple):
-    """The slanted rows come first. A side with no wall is infinite."""
+    """The linear constraints come before the bounds. A side that is absent is infinite."""
 
     apply: Callable[[jax.Array], jax.Array]  # A, times the flattened position
     lower: jax.Array
     upper: jax.Array
 
     def slack(self, x: jax.Array) -> jax.Array:
-        """Of each row, to the nearer of its walls."""
+        """The distance of each row to the nearer of its two sides."""
         values = self.apply(x)
         return jnp.minimum(values - self.lower, self.upper - values)
 
 
-def has_slanted_walls(term: Term) -> bool:
+def has_linear_constraints(term: Term) -> bool:
     """Whether it bounds a linear function of the position."""
     return any(isinstance(each, BoxSet) for each in descendants(term))
 
 
-def _slanted(term: Term, x: PyTree) -> list[tuple[jax.Array, Walls]]:
+def _slanted(term: Term, x: PyTree) -> list[tuple[jax.Array, Bounds]]:
     if isinstance(term, BoxSet):
-        return [(leaf, Walls(*term.args)) for leaf in jax.tree.leaves(x)]
-    if isinstance(term, Composite) and has_slanted_walls(term):
+        return [(leaf, Bounds(*term.args)) for leaf in jax.tree.leaves(x)]
+    if isinstance(term, Composite) and has_linear_constraints(term):
         return [found for child, piece in term.pieces(x) for found in _slanted(child, piece)]
     return []
 
 
 def polytope_of(term: Term, like: PyTree) -> Polytope:
-    """For a term that has any walls."""
+    """The polytope of a term that has any bounds or linear constraints."""
 
-    def rows(x: PyTree) -> list[tuple[jax.Array, Walls]]:
-        upright = zip(jax.tree.leaves(x), walls(term, like), strict=True)
+    def rows(x: PyTree) -> list[tuple[jax.Array, Bounds]]:
+        upright = zip(jax.tree.leaves(x), bounds_of(term, like), strict=True)
         return _slanted(term, x) + [(leaf, ends) for leaf, ends in upright if ends.exist]
 
     def side(index: int, absent: float) -> jax.Array:
@@ -75,8 +75,8 @@ def _dense_form(term: Term, x: PyTree) -> tuple[jax.Array, jax.Array]:
 
 
 def check_polytope(term: Term, x: PyTree) -> None:
-    """Refuse walls that leave no room, by looking for the largest ball between them."""
-    if not has_slanted_walls(term):
+    """Refuse constraints that leave no room, by looking for the largest ball between them."""
+    if not has_linear_constraints(term):
         return
     slack = np.asarray(slack_of(term, x))
     if (slack > 0).all() or slack.size * size(x) > _MAX_CHECKED_ENTRIES:

@@ -4,12 +4,12 @@ import jax
 
 from phmc_jax._trees import Array, PyTree
 from phmc_jax.penalties.base import Sum
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.entrywise import L1, ElasticNet
 from phmc_jax.penalties.seminorms import rank
 from phmc_jax.penalties.unknown_weight import UnknownWeight
-from phmc_jax.penalties.walls import is_constrained
 
 
 class _Rescaled(LinearComposition):

@@ -9,7 +9,7 @@ import optax
 
 from phmc_jax._trees import PyTree, inner, size
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.kinks import HUBER, Rounding
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs
 from phmc_jax.penalties.splitting import Proximable
 
 
@@ -26,7 +26,7 @@ class Smoothable(Term):
     """A term with a smoothing of its own. Any other gets the Moreau envelope, from its prox."""
 
     @abc.abstractmethod
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
         """At a smoothing that is one number, or shaped like `natural_smoothing`."""
 
     @abc.abstractmethod
@@ -48,10 +48,10 @@ def moreau_envelope(term: Proximable, smoothing: PyTree) -> Smoothed:
     return Smoothed(value, gradient)
 
 
-def smoothed(term: Term, smoothing: PyTree, rounding: Rounding = HUBER) -> Smoothed:
+def smoothed(term: Term, smoothing: PyTree, smooth_abs: SmoothAbs = HUBER) -> Smoothed:
     """The smooth stand-in for any term."""
     if isinstance(term, Smoothable):
-        return term.smoothed(smoothing, rounding)
+        return term.smoothed(smoothing, smooth_abs)
     assert isinstance(term, Proximable), "a penalty must offer a smoothing or a prox"
     return moreau_envelope(term, smoothing)
 

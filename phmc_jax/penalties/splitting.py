@@ -10,8 +10,8 @@ import optax
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._trees import Numeric, PyTree, dtype_of
+from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.walls import Constraint, is_constrained
 from phmc_jax.prox.dual import DualSolver, DualTerm, Prox
 
 _MAX_PUSHES = 20

@@ -12,7 +12,7 @@ from phmc_jax._trees import Array, Numeric, PyTree, dtype_of, size, static
 from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched
 from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
-from phmc_jax.penalties.kinks import Rounding
+from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import NoProxError, Split, Splittable
@@ -117,9 +117,9 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     def value(self, x: PyTree) -> jax.Array:
         return self._marginal(x, self.norm.value(x))
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
         # The smoothing is that of the bare norm, so kinks keep their width however α moves.
-        norm = smoothed(self.norm, smoothing, rounding)
+        norm = smoothed(self.norm, smoothing, smooth_abs)
 
         def gradient(x: PyTree) -> PyTree:
             weight = self.posterior_shape(x) / (self.rate + (norm.estimate or norm.value)(x))
@@ -156,8 +156,8 @@ class _Weighted(Smoothable, Local):
     def value(self, x: PyTree) -> jax.Array:
         return self.weight * self.norm.value(x)
 
-    def smoothed(self, smoothing: PyTree, rounding: Rounding) -> Smoothed:
-        norm = smoothed(self.norm, smoothing, rounding)
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
+        norm = smoothed(self.norm, smoothing, smooth_abs)
         return Smoothed(
             lambda x: self.weight * norm.value(x),
             lambda x: optax.tree.scale(self.weight, norm.gradient(x)),
@@ -166,8 +166,8 @@ class _Weighted(Smoothable, Local):
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
         return natural_smoothing(self.norm, displacement)
 
-    def local_terms(self, x: PyTree, smoothing: PyTree, rounding: Rounding | None) -> LocalTerms:
-        terms = local_terms(self.norm, x, smoothing, rounding)
+    def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
+        terms = local_terms(self.norm, x, smoothing, smooth_abs)
         return terms._replace(values=self.weight * terms.values)
 
 

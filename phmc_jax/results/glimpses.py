@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from phmc_jax._moments import welford
 from phmc_jax._trees import PyTree, chain_count
 
 NUM_GLIMPSES = 24
@@ -21,10 +22,10 @@ class Glimpses:
     def add(self, positions: PyTree) -> None:
         """Take in where every chain stands."""
         rows = [leaf.reshape(chain_count(positions), -1) for leaf in jax.tree.leaves(positions)]
-        deviation = np.concatenate(rows, 1, dtype=float) - self.means
         self.count += 1
-        self.means = self.means + deviation / self.count
-        self.squares = self.squares + deviation**2 * (1 - 1 / self.count)
+        batch = np.concatenate(rows, 1, dtype=float)[None]
+        self.means, before, after = welford(self.means, batch, self.count)
+        self.squares = self.squares + before[0] * after[0]
 
     @property
     def within(self) -> np.ndarray:

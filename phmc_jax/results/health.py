@@ -1,17 +1,16 @@
 """Warn, in plain words, about a run that should not be trusted."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from phmc_jax._inputs import warn
-from phmc_jax._trees import PyTree, pick
+from phmc_jax._trees import PyTree, pick, size
+from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.potential import Energy
-from phmc_jax.likelihoods.likelihood import LOG_NOISE
-from phmc_jax.likelihoods.operators import Mask
-from phmc_jax.penalties import NuclearNorm
-from phmc_jax.penalties.core import descendants
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.propriety import is_improper
@@ -26,6 +25,21 @@ _FEWEST_DRAWS = 10
 # From so few positions, only a gross disagreement can be told from chance.
 _MAX_GLIMPSED_RHAT = 2.0
 _DRAW_MORE = f"Pass min_ess={4 * MIN_ESS} with a larger num_draws, to draw until there is enough"
+UNCERTIFIED = (
+    "The tiles were found not to be independent after warm-up, so the draws may be biased: f or "
+    "its gradient looks further than it seemed to. Raise the reach of local, or tune anew."
+)
+
+
+@contextlib.contextmanager
+def never_fatal() -> Iterator[None]:
+    """A check that fails must not lose a finished run. A warning may still be an error."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        warn(f"A check of the draws could not be made ({error!r}). Judge them by result.summary().")
 
 
 def energy_magnitude(energy: Energy, num_tiles: int) -> np.floating:
@@ -71,17 +85,23 @@ def _check_transitions(result: Result) -> bool:
     return True
 
 
-def _check_scales(result: Result, layout: PyTree, found: Screen) -> None:
+def _check_hyperparameters(
+    result: Result, layout: PyTree, found: Screen, unknown: Hyperparameters
+) -> None:
     """An unknown weight or noise level that mixes slowly holds back all the rest."""
     count = len(found.ess) - len(result.weights)
     scales = [
         (count + index, f"weight {name!r}", np.median(draws))
         for index, (name, draws) in enumerate(result.weights.items())
     ]
-    if isinstance(layout, dict) and np.shape(layout.get(LOG_NOISE, [])) == ():
-        earlier = jax.tree.leaves({name: x for name, x in layout.items() if name < LOG_NOISE})
-        index = sum(np.prod(leaf.shape, dtype=int) for leaf in earlier)
-        scales.append((index, "noise level", np.exp(result.mean[LOG_NOISE])))
+    for each in unknown.members:
+        if (
+            isinstance(layout, dict)
+            and (leaf := each.leaf)
+            and np.shape(layout.get(leaf, [])) == ()
+        ):
+            index = size({name: x for name, x in layout.items() if name < leaf})
+            scales.append((index, each.description, np.exp(result.mean[leaf])))
     for index, name, typical in scales:
         if found.ess[index] < MIN_ESS or found.rhat[index] > MAX_RHAT:
             warn(
@@ -144,37 +164,22 @@ def _check_unrecorded(result: Result, glimpses: Glimpses) -> None:
         )
 
 
-def _check_mean_level(result: Result, target: Target) -> None:
-    """The nuclear norm shrinks a matrix's mean level like all else, most of all in its holes."""
-    likelihood = target.likelihood
-    if likelihood is None or not isinstance(likelihood.operator, Mask):
-        return
-    is_seen, x = np.asarray(likelihood.operator.seen) > 0, result.positions
-    if is_seen.all() or not any(isinstance(t, NuclearNorm) for t in descendants(target.penalty)):
-        return
-    seen, x = np.asarray(likelihood.observed)[is_seen], x["x"] if isinstance(x, dict) else x
-    filled = x[:, ~is_seen]
-    shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())
-    chance = 3 * seen.std() / np.sqrt(min(seen.size, filled.shape[1]))
-    if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
-        warn(
-            f"The model misses the matrix's mean level: its holes average {filled.mean():.3g}, but "
-            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so pass "
-            "intercept=True."
-        )
-
-
 def check_result(
     result: Result,
     collector: Collector,
     target: Target,
     glimpses: Glimpses | None,
-    fixed: list[str],
+    hyperparameters: Hyperparameters,
 ) -> None:
-    """Divergences, stuck chains, infinite mass, R-hat, ESS, and positions that are too coarse.
-
-    ``fixed`` names the settings that the user kept from warm-up.
-    """
+    """Warn of divergences, stuck chains, infinite mass, R-hat, ESS, and coarse positions."""
+    settings = result.plan.settings
+    held = {
+        "step_size": settings.step_size,
+        "smoothing": settings.smoothing,
+        "inverse_mass": settings.mass,
+    }
+    held["num_steps"] = None if settings.method.single_step else settings.num_steps
+    fixed = [name for name, value in held.items() if value is not None]
     moved, found = _check_transitions(result), screen(collector)
     is_doubtful = not (moved and np.all(found.ess >= MIN_ESS) and np.all(found.rhat <= MAX_RHAT))
     if (is_doubtful or result.weights) and is_improper(target, result.positions):
@@ -194,8 +199,7 @@ def check_result(
                 f"The chains mix poorly with {' and '.join(fixed)} as given. Leave that to "
                 "warm-up, and use target_acceptance if you want smaller steps."
             )
-        _check_mean_level(result, target)
-        _check_scales(result, collector.layout, found)
+        _check_hyperparameters(result, collector.layout, found, hyperparameters)
         _check_mixing(result, collector.layout, found)
         if glimpses is not None:
             _check_unrecorded(result, glimpses)

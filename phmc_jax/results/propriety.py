@@ -6,7 +6,6 @@ import numpy as np
 import optax
 
 from phmc_jax._compiling import Compiled
-from phmc_jax._tracing import Traced
 from phmc_jax._trees import PyTree, largest, pick, size
 from phmc_jax.target import Target
 
@@ -31,10 +30,7 @@ def is_improper(target: Target, positions: PyTree) -> bool:
 
     A random position has a whole cone of such rays around it, and that cone has infinite mass.
     """
-    # So far out, a solver might never end, and code on the host might raise.
-    operations = target.f.program.outline if isinstance(target.f, Traced) else ()
-    if any(name == "while" or "callback" in name for name in operations):
+    if not target.is_safe_anywhere:
         return False
-    is_cpu = jax.default_backend() == "cpu"
-    powers = np.asarray(Compiled(_powers, light=is_cpu)(target.replace(output=None), positions))
+    powers = np.asarray(Compiled(_powers, light=True)(target.replace(output=None), positions))
     return bool(np.any(np.isfinite(powers) & (powers <= size(pick(positions, 0)) + _SLACK)))

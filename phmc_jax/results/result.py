@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._trees import PyTree, named_leaves, unflatten
+from phmc_jax._trees import PyTree, named_leaves, size, unflatten
 from phmc_jax.diagnostics import arviz_bridge, convergence
 from phmc_jax.diagnostics.images import image_name
-from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.planning.plan import Plan
 from phmc_jax.results.blocks import block_means, pyramid
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.labels import Labels
 from phmc_jax.results.running import RunningStats
+from phmc_jax.transitions.tuning import Tuning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ def _tails(prob: float) -> tuple[float, float]:
 
 
 class Result:
-    """The draws of a run, and their summaries.
+    """The draws of a run, and their summaries. Only the library builds one.
 
     Summaries are pytrees shaped like one draw. R-hat and the ESS are those of Vehtari et al.
     (2021), and equal ArviZ's.
@@ -54,6 +55,7 @@ class Result:
             ``step_size``, each of shape (chain, draw).
         weights: The draws of each unknown weight by name, of shape (chain, draw).
         tuning: What warm-up arrived at.
+        plan: The `Plan` that the run followed.
         positions: Where the chains stand: the position's pytree with a leading chain axis. With
             ``tuning``, it lets `sample` go on without a new warm-up.
         num_chains: The length of the first of those axes.
@@ -69,6 +71,7 @@ class Result:
         self,
         collector: Collector,
         tuning: Tuning,
+        plan: Plan,
         positions: PyTree,
         labels: Labels,
     ) -> None:
@@ -76,12 +79,9 @@ class Result:
             np.asarray, collector.between(0, collector.count)
         )
         self.stats = stats | {"step_size": np.full_like(stats["lp"], tuning.step_size)}
-        self.tuning, self.positions = tuning, positions
+        self.tuning, self.plan, self.positions = tuning, plan, positions
         self.num_chains, self.num_draws = stats["lp"].shape
-        self._layout, self._running = collector.layout, collector.running
-        if self._running is not None:
-            self._running.histograms.settle()  # so that reading a result never changes it
-        self._labels, self._blocks = labels, collector.blocks
+        self._layout, self._running, self._labels = collector.layout, collector.running, labels
 
     def __repr__(self) -> str:
         shapes = ", ".join(
@@ -162,17 +162,18 @@ class Result:
         if self._running is None:
             chains = named_leaves(self.draws)[name]
             pieces = (c[start : start + 64] for c in chains for start in range(0, len(c), 64))
-            squares = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
-            sums, shifts = list(map(sum, zip(*squares, strict=True))), pyramid(0 * mean, 0)
-        elif self._blocks is None:
-            raise ValueError("This run is from a release that kept no sums over blocks. Run anew.")
+            parts = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
+            sums, shifts = list(map(sum, zip(*parts, strict=True))), pyramid(0 * mean, 0)
         else:
             origins = named_leaves(unflatten(self._running.origin, self._layout))
             earlier = list(origins.values())[: list(origins).index(name)]
-            sums, shifts = (
-                self._blocks[len(block_means(earlier, 0)) :],
-                pyramid(mean - origins[name], 0),
-            )
+            shifts = pyramid(mean - origins[name], 0)
+            squares = self._running.squares[:, size((origins, block_means(earlier, 0))) :]
+            if shifts and not squares.size:
+                raise ValueError(
+                    "This run is from a release that kept no sums over blocks. Run anew."
+                )
+            sums = unflatten(squares.sum(0, dtype=float), shifts)
         count = self.num_chains * self.num_draws
         variances = (
             np.reshape(x, s.shape) / count - s**2 for x, s in zip(sums, shifts, strict=False)

@@ -30,6 +30,11 @@ class Progress:
         self.bar.set_postfix_str(text, refresh=False)
         self.bar.update(count)
 
+    def report(self, stats: dict[str, Any]) -> None:
+        """Count a chunk of draws, from its statistics with axes (chain, draw)."""
+        rates = stats["acceptance_rate"]
+        self.update(rates.shape[1], rates.mean(), int(stats["diverging"].sum()))
+
     def __enter__(self) -> Self:
         return self
 

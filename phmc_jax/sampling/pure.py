@@ -10,21 +10,23 @@ from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._meshes import without_explicit_axes
-from phmc_jax._trees import Array, Numeric, PyTree, chain_count
-from phmc_jax.kernels.chains import Chunk, Mode, Shared, advance, initialise, sampling_plan
-from phmc_jax.kernels.executor import Executor
+from phmc_jax._trees import Array, Numeric, PyTree, chain_count, size
 from phmc_jax.kernels.streams import Stream, random_streams
-from phmc_jax.kernels.tuning import Tuning
-from phmc_jax.locality import check_declaration
-from phmc_jax.penalties.normalisation import check_normalisation
-from phmc_jax.sampling.reuse import reusable
+from phmc_jax.locality import refuse_if_declared
+from phmc_jax.moves.base import Stage
+from phmc_jax.planning.plan import Plan
+from phmc_jax.results.health import UNCERTIFIED
+from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
+from phmc_jax.sampling.reuse import sampler_of
 from phmc_jax.sampling.starts import starting_points
 from phmc_jax.target import Store, Target, storing
-from phmc_jax.warmup.adaptation import Adaptation
-from phmc_jax.warmup.learning import AdaptationState
-from phmc_jax.warmup.schedule import Stage
-from phmc_jax.warmup.settings import Settings
-from phmc_jax.warmup.start import Start
+from phmc_jax.transitions.chains import Chunk, Mode, advance, initialise
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared, sampling_span
+from phmc_jax.transitions.tuning import Tuning
+from phmc_jax.warmup.driver import WarmUp, run_iterations
+from phmc_jax.warmup.schedule import schedule_for
+from phmc_jax.warmup.start import Start, find_start
 
 
 class Chains(NamedTuple):
@@ -36,32 +38,18 @@ class Chains(NamedTuple):
     positions: PyTree
 
 
-def _check_exactness(target: Target, x: PyTree, has_tiles: bool) -> None:
-    """Make those checks for which the numbers are known, also inside the caller's ``jit``."""
-    with jax.ensure_compile_time_eval():
-        if _inputs.is_concrete(target.penalty):
-            check_normalisation(
-                target.penalty, jax.tree.map(lambda v: np.ones(v.shape, v.dtype), x)
-            )
-    if has_tiles and _inputs.is_concrete((target, x, jnp.zeros(()))):
-        check_declaration(target, x)
-
-
 @Compiled
 def _warm_up(
-    adaptation: Adaptation, start: Start, stream: Stream, schedule: Stage
+    driver: WarmUp, start: Start, stream: Stream, schedule: Stage
 ) -> tuple[PyTree, Tuning]:
-    def iterate(carry: tuple[AdaptationState, PyTree], item: tuple[Array, Stage]) -> tuple:
-        (state, positions), (index, stage) = carry, item
-        state, chunk = adaptation.iterate(state, positions, stream, index, stage, executor)
-        return (state, chunk.positions), None
-
-    executor = Executor(mode=Mode(thin=1))
-    indices = jnp.arange(len(schedule.gain), dtype=jnp.int32)
-    (state, positions), _ = jax.lax.scan(
-        iterate, (adaptation.init(start), start.positions), (indices, schedule)
-    )
-    return positions, state.tuning
+    state, positions = driver.init(start.transform, start.positions), start.positions
+    if count := len(schedule.gain):
+        options: dict = {"executor": Executor(mode=Mode(thin=1)), "closes_windows": True}
+        limits = np.array([0, count], np.int32)
+        state, positions, *_ = run_iterations(
+            state, positions, driver, stream, schedule, limits, **options
+        )
+    return positions, Tuning(state.sampler)
 
 
 @lenient
@@ -80,15 +68,17 @@ def warm_up(
     num_steps: Numeric | None = None,
     inverse_mass: PyTree = None,
     target_acceptance: Numeric | None = None,
+    plan: Plan | None = None,
 ) -> tuple[PyTree, Tuning]:
     """Tune a sampler, as `sample` does. Unlike it, this checks neither the start nor the draws.
 
     Args:
         key, target, initial_position, initial_positions, method, num_chains: As in `sample`.
         num_warmup, step_size, smoothing, num_steps, inverse_mass, target_acceptance: Likewise.
+        plan: Likewise. Inside ``jit`` or ``vmap`` it can carry a choice that was made outside.
 
     Returns:
-        The chains' positions, with a leading chain axis, and the tuning: both for `run_chains`.
+        The chains' positions, with a leading chain axis, and the `Tuning`.
 
     Example:
         >>> positions, tuning = warm_up(key, target, jnp.zeros(3))
@@ -98,23 +88,28 @@ def warm_up(
     target, positions, first = starting_points(
         target, initial_position, initial_positions, num_chains
     )
-    settings = Settings(
+    fixed = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
+    settings = settings_of(
         target,
         first,
+        plan,
         method=method,
-        step_size=step_size,
-        smoothing=smoothing,
-        num_steps=num_steps,
         inverse_mass=inverse_mass,
         target_acceptance=target_acceptance,
-        disperses=initial_positions is None and num_warmup != 0,
+        **fixed,
     )
-    settings = settings.with_structure(target, first)
-    _check_exactness(target, first, settings.structure.periods is not None)
-    adaptation = Adaptation(target.replace(output=None), settings)
+    check_exactness(target := target.replace(output=None), first)
+    choice = choice_of(target, first, settings, plan)
+    schedule = schedule_for(
+        settings, choice.plan.num_warmup if num_warmup is None else num_warmup, size(first)
+    )
     stream = random_streams(key, chain_count(positions)).warmup
-    schedule = adaptation.schedule(first, num_warmup)
-    return _warm_up(adaptation, adaptation.start(positions, stream), stream, schedule)
+    disperses = initial_positions is None and num_warmup != 0
+    start = find_start(target, choice, positions, stream.chains, disperses)
+    driver = WarmUp(target, choice.plan.moves, settings, chain_count(positions))
+    positions, tuning = _warm_up(driver, start, stream, schedule)
+    refuse_if_declared(target, first, tuning._sampler.trajectory.is_certified)
+    return positions, tuning
 
 
 @Compiled
@@ -152,13 +147,18 @@ def run_chains(
         (4, 10, 3)
     """
     target, positions, first = starting_points(target, None, positions, None, "positions")
-    tuning = reusable(tuning, target, first, "positions")
-    _check_exactness(target, first, tuning.periods is not None)
+    sampler = sampler_of(tuning, target, first, "positions")
+    check_exactness(target, first)
     num_draws, thin = _inputs.count(num_draws, "num_draws"), _inputs.count(thin, "thin")
     stream = random_streams(key, chain_count(positions)).sampling
-    plan = sampling_plan(stream.shared, 0, num_draws, thin)
-    shared = Shared(storing(target, first, store), tuning, plan)
+    shared = Shared(
+        storing(target, first, store), sampler, sampling_span(stream.shared, 0, num_draws, thin)
+    )
     chunk = _draw(shared, positions, stream.chains, capacity=num_draws, thin=thin)
+    if sampler.trajectory.num_tests > 1:
+        refuse_if_declared(target, first, chunk.is_certified)
+        if _inputs.is_concrete(chunk.is_certified) and not np.all(chunk.is_certified):
+            _inputs.warn(UNCERTIFIED)
     draws, stats, weights = chunk.record
-    stats = stats | {"step_size": jnp.full_like(stats["lp"], tuning.step_size)}
+    stats = stats | {"step_size": jnp.full_like(stats["lp"], sampler.trajectory.step_size)}
     return Chains(draws, stats, weights, chunk.positions)

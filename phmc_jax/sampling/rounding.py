@@ -11,12 +11,12 @@ import numpy as np
 
 from phmc_jax._inputs import warn
 from phmc_jax._trees import PyTree, largest, pick, size
-from phmc_jax.kernels.chains import Shared
 from phmc_jax.kernels.potential import Energy
 from phmc_jax.locality import terms_of_f
 from phmc_jax.penalties.locality import local_terms
 from phmc_jax.penalties.unknown_weight import fixed_part
 from phmc_jax.results import health
+from phmc_jax.transitions.sweep import Shared
 
 _EVERY = 8
 _LAST_CHECK = 128
@@ -39,7 +39,7 @@ def _noise(positions: PyTree, energy: Energy, energy_at: Callable[[PyTree], Ener
 
 
 def largest_terms(shared: Shared, positions: PyTree) -> jax.Array:
-    """Of each chain's f and g, where there are tiles."""
+    """The largest local term of each chain's f and g, where there are tiles."""
 
     def of_chain(x: PyTree) -> jax.Array:
         fixed = fixed_part(shared.target.penalty, x)
@@ -51,7 +51,7 @@ def largest_terms(shared: Shared, positions: PyTree) -> jax.Array:
 
 @dataclasses.dataclass
 class RoundingWatch:
-    """It warns at most once."""
+    """Checks the rounding every few iterations early in warm-up, and warns at most once."""
 
     has_warned: bool = False
     last_potential: float = np.inf
@@ -69,7 +69,7 @@ class RoundingWatch:
     def check(
         self, positions: PyTree, energy_at: Callable[[PyTree], Energy], num_tiles: int
     ) -> None:
-        """Given the chains' positions on the host, and a way to compute energies there."""
+        """Compare the energies at the chains' positions with those a few ulps away."""
         energy = energy_at(positions)
         potential = float(np.mean(energy.f, dtype=float) + np.mean(energy.g, dtype=float))
         fall, self.last_potential = self.last_potential - potential, potential

@@ -1,6 +1,6 @@
 """Read the starts of the chains, as users give them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,13 @@ class Starts(NamedTuple):
     first: PyTree
 
 
+def unpacked(target: Any, one: PyTree, each: PyTree) -> tuple[Target, PyTree]:
+    """The target and the common start. A model brings its own, unless the call gives a start."""
+    if not hasattr(target, "initial_position"):
+        return target, one
+    return target.target, target.initial_position if one is None and each is None else one
+
+
 def starting_points(
     target: Target,
     one: PyTree,
@@ -26,7 +33,8 @@ def starting_points(
     num_chains: int | None,
     name: str = "initial_positions",
 ) -> Starts:
-    """From ``one`` start for all chains, or from ``each`` chain's, which errors call ``name``."""
+    """Read ``one`` start for all chains, or ``each`` chain's, which errors call ``name``."""
+    target, one = unpacked(target, one, each)
     if (one is None) == (each is None):
         raise ValueError(
             "Pass either initial_position, one start for all chains, or initial_positions, "

@@ -15,8 +15,7 @@ import jax
 import numpy as np
 
 from phmc_jax._trees import PyTree, dtype_of, pick
-from phmc_jax.kernels.potential import Point
-from phmc_jax.kernels.tuning import Tuning
+from phmc_jax.moves.settings import Settings
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.labels import Labels
 from phmc_jax.results.result import Result
@@ -25,6 +24,9 @@ from phmc_jax.storage.archive import CheckpointError
 from phmc_jax.storage.migrations import migrated
 from phmc_jax.storage.schema import Snapshot, Stored
 from phmc_jax.target import Target
+from phmc_jax.transforms.whitening import Whitening
+from phmc_jax.transitions.chains import Record
+from phmc_jax.transitions.tuning import Tuning
 
 _STATE, _LOCK = "state.npz", "lock"
 # Waiting this many times as long as the last write took keeps writing to 2% of the run.
@@ -64,25 +66,13 @@ class Resumed(NamedTuple):
 
 def _in_live_classes(snapshot: Snapshot, target: Target, like: PyTree) -> Snapshot:
     """Put back the user's pytree classes, which are stored as dicts."""
-    positions, tuning, adaptation, points = snapshot
-    tuning = in_classes_of(target, like, tuning)
-    if points and tuning.chart is None:
-        position, force = (archive.restore(like, tree) for tree in (points.position, points.force))
-        points = Point(position, force, points.energy)
-    adaptation = adaptation and adaptation._replace(tuning=tuning)
-    return Snapshot(archive.restore(like, positions), tuning, adaptation, points)
-
-
-def in_classes_of(target: Target, like: PyTree, tuning: Tuning) -> Tuning:
-    """A tuning that was read from disk, with the pytree classes of this position and target."""
-    if tuning.chart is None:
-        scale = archive.restore(like, tuning.mass.scale)
-        tuning = tuning.replace(mass=tuning.mass._replace(scale=scale))
-    else:
-        spread = archive.restore(like, tuning.chart.spread)
-        tuning = tuning.replace(chart=tuning.chart.replace(spread=spread))
-    profile = archive.restore(tuning.profile_layout(target), tuning.smoothing_profile)
-    return tuning.replace(smoothing_profile=profile)
+    sampler, points = schema.in_classes_of(target, like, snapshot.sampler), snapshot.points
+    if points and not isinstance(sampler.transform, Whitening):
+        position, force = (archive.restore(like, tree) for tree in points[:2])
+        points = points._replace(position=position, force=force)
+    return snapshot._replace(
+        positions=archive.restore(like, snapshot.positions), sampler=sampler, points=points
+    )
 
 
 class Checkpoint:
@@ -125,7 +115,7 @@ class Checkpoint:
         )
 
     def resume(
-        self, target: Target, like: PyTree, collector: Collector, num_draws: int
+        self, target: Target, like: PyTree, settings: Settings, collector: Collector, num_draws: int
     ) -> Resumed | None:
         """The stored run, if there is one and it is this one. Its draws go to the collector."""
         if not (self.directory / _STATE).exists():
@@ -134,8 +124,10 @@ class Checkpoint:
         for name, value in self.notes["identity"].items():
             if (stored := notes["identity"].get(name)) != value:
                 raise self.mismatch(f"{name} ({stored} there, {value} here)")
-        snapshot = schema.read_snapshot(state, notes["identity"]["method"])
-        snapshot = _in_live_classes(snapshot, target, like)
+        if identity.is_other_penalty(notes["penalty"], self.notes["penalty"], dtype_of(like)):
+            raise self.mismatch("penalty")
+        snapshot = _in_live_classes(schema.read_snapshot(state), target, like)
+        snapshot = snapshot._replace(plan=snapshot.plan.replace(settings=settings))
         x = pick(snapshot.positions, 0)
         current = identity.behaviour(target, x)
         if name := identity.changed_function(notes["behaviour"], current, dtype_of(x)):
@@ -147,17 +139,14 @@ class Checkpoint:
         return Resumed(notes["iteration"], snapshot, notes["format_version"])
 
     def _refill(self, collector: Collector, state: Stored, num_draws: int) -> None:
-        if (running := schema.read_running(state["running"])) is not None:
-            collector.running, collector.blocks = running, state["blocks"]
+        collector.running = schema.read_running(state["running"])
         if collector.running is not None and collector.running.count > num_draws:
             raise CheckpointError(
                 f"{self.directory} summarises {collector.running.count} draws, which cannot be "
                 f"cut back to {num_draws}. Raise num_draws, or open it with phmc_jax.load."
             )
         for chunk in _chunks(self.directory, self.ends):
-            rows = schema.read_record(
-                archive.restore(schema.store_record(collector.buffers), chunk)
-            )
+            rows = Record(**archive.restore(collector.buffers._asdict(), chunk))
             collector.add(jax.tree.map(lambda x: x[:, : num_draws - collector.count], rows))
 
     @property
@@ -170,13 +159,12 @@ class Checkpoint:
         began, start = time.monotonic(), self.ends[-1] if self.ends else 0
         if self.is_leader:
             if collector.count > start:
-                chunk = schema.store_record(collector.between(start, collector.count))
+                chunk = collector.between(start, collector.count)._asdict()
                 span = {"draws": [start, collector.count]}
                 archive.write(_draws_file(self.directory, start), span, chunk)
                 self.ends = [*self.ends, collector.count]
             state = schema.store_snapshot(snapshot) | {
-                "running": schema.store_running(collector.running if collector.count else None),
-                "blocks": collector.blocks,
+                "running": collector.running and vars(collector.running),
                 "layout": jax.tree.map(
                     lambda x: np.empty((0, *x.shape), x.dtype), collector.layout
                 ),
@@ -215,7 +203,7 @@ def load(path: str | os.PathLike) -> Result:
         return jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype)
 
     collector = None
-    for chunk in map(schema.read_record, _chunks(directory, ends)):
+    for chunk in (Record(**each) for each in _chunks(directory, ends)):
         if collector is None:
             row = jax.tree.map(lambda leaf: one_row(leaf, 2), chunk)
             row = row._replace(draws=jax.tree.map(lambda leaf: one_row(leaf, 1), state["layout"]))
@@ -223,13 +211,8 @@ def load(path: str | os.PathLike) -> Result:
                 row, len(chunk.stats["lp"]), ends[-1], chunk.draws is not None
             )
             collector.running = schema.read_running(state["running"])
-            collector.blocks = state["blocks"]
         collector.add(chunk)
     assert collector is not None
-    snapshot = schema.read_snapshot(state, notes["identity"]["method"])
-    return Result(
-        collector,
-        snapshot.tuning,
-        snapshot.positions,
-        Labels(notes["dims"], notes["coords"], notes["times"], notes["caption"]),
-    )
+    positions, plan, sampler, *_ = schema.read_snapshot(state)
+    labels = Labels._make(notes[name] for name in Labels._fields)
+    return Result(collector, Tuning(sampler), plan, positions, labels)

@@ -1,5 +1,6 @@
 """Tell whether a checkpoint belongs to this very call."""
 
+import dataclasses
 import hashlib
 import math
 from typing import Any
@@ -7,14 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._inputs import is_key, is_sparse
 from phmc_jax._shards import on_host
 from phmc_jax._tracing import Traced
 from phmc_jax._trees import PyTree, flatten, named_leaves, probe
-from phmc_jax.likelihoods.blurs import PeriodicBlur
+from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.smoothing import smoothed
 from phmc_jax.target import Target, cast_floats
+from phmc_jax.transforms.whitening import Whitening
+from phmc_jax.transitions.tuning import Sampler
 
 _LARGEST_DENSE = 2**28
 
@@ -40,19 +45,72 @@ def shapes(tree: PyTree) -> str:
 def data_digest(target: Target, dtype: np.dtype) -> str:
     """Of the arrays that the user gave to the target, in the type of the run."""
     f = target.likelihood
-    if f is not None and isinstance(blur := f.operator, PeriodicBlur):
-        # The format hashes a blur together with two arrays that follow from it.
-        response, axes = np.asarray(blur.real) + 1j * np.asarray(blur.imaginary), blur.axes
-        spectrum = response.conj() * np.fft.rfftn(f.observed, axes=axes)
-        back = np.fft.irfftn(spectrum, [f.observed.shape[axis] for axis in axes], axes)
-        hashed = (f.observed, f.noise, back, blur.imaginary, np.abs(response) ** 2, blur.real)
-        return digest(cast_floats(hashed, dtype))
+    if f is not None and (hashed := f.operator.hashed_with(f.observed)) is not None:
+        return digest(cast_floats((f.observed, f.noise, hashed), dtype))
     return digest(cast_floats((target.f, target.args), dtype))
+
+
+def sampler_digest(sampler: Sampler) -> str:
+    """The hash of a tuning that was given. The order of its arrays is part of the format."""
+    own, move = sampler.transform, sampler.trajectory
+    names = ("basis", "centre", "gaussian", "theta", "scale", "smoothness", "sd", "units")
+    arrays = [getattr(own, name) for name in names] if isinstance(own, Whitening) else own
+    numbers = (move.smoothing, move.smoothing_profile, move.step_size, move.trajectory_length)
+    return digest((arrays, move.mass, numbers))
+
+
+def _weighted_sums(parts: tuple) -> jax.Array:
+    """For each part, an irregular sum of its entries, and the size of that sum's rounding."""
+    vectors = [flatten(part).astype(jnp.result_type(parts[0])) for part in parts]
+    return jnp.array([[jnp.sum((2 + probe(v)) * v), jnp.sum(jnp.abs(v))] for v in vectors])
+
+
+def _probed(penalty: Term, like: PyTree) -> jax.Array:
+    def at_radius(radius: jax.Array) -> jax.Array:
+        x = optax.tree.scale(radius, probe(like))
+        return _weighted_sums((penalty.value(x), smoothed(penalty, radius).gradient(x)))
+
+    return jax.lax.map(at_radius, 10 ** jnp.arange(-9, 10, dtype=jax.tree.leaves(like)[0].dtype))
+
+
+def penalty_signature(penalty: Term, like: PyTree) -> dict[str, Any]:
+    """What a prepared penalty is, beyond the arrays that it holds.
+
+    That is its kinds of term with their options and, if the user wrote any of them, its value and
+    its force at points of many sizes. Unlike their code, those outlive an upgrade of JAX.
+    """
+
+    def options(term: Term) -> list:
+        fixed = (f.name for f in dataclasses.fields(term) if f.metadata.get("static"))  # type: ignore[arg-type]
+        plain = (getattr(term, name) for name in sorted(fixed))
+        return [repr(each) for each in plain if isinstance(each, int | str | tuple | None)]
+
+    kinds = [[type(term).__name__, *options(term)] for term in descendants(penalty)]
+    is_own = any(isinstance(node, Traced) for node in jax.tree.leaves(penalty, _is_traced))
+    values = (
+        np.asarray(Compiled(_probed, light=True)(penalty, like), float) if is_own else np.zeros(0)
+    )
+    return {"kinds": kinds, "values": values.ravel().tolist()}
+
+
+def is_other_penalty(stored: dict[str, Any] | None, current: dict[str, Any], dtype: Any) -> bool:
+    """Compare two signatures. A run from before there were any is judged by its `behaviour`."""
+    if stored is None:
+        return False
+    if stored["kinds"] != current["kinds"] or len(stored["values"]) != len(current["values"]):
+        return True
+    (old, scale), (new, _) = (np.reshape(each["values"], (-1, 2)).T for each in (stored, current))
+    tolerance = np.finfo(dtype).eps ** (1 / 3) * np.nan_to_num(scale, posinf=0)
+    return not np.isclose(old, new, 0, tolerance, equal_nan=True).all()
+
+
+def _is_traced(node: Any) -> bool:
+    return isinstance(node, Traced)
 
 
 def closed_over(target: Target) -> dict[str, str]:
     """Hashes of the code of a prepared target's functions, and of the data that they close over."""
-    nodes = jax.tree.leaves(target, is_leaf=lambda node: isinstance(node, Traced))
+    nodes = jax.tree.leaves(target, _is_traced)
     functions = [node for node in nodes if isinstance(node, Traced)]
     constants = [function.constants for function in functions]
     outline = (
@@ -70,11 +128,8 @@ def has_other_data(stored: dict[str, str] | None, current: dict[str, str]) -> bo
 
 @Compiled
 def _measure(target: Target, x: PyTree) -> jax.Array:
-    with jax.default_matmul_precision("highest"):
-        value, gradient = target.smooth(x), target.gradient_function()(x)
-        parts = (value, gradient, target.penalty.value(x), target.recorded(x))
-    vectors = [flatten(part).astype(value.dtype) for part in parts]
-    return jnp.array([[jnp.sum((2 + probe(v)) * v), jnp.sum(jnp.abs(v))] for v in vectors])
+    value, gradient = target.smooth(x), target.gradient_function()(x)
+    return _weighted_sums((value, gradient, target.penalty.value(x), target.recorded(x)))
 
 
 def behaviour(target: Target, x: PyTree) -> list:

@@ -1,216 +1,130 @@
-"""What a checkpoint holds, as plain dicts of arrays, and the way to and from the live classes.
+"""What a checkpoint holds, as plain data, and the way to and from the live classes.
 
-The names here are the format. A class or a field may be renamed freely, if this file follows; a
-change to a name here needs a new version, a step in `migrations`, and a fixture.
+A plan and a sampler are stored under the names of their classes and fields, so those names are
+part of the format. To change one needs a new version, a step in `migrations`, and a fixture.
+Reading runs no code: it only fills in the fields of classes that are defined already.
 """
 
+import dataclasses
+import json
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
-from phmc_jax._trees import PyTree
-from phmc_jax.charts.bases import Banded, Basis, Eigenbasis, Level, Waves
-from phmc_jax.charts.chart import Chart
-from phmc_jax.charts.gaussian import Gaussian, Leading, Spectrum
-from phmc_jax.kernels.chains import Record
-from phmc_jax.kernels.masses import Choice, Coupling, Dense, Diagonal, LowRank, Mass
+from phmc_jax._trees import Node, PyTree
+from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
+from phmc_jax.kernels.masses import Correlation, Mass
 from phmc_jax.kernels.potential import Energy, Point
-from phmc_jax.kernels.tuning import Tuning
-from phmc_jax.results.histograms import Histograms
+from phmc_jax.moves.adapters.controls import Controls
+from phmc_jax.moves.adapters.mass import MassEstimator, Moments
+from phmc_jax.moves.adapters.slow_direction import SlowDirection
+from phmc_jax.moves.adapters.trajectory import TrajectoryState
+from phmc_jax.moves.base import Adapter
+from phmc_jax.moves.settings import Settings
+from phmc_jax.planning.plan import Plan
 from phmc_jax.results.running import RunningStats
-from phmc_jax.warmup.controls import Controls
-from phmc_jax.warmup.learning import AdaptationState
-from phmc_jax.warmup.mass import Moments
-from phmc_jax.warmup.slow_direction import SlowDirection
+from phmc_jax.storage.archive import CheckpointError, restore
+from phmc_jax.target import Target
+from phmc_jax.transforms.base import Recipe
+from phmc_jax.transforms.bases import Basis, Level
+from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
+from phmc_jax.transforms.whitening import Whitening
+from phmc_jax.transitions.tuning import Sampler
 
 Stored: TypeAlias = dict[str, Any]
-
-_COUPLINGS: dict[str, tuple[type[Coupling], tuple[str, ...]]] = {
-    "diagonal": (Diagonal, ()),
-    "low_rank": (LowRank, ("basis", "eigenvalues")),
-    "dense": (Dense, ("matrix", "basis", "eigenvalues")),
-}
-_TUNING = ("step_size", "smoothing", "trajectory_length", "smoothing_profile")
-_CHART = ("scale", "centre", "logs", "units", "spread", "smoothness")
-_SPECTRUM = ("curvature", "pull")
-_SLOW = ("functional", "count_per_chain", "means", "squares", "products", "length")
-_CONTROLS = ("step", "width", "length")
-_MOMENTS = ("total", "mean", "squares", "products")
-_WARMUP = ("jump", "failures", "relative_variance")
-_COUNTS = ("count", "batch_size")
-_SUMS = ("origin", "batches", "pending", "squares", "moved", "first")
-_BINS = ("centre", "scale")
 
 
 class Snapshot(NamedTuple):
     """All that a run needs to go on, besides its draws."""
 
     positions: PyTree
-    tuning: Tuning
-    adaptation: AdaptationState | None  # during warm-up
+    plan: Plan
+    sampler: Sampler
+    adapters: tuple | None  # their states, during warm-up
     # During sampling. Computed again they would round differently, and so would all later draws.
     points: Point | None
 
 
-def _fields(record: Any, names: tuple[str, ...]) -> Stored:
-    return {name: getattr(record, name) for name in names}
+# These and all their subclasses are stored by name.
+_ROOTS = (
+    *(Plan, Settings, Sampler, Recipe, Adapter, Hyperparameter, Hyperparameters, MassEstimator),
+    *(Basis, Level, Gaussian, Leading, Spectrum, Mass, Correlation, Point, Energy),
+    *(TrajectoryState, Controls, Moments, SlowDirection),
+)
 
 
-def _only(stored: Stored, names: tuple[str, ...]) -> Stored:
-    return {name: stored[name] for name in names}
+def _subclasses(kind: type) -> Iterator[type]:
+    yield kind
+    for child in type.__subclasses__(kind):
+        yield from _subclasses(child)
 
 
-def _store_coupling(coupling: Coupling) -> Stored:
-    if isinstance(coupling, Choice):
-        options = [_store_coupling(option) for option in coupling.options]
-        return {"choice": {"options": options, "chosen": coupling.chosen}}
-    (name,) = (name for name, (kind, _) in _COUPLINGS.items() if type(coupling) is kind)
-    return {name: _fields(coupling, _COUPLINGS[name][1])}
+def _encoded(value: Any) -> Any:
+    """Every dict that this makes has one key, which tells what it holds."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_encoded, value))
+    if not isinstance(value, _ROOTS):
+        return value if value is None or jax.tree_util.all_leaves([value]) else {"tree": value}
+    if not isinstance(value, Node):
+        return {type(value).__name__: {k: _encoded(v) for k, v in value._asdict().items()}}
+    kinds = {f.name: f.metadata.get("static") for f in dataclasses.fields(value)}  # type: ignore[arg-type]
+    fields = {name: _encoded(getattr(value, name)) for name in kinds if not kinds[name]}
+    fixed = json.dumps({name: getattr(value, name) for name in kinds if kinds[name]})
+    return {type(value).__name__: fields | {"static": np.array(fixed)}}
 
 
-def _read_coupling(stored: Stored) -> Coupling:
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _decoded(stored: Any) -> Any:
+    if type(stored) in (list, tuple):
+        return type(stored)(map(_decoded, stored))
+    if not isinstance(stored, dict):
+        return stored
     ((name, fields),) = stored.items()
-    if name == "choice":
-        return Choice(tuple(map(_read_coupling, fields["options"])), fields["chosen"])
-    return _COUPLINGS[name][0](**fields)
-
-
-def _store_basis(basis: Basis) -> Stored:
-    if isinstance(basis, Eigenbasis):
-        return {"eigenbasis": _fields(basis, ("vectors", "inverse"))}
-    if isinstance(basis, Banded):
-        levels = [_fields(level, ("synthesis", "analysis", "num_cells")) for level in basis.levels]
-        return {"banded": {"top": _fields(basis.top, ("vectors", "inverse")), "levels": levels}}
-    assert isinstance(basis, Waves)
-    indices = {
-        "axes": [np.array(each, int) for each in basis.axes],
-        "free": np.array(basis.free, int),
-    }
-    return {"waves": _fields(basis, ("is_periodic", "shear", "is_on")) | indices}
-
-
-def _read_basis(stored: Stored) -> Basis:
-    ((name, fields),) = stored.items()
-    if name == "eigenbasis":
-        return Eigenbasis(**fields)
-    if name == "banded":
-        levels = (Level(**x | {"num_cells": int(x["num_cells"])}) for x in fields["levels"])
-        return Banded(Eigenbasis(**fields["top"]), tuple(levels))
-    axes, free = tuple(tuple(each.tolist()) for each in fields["axes"]), fields["free"].tolist()
-    return Waves(axes, bool(fields["is_periodic"]), tuple(free), fields["shear"], fields["is_on"])
-
-
-def _store_chart(chart: Chart) -> Stored:
-    diagonal, leading = chart.gaussian
-    return _fields(chart, (*_CHART, "has_noise")) | {
-        "basis": _store_basis(chart.basis),
-        "diagonal": _fields(diagonal, _SPECTRUM),
-        "leading": leading
-        and _fields(leading, ("rows", "without_data")) | _fields(leading.spectrum, _SPECTRUM),
-    }
-
-
-def _read_chart(stored: Stored) -> Chart:
-    leading = stored["leading"] and Leading(
-        spectrum=Spectrum(**_only(stored["leading"], _SPECTRUM)),
-        **_only(stored["leading"], ("rows", "without_data")),
-    )
-    return Chart(
-        **_only(stored, _CHART),
-        basis=_read_basis(stored["basis"]),
-        gaussian=Gaussian(Spectrum(**stored["diagonal"]), leading),
-        has_noise=bool(stored["has_noise"]),
-    )
-
-
-def _store_tuning(tuning: Tuning) -> Stored:
-    mass = {"scale": tuning.mass.scale, "coupling": _store_coupling(tuning.mass.coupling)}
-    return _fields(tuning, _TUNING) | {
-        "mass": mass,
-        "chart": tuning.chart and _store_chart(tuning.chart),
-        "periods": tuning.periods and np.array(tuning.periods),
-    }
-
-
-def _read_tuning(stored: Stored, method: str) -> Tuning:
-    mass = Mass(stored["mass"]["scale"], _read_coupling(stored["mass"]["coupling"]))
-    periods = None if stored["periods"] is None else tuple(stored["periods"].tolist())
-    chart = stored["chart"] and _read_chart(stored["chart"])
-    return Tuning(**_only(stored, _TUNING), mass=mass, method=method, chart=chart, periods=periods)
-
-
-def _store_warmup(state: AdaptationState) -> Stored:
-    return _fields(state, _WARMUP) | {
-        "controls": _fields(state.controls, _CONTROLS),
-        "average": _fields(state.average, _CONTROLS),
-        "moments": _fields(state.moments, _MOMENTS),
-        "slow": _fields(state.slow, _SLOW),
-    }
-
-
-def _read_warmup(stored: Stored, tuning: Tuning) -> AdaptationState:
-    return AdaptationState(
-        **_only(stored, _WARMUP),
-        tuning=tuning,
-        controls=Controls(**stored["controls"]),
-        average=Controls(**stored["average"]),
-        moments=Moments(**stored["moments"]),
-        slow=SlowDirection(**stored["slow"]),
-    )
-
-
-def _store_points(points: Point) -> Stored:
-    energy = _fields(points.energy, ("f", "g", "smoothed"))
-    return {"position": points.position, "force": points.force, "energy": energy}
+    if name == "tree":
+        return fields
+    kind = next((k for root in _ROOTS for k in _subclasses(root) if k.__name__ == name), None)
+    if kind is None:
+        raise CheckpointError(
+            f"The run uses a {name!r}, which is not defined. Import its module first."
+        )
+    values = {key: _decoded(value) for key, value in fields.items() if key != "static"}
+    if not issubclass(kind, Node):
+        return kind(**values)
+    values |= {key: _as_tuples(value) for key, value in json.loads(str(fields["static"])).items()}
+    node = object.__new__(kind)
+    vars(node).update({field.name: values[field.name] for field in dataclasses.fields(kind)})  # type: ignore[arg-type]
+    return node
 
 
 def store_snapshot(snapshot: Snapshot) -> Stored:
-    """As plain data. Trees that are shaped like the position keep the user's classes."""
-    positions, tuning, adaptation, points = snapshot
-    return {
-        "positions": positions,
-        "tuning": _store_tuning(tuning),
-        "warmup": adaptation and _store_warmup(adaptation),
-        "points": points and _store_points(points),
-    }
+    """A snapshot as plain data."""
+    return {name: _encoded(value) for name, value in snapshot._asdict().items()}
 
 
-def read_snapshot(stored: Stored, method: str) -> Snapshot:
-    """Undo `store_snapshot`."""
-    tuning, warmup, points = (
-        _read_tuning(stored["tuning"], method),
-        stored["warmup"],
-        stored["points"],
-    )
-    return Snapshot(
-        stored["positions"],
-        tuning,
-        warmup and _read_warmup(warmup, tuning),
-        points and Point(points["position"], points["force"], Energy(**points["energy"])),
-    )
+def read_snapshot(stored: Stored) -> Snapshot:
+    """Undo `store_snapshot`. The user's own pytree classes come back as dicts."""
+    return Snapshot._make(_decoded(stored[name]) for name in Snapshot._fields)
 
 
-def store_record(record: Record) -> Stored:
-    """A chunk of draws, as plain data."""
-    return _fields(record, ("draws", "stats", "weights"))
-
-
-def read_record(stored: Stored) -> Record:
-    """Undo `store_record`."""
-    return Record(stored["draws"], stored["stats"], stored["weights"])
-
-
-def store_running(running: RunningStats | None) -> Stored | None:
-    """Running summaries, as plain data."""
-    if running is None:
-        return None
-    return _fields(running, _COUNTS + _SUMS + _BINS) | {"histogram": running.histograms.counts}
+def in_classes_of(target: Target, like: PyTree, sampler: Sampler) -> Sampler:
+    """A sampler that was read from disk, with the pytree classes of this position and target."""
+    transform, mass = sampler.transform, sampler.trajectory.mass
+    if isinstance(transform, Whitening):
+        sampler = sampler.replace(transform=transform.replace(sd=restore(like, transform.sd)))
+    else:
+        sampler = sampler.with_trajectory(mass=mass._replace(scale=restore(like, mass.scale)))
+    profile = restore(sampler.profile_layout(target), sampler.trajectory.smoothing_profile)
+    return sampler.with_trajectory(smoothing_profile=profile)
 
 
 def read_running(stored: Stored | None) -> RunningStats | None:
-    """Undo `store_running`."""
+    """Running summaries, from their fields."""
     if stored is None:
         return None
-    counts: Stored = {name: int(stored[name]) for name in _COUNTS}
-    sums = {name: stored[name] for name in _SUMS + _BINS}
-    return RunningStats(**sums, **counts, histograms=Histograms(stored["histogram"]))
+    counts: Stored = {name: int(stored[name]) for name in ("count", "batch_size")}
+    return RunningStats(**stored | counts)

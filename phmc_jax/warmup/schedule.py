@@ -1,33 +1,20 @@
 """What each iteration of warm-up does."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from phmc_jax import _inputs
 from phmc_jax._trees import Array
-from phmc_jax.kernels.chains import ONE_STEP_PROBABILITY
+from phmc_jax.moves.base import Stage
+from phmc_jax.moves.settings import Settings
+from phmc_jax.transitions.sweep import ONE_STEP_PROBABILITY
 
 # Single steps that find the step size's order of magnitude, before warm-up proper.
 SEARCH_ITERATIONS = 24
 MAX_STEPS = 1024
+# The mass is renewed after these shares of warm-up.
 _WINDOW_ENDS = (0.02, 0.04, 0.07, 0.12, 0.2, 0.4, 0.8)
 _SHORTEST_WINDOW = 8
-_ESCAPE = 0.15
-
-
-class Stage(NamedTuple):
-    """One iteration; or with an array in each field, the whole schedule."""
-
-    adapts: Array
-    searches: Array
-    closes_window: Array
-    is_early: Array  # two more windows are to close
-    is_last: Array
-    gain: Array  # of the stochastic approximation
-    averaging: Array  # this iteration's weight in the running average of the controls
-    tolerance: Array  # energy error that the Metropolis test forgives
-    max_steps: Array
-    one_step_probability: Array
+_ESCAPE = 0.15  # the share of warm-up in which the Metropolis test is lenient
 
 
 def _stages(count: int, **fields: Array | float) -> Stage:
@@ -79,6 +66,21 @@ def build_schedule(num_warmup: int, dimension: int, search: bool) -> Stage:
     return _joined(searching, tuning)
 
 
+def schedule_for(
+    settings: Settings, num_warmup: int, dimension: int, counts_search: bool = False
+) -> Stage:
+    """The schedule that suits the settings. With ``counts_search`` it is ``num_warmup`` long."""
+    num_warmup = _inputs.count(num_warmup, "num_warmup", 0)
+    searches = settings.step_size is None or (
+        settings.mass is None and num_warmup >= 2 * SEARCH_ITERATIONS
+    )
+    if searches and counts_search and (num_warmup := num_warmup - SEARCH_ITERATIONS) < 0:
+        raise ValueError(
+            f"num_warmup must be {SEARCH_ITERATIONS} or more, unless step_size is given."
+        )
+    return build_schedule(num_warmup, dimension, searches)
+
+
 def then_sampling(schedule: Stage) -> Stage:
-    """With one more stage, which serves every iteration after warm-up."""
+    """The schedule with one more stage, which serves every iteration after warm-up."""
     return _joined(schedule, _stages(1, one_step_probability=ONE_STEP_PROBABILITY))

@@ -3,11 +3,12 @@ import pytest
 from scipy import signal
 
 from phmc_jax.diagnostics import arviz_bridge, convergence
+from tests.truth import rng
 
 
 def chains(shape, dtype):
     """Quick, slow, antithetic, full of ties, far from zero, heavy-tailed, apart, and stuck."""
-    noise = np.random.default_rng(0).normal(size=(8, *shape))
+    noise = rng().normal(size=(8, *shape))
     series = [signal.lfilter([1], [1, -r], z) for r, z in zip([0, 0.98, -0.7], noise, strict=False)]
     apart = noise[6] + np.arange(shape[0])[:, None]
     rest = [np.exp(np.round(noise[3])), 1e4 + noise[4], noise[5] ** 5, apart, 0 * noise[7]]

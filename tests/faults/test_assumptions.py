@@ -10,7 +10,7 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax import penalties as p
-from tests.truth import KEY, Grid, assert_mean, squares
+from tests.truth import KEY, Grid, assert_mean, rng, squares
 
 PRECISION = np.linalg.inv([[1, 0.9], [0.9, 1]])
 
@@ -34,7 +34,7 @@ def prior_only(penalty):
     return phmc.sample(KEY, phmc.Target(lambda x: 0.0, penalty), np.full(3, 0.5))
 
 
-TALL = np.random.default_rng(0).normal(size=(6, 3))
+TALL = rng().normal(size=(6, 3))
 QUADRATIC = p.Custom(lambda x: jnp.sum(x**2), lambda x, t: x / (1 + 2 * t), seminorm=True)
 
 
@@ -81,7 +81,7 @@ def test_the_weight_keeps_its_prior_where_it_can(penalty):
 
 def blurred(mode):
     image = ndimage.uniform_filter(problems.camera(32), 5, mode=mode)
-    image += 0.6 * np.random.default_rng(0).normal(size=image.shape)
+    image += 0.6 * rng().normal(size=image.shape)
     return phmc.models.tv_deblurring(image, np.ones((5, 5)) / 25, weight=0.047, noise=0.6)
 
 
@@ -92,7 +92,7 @@ def test_a_blur_that_does_not_wrap_round_is_named():
 
 
 def test_a_missed_mean_level_is_named_and_centring_mends_it():
-    generator = np.random.default_rng(0)
+    generator = rng()
     stars = np.clip(np.round(3.5 + generator.normal(size=(20, 12))), 1, 5)
     stars[generator.random(stars.shape) > 0.3] = np.nan
     with pytest.warns(SamplingWarning, match=r"mean level.*intercept=True"):

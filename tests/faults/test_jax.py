@@ -12,7 +12,7 @@ import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.interop.numpyro import PHMC, from_model
 from tests.penalties.catalogue import CASES
-from tests.truth import KEY, assert_mean, squares
+from tests.truth import KEY, assert_mean, rng, squares
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_the_second_derivative_of_svt(twice, diagonal, float64):
 
 
 def test_the_derivative_of_a_blurred_f_in_its_data():
-    image = np.random.default_rng(0).normal(size=(4, 4))
+    image = rng().normal(size=(4, 4))
     target, x = phmc.models.tv_deblurring(image, np.ones((3, 3)) / 9, weight=1.0, noise=1.0)
     slope = jax.grad(lambda y: target.f(x, y, *target.args[1:]))(jnp.asarray(image))
     np.testing.assert_allclose(slope, image - target.likelihood.operator(jnp.asarray(x)), atol=1e-5)

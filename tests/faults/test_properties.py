@@ -8,7 +8,7 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from tests.penalties.catalogue import CASES
-from tests.truth import KEY, assert_mean, squares
+from tests.truth import KEY, assert_mean, rng, squares
 
 no_divergence_check = pytest.mark.filterwarnings("ignore:.*divergent")
 
@@ -28,7 +28,7 @@ def in_units(name, units):
 @pytest.mark.sweep(4)
 def test_each_entry_in_units_of_its_own(name):
     penalty, shape, *_ = CASES[name]
-    generator = np.random.default_rng(list(CASES).index(name))
+    generator = rng(list(CASES).index(name))
     y, units = generator.normal(size=shape), 10 ** generator.uniform(-5, 5, shape)
     start = np.full(shape, -0.1 if name == "box" else 0.1)
     draws, modes = [], []
@@ -65,7 +65,7 @@ def random_penalty(generator, name):
 @pytest.mark.sweep(3)
 def test_random_constructions_are_refused_or_keep_the_virial_identity(seed):
     """The mean derivative of U along the ray through x is d, if every constraint is a cone."""
-    generator = np.random.default_rng(seed)
+    generator = rng(seed)
     y, start = generator.normal(size=(2, 3)), {"a": np.ones(3), "b": [np.ones(3)]}
     penalty = {"a": random_penalty(generator, "first"), "b": [random_penalty(generator, "second")]}
     target = phmc.Target(lambda x: squares(jnp.stack([x["a"], *x["b"]]), y), penalty)

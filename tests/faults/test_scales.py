@@ -14,7 +14,7 @@ from benchmarks import problems
 from phmc_jax import penalties as p
 from phmc_jax.penalties.base import matched
 from phmc_jax.penalties.matrix_rank import matrix_rank
-from tests.truth import KEY, assert_mean, squares
+from tests.truth import KEY, assert_mean, rng, squares
 
 MEAN, SD = np.array([5e4, 0.0]), np.array([1e3, 0.05])
 POSITIVE = {
@@ -33,7 +33,7 @@ def test_a_large_entry_does_not_loosen_the_bound_of_a_small_one(name):
 
 
 def test_a_projection_that_rounds_keeps_its_interior_and_its_boundary():
-    generator = np.random.default_rng(0)
+    generator = rng()
     rotation = np.linalg.qr(generator.normal(size=(3, 3)))[0]
     cube = p.ConvexSet(lambda x: jnp.clip(x @ rotation, -100, 100) @ rotation.T)
     points = jnp.asarray(generator.uniform(-1, 1, (2000, 3)) * [90, 1e-3, 1e-6])
@@ -52,7 +52,7 @@ def test_the_rank_of_high_differences(convert):
 
 
 def test_a_rank_is_free_of_units_and_of_rounding():
-    generator = np.random.default_rng(0)
+    generator = rng()
     left, right = (generator.normal(size=s).astype(np.float32) for s in [(30, 4), (4, 20)])
     units = np.logspace(-5, 5, 20, dtype=np.float32)
     assert matrix_rank(left @ right) == matrix_rank(left @ right * units) == 4
@@ -66,7 +66,7 @@ def test_a_rank_is_free_of_units_and_of_rounding():
 )
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_the_mode_of_a_regression_on_raw_columns(penalty, wrap):
-    X = np.random.default_rng(0).normal(size=(50, 2)) * [1e5, 1]
+    X = rng().normal(size=(50, 2)) * [1e5, 1]
     target = phmc.Target(lambda beta: squares(X @ beta, X @ [1e-5, 2]), penalty)
     mode = wrap(lambda start: phmc.find_map(target, start))(np.zeros(2))
     assert mode.converged
@@ -77,7 +77,7 @@ def test_tomography_converges_in_float32():
     image, angles = transform.resize(data.shepp_logan_phantom(), (24, 24)), np.arange(0, 180, 15)
     pixels = np.eye(image.size).reshape(-1, *image.shape)
     A = np.column_stack([transform.radon(each, angles, circle=False).ravel() for each in pixels])
-    y = A @ image.ravel() + 0.05 * np.random.default_rng(0).normal(size=len(A))
+    y = A @ image.ravel() + 0.05 * rng().normal(size=len(A))
     penalty = p.TotalVariation(10.0, isotropic=True) + p.Box(0.0, 1.0)
     target = phmc.Target(lambda x, A, y: 400 * squares(A @ x.ravel(), y), penalty, (A, y))
     mode = phmc.find_map(target, np.zeros_like(image))
@@ -89,7 +89,7 @@ def test_tomography_converges_in_float32():
 
 def test_missing_pixels_do_not_spoil_the_mode():
     image = problems.camera(24)
-    image[np.random.default_rng(0).random(image.shape) < 0.6] = np.nan
+    image[rng().random(image.shape) < 0.6] = np.nan
     model = phmc.models.tv_inpainting(image, weight=0.045, noise=0.5)
     mode = phmc.find_map(*model)
     with jax.enable_x64():

@@ -18,7 +18,7 @@ from phmc_jax import SamplingWarning, models
 from phmc_jax import penalties as p
 from phmc_jax.results import memory
 from phmc_jax.storage import archive
-from tests.truth import KEY, assert_mean, slopes_along_rays, squares
+from tests.truth import KEY, assert_mean, rng, slopes_along_rays, squares
 
 LIBRARIES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "pyarrow": pa.table}
 COLUMNS = {"dose": [1.0, 2.0, 3.0, 5.0], "age": [40, 31, 52, 47], "male": [True, False, True, True]}
@@ -37,13 +37,13 @@ def test_timestamps_that_float32_cannot_tell_apart():
         phmc.sample(KEY, target, np.zeros(3))
 
 
-DAYS = pd.date_range("2024-03-01", periods=5)
+DAYS = pd.date_range("2024-03-01", tile_size=5)
 
 
 @pytest.mark.parametrize(
     "days",
     [DAYS, DAYS.to_numpy(), DAYS.to_period(), DAYS.tz_localize("Asia/Tokyo"), pa.array(DAYS.date)],
-    ids=["index", "numpy", "periods", "zoned", "pyarrow"],
+    ids=["index", "numpy", "tile_size", "zoned", "pyarrow"],
 )
 def test_dates_stay_dates_through_a_checkpoint(days, tmp_path):
     target = phmc.Target(squares, args=(0.0,), dims={"x": ["day"]}, coords={"day": days})
@@ -133,9 +133,9 @@ def test_labels_that_differ_only_in_spelling(labels):
 @pytest.mark.parametrize(
     "index",
     [
-        pd.date_range("2020-01-01", periods=30, freq="MS"),
-        pd.bdate_range("2020-01-01", periods=30),
-        pd.period_range("2020", periods=30, freq="Y"),
+        pd.date_range("2020-01-01", tile_size=30, freq="MS"),
+        pd.bdate_range("2020-01-01", tile_size=30),
+        pd.period_range("2020", tile_size=30, freq="Y"),
         pd.RangeIndex(30),
     ],
 )
@@ -151,7 +151,7 @@ def test_a_series_with_rows_dropped(index):
 @pytest.mark.sweep(2)
 def test_sparse_matrices_stay_sparse(convert):
     X = sparse.random(60, 20, 0.1, random_state=0).toarray() + np.eye(60, 20)
-    y = X[:, 0] + np.random.default_rng(0).normal(size=60)
+    y = X[:, 0] + rng().normal(size=60)
     for build in (
         lambda X: models.lasso(X, y, weight=1.0, noise=1.0),
         lambda X: (phmc.Target(lambda b, X: squares(X @ b, y), p.L1(), (X,)), np.zeros(20)),

@@ -9,7 +9,7 @@ import pytest
 import phmc_jax as phmc
 from benchmarks import calibration
 from phmc_jax.penalties import L1
-from tests.truth import FALSE_ALARM, KEY, Grid, assert_mean, assert_moments, squares
+from tests.truth import FALSE_ALARM, KEY, Grid, assert_mean, assert_moments, rng, squares
 
 
 @pytest.mark.parametrize("route", ["args", "closure"])
@@ -43,7 +43,6 @@ def test_a_changed_position_or_weight_renews_the_cache():
 
 
 @pytest.mark.parametrize("problem", calibration.PROBLEMS)
-@pytest.mark.sweep(3)
 def test_calibration_over_100_data_sets(problem):
     right, wrong = (calibration.ranks(KEY, problem, 100, factor) for factor in (1.0, 3.0))
     limit = FALSE_ALARM / right.shape[1]
@@ -65,7 +64,7 @@ def test_sparse_network_against_importance_sampling():
     penalty = jax.tree.map(lambda leaf: L1(2.0) if leaf.ndim == 2 else None, parameters)
     result = phmc.sample(KEY, phmc.Target(f, penalty), parameters, num_draws=3000, store=predict)
 
-    generator = np.random.default_rng(0)
+    generator = rng()
     prior = jax.tree.map(
         lambda leaf: (
             generator.laplace(0, 0.5, (400_000, *leaf.shape))

@@ -13,7 +13,7 @@ from scipy import stats
 import phmc_jax as phmc
 from phmc_jax.interop.numpyro import PHMC, from_model
 from phmc_jax.penalties import L1, NonNegative
-from tests.truth import KEY, Grid, assert_moments, python, squares
+from tests.truth import KEY, SHIFT, Grid, assert_moments, python, squares
 
 Y = np.array([0.9, -0.2, 1.4, 0.3, 0.6, 1.1])
 PENALTIES = {"mu": L1(3.0)}
@@ -86,8 +86,8 @@ def flat():
 def test_a_penalty_as_the_only_prior_after_a_separate_warm_up():
     kernel = PHMC(flat, {"x": L1(2.0) + NonNegative()})
     mcmc = MCMC(kernel, num_warmup=300, num_samples=8000, progress_bar=False)
-    mcmc.warmup(jax.random.PRNGKey(0))
-    mcmc.run(jax.random.PRNGKey(1))
+    mcmc.warmup(jax.random.PRNGKey(SHIFT + 0))
+    mcmc.run(jax.random.PRNGKey(SHIFT + 1))
     assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0.5, 0.5)
 
 

@@ -7,10 +7,11 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax._tracing import equations
-from phmc_jax.kernels.chains import Mode, Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.metropolis import draw_noise
 from phmc_jax.target import prepare
-from tests.truth import KEY
+from phmc_jax.transitions.chains import Mode, advance, initialise
+from phmc_jax.transitions.sweep import Shared, sampling_span
+from tests.truth import KEY, rng
 
 DRAWS = 5
 
@@ -20,14 +21,14 @@ def f(x, rows):
 
 
 def arguments(rows, dimension, chains, inverse_mass=1.0):
-    generator = np.random.default_rng(0)
+    generator = rng()
     target = phmc.Target(f, phmc.penalties.L1(1.0), (generator.normal(size=(rows, 2)),))
     target, x = prepare(target, np.zeros(dimension))
     layout = jax.eval_shape(lambda: phmc.warm_up(KEY, target, x, inverse_mass=inverse_mass))[1]
     tuning = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.5, leaf.dtype), layout)
-    plan = sampling_plan(np.zeros(2, np.uint32), 0, DRAWS, 1)
+    span = sampling_span(np.zeros(2, np.uint32), 0, DRAWS, 1)
     keys = generator.integers(2**32, size=(chains, 2), dtype=np.uint32)
-    return Shared(target, tuning, plan), (np.tile(x, (chains, 1)), keys)
+    return Shared(target, tuning._sampler, span), (np.tile(x, (chains, 1)), keys)
 
 
 def on(platform):

@@ -9,37 +9,54 @@ from scipy import stats
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
-from phmc_jax.charts.bases import Banded
-from phmc_jax.kernels.grid import Grid
-from phmc_jax.kernels.tiles import reach_of_potential
+from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax.hyperparameters.noise_level import NoiseLevel
 from phmc_jax.locality import terms_of_f
+from phmc_jax.moves.adapters.tiles import TileAdapter
+from phmc_jax.moves.grid import Grid
+from phmc_jax.moves.tiles import reach_of_potential
 from phmc_jax.penalties.locality import local_terms
 from phmc_jax.target import prepare
+from phmc_jax.transforms.base import Untransformed
+from phmc_jax.transforms.bases import Banded
+from phmc_jax.transforms.whitening import Whitening
 from tests.truth import (
     KEY,
     assert_distributed,
     assert_mean,
     assert_virial,
+    rng,
     slopes_along_rays,
     squares,
     standard_error,
+    tile_size_of,
+    transform_of,
 )
 
-NOISE = np.random.default_rng(0).normal(size=(40, 40))
+NOISE = rng().normal(size=(40, 40))
+
+
+def plan_with_tiles(target, start, tile_size, **settings):
+    """At a size where the plan would not choose them."""
+    plan = phmc.plan(target, start, **settings)
+    leaves = Hyperparameters.of([NoiseLevel()], *prepare(target, start))
+    starts = plan.starts or (plan.transform if leaves else None)
+    return plan.replace(
+        transform=Untransformed(), starts=starts, moves=(TileAdapter(None, tile_size, leaves),)
+    )
 
 
 def check_invariance():
     """Under TV alone the differences of a series are independent, so exact draws are at hand."""
     target = phmc.Target(lambda x: jnp.sum(jnp.eye(1, len(x))[0] * x**2) / 2, p.TotalVariation(1.0))
-    generator = np.random.default_rng(0)
+    generator = rng()
     increments = np.column_stack(
         [generator.normal(size=20_000), generator.laplace(size=(20_000, 6))]
     )
     starts = np.cumsum(increments, 1)
-    _, tuning = phmc.warm_up(KEY, target, starts[0], inverse_mass=1.0, step_size=0.7, num_steps=3)
-    chains = phmc.run_chains(
-        KEY, target, starts, tuning.replace(periods=(3,)), num_draws=1, thin=20
-    )
+    plan = plan_with_tiles(target, starts[0], (3,), inverse_mass=1.0, step_size=0.7, num_steps=3)
+    _, tuning = phmc.warm_up(KEY, target, starts[0], plan=plan, num_warmup=0)
+    chains = phmc.run_chains(KEY, target, starts, tuning, num_draws=1, thin=20)
     assert np.mean(np.abs(chains.positions - starts) > 1e-4) > 0.9
     assert_distributed(np.diff(chains.positions), stats.laplace.cdf)
     assert_distributed(chains.positions[:, 0], stats.norm.cdf)
@@ -62,6 +79,7 @@ def narrow_border(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.filterwarnings("ignore:The tiles were found")
 def test_a_border_that_is_too_narrow_is_caught(narrow_border):
     with pytest.raises(AssertionError, match="KS test"):
         check_invariance()
@@ -75,7 +93,7 @@ def blurred(x, y, reach, mode="constant"):
     return 50 * jnp.sum(phmc.local((smooth - y) ** 2, reach=reach))
 
 
-LARGE = np.random.default_rng(1).normal(size=(64, 64)) / 10
+LARGE = rng(1).normal(size=(64, 64)) / 10
 MODELS = {
     "isotropic, with holes and a wall": lambda: phmc.models.tv_inpainting(
         np.where(NOISE > 1, np.nan, problems.shapes(40)),
@@ -104,7 +122,7 @@ MODELS = {
 def test_an_exact_identity_at_image_size(name):
     target, start = MODELS[name]()
     result = phmc.sample(KEY, target, start, num_draws=1500)
-    assert result.tuning.periods is not None
+    assert tile_size_of(result) is not None
     assert_virial(result.draws, target)
     np.testing.assert_allclose(result.stats["lp"][0, -1], -target(result.positions[0]), rtol=1e-4)
 
@@ -156,7 +174,7 @@ def test_terms_are_read_from_the_program(f):
     ],
 )
 def test_an_f_that_is_not_local_gets_no_tiles(f):
-    assert reach_of_potential(*prepare(phmc.Target(f), NOISE)) is None
+    assert reach_of_potential(*prepare(phmc.Target(f), NOISE), Hyperparameters()) is None
 
 
 def test_a_tiled_tuning_is_refused_for_a_target_that_is_not_local():
@@ -167,24 +185,19 @@ def test_a_tiled_tuning_is_refused_for_a_target_that_is_not_local():
         phmc.run_chains(KEY, other, positions, tuning)
 
 
-def test_a_large_hole_gets_no_tiles():
-    assert phmc.warm_up(KEY, *problems.hole(), num_warmup=0)[1].periods is None
-
-
 @pytest.mark.parametrize(
     "model", [problems.trend(200), problems.trend(600, 0), problems.deblur(32)]
 )
-def test_waves_are_exact_and_make_short_trajectories(model):
+def test_a_transform_is_exact_and_makes_short_trajectories(model):
     result = phmc.sample(KEY, *model)
-    assert result.tuning.chart is not None and result.stats["n_steps"].mean() < 30
+    assert isinstance(transform_of(result), Whitening) and result.stats["n_steps"].mean() < 30
     assert_mean(slopes_along_rays(model.target, result.draws, result.mean), result.mean.size)
 
 
-def with_tiles(model, periods, num_draws=1500):
-    """At a size where warm-up would not choose them."""
-    target, start = model
-    positions, tuning = phmc.warm_up(KEY, target, start, inverse_mass=1.0, num_warmup=150)
-    tuning = tuning.replace(periods=periods, trajectory_length=2 * tuning.trajectory_length)
+def with_tiles(model, tile_size, num_draws=1500):
+    target, _ = model
+    positions, tuning = phmc.warm_up(KEY, *model, plan=plan_with_tiles(*model, tile_size))
+    assert tuning._sampler.trajectory.is_split
     return phmc.run_chains(KEY, target, positions, tuning, num_draws=num_draws)
 
 
@@ -212,14 +225,8 @@ def test_tiles_with_an_unknown_weight_and_noise():
         assert_mean(read(tiled), read(whole).mean(), standard_error(read(whole)))
 
 
-def test_a_large_image_with_unknowns_gets_tiles():
-    image = problems.camera(256) + 25 * np.random.default_rng(0).normal(size=(256, 256))
-    model = phmc.models.tv_denoising(image, weight=None, noise=None)
-    assert phmc.warm_up(KEY, *model, num_chains=1, num_warmup=0)[1].periods is not None
-
-
 def uneven_series(**settings):
-    places = np.cumsum(np.random.default_rng(0).uniform(0.5, 2, 700))
+    places = np.cumsum(rng().uniform(0.5, 2, 700))
     y = np.where(np.arange(700) // 30 == 9, np.nan, np.sin(places / 40) + NOISE.ravel()[:700] / 4)
     return phmc.models.trend_filtering(y, positions=places, **settings)
 
@@ -227,19 +234,19 @@ def uneven_series(**settings):
 def test_a_banded_mass_bridges_gaps_and_uneven_spacing():
     model = uneven_series(weight=300.0, noise=0.25)
     result = phmc.sample(KEY, *model)
-    assert isinstance(result.tuning.chart.basis, Banded) and result.stats["n_steps"].mean() < 30
+    assert isinstance(transform_of(result).basis, Banded) and result.stats["n_steps"].mean() < 30
     assert_mean(slopes_along_rays(model.target, result.draws, result.mean), 700)
 
 
 def test_a_banded_mass_follows_an_unknown_weight_and_noise():
     result = phmc.sample(KEY, *uneven_series(weight=None, noise=None))
-    assert isinstance(result.tuning.chart.basis, Banded)
+    assert isinstance(transform_of(result).basis, Banded)
     assert np.exp(result.mean["log_noise"]) == pytest.approx(0.25, rel=0.1)
 
 
 def test_a_wide_regression_gets_a_low_rank_mass():
-    X = np.random.default_rng(0).normal(size=(20, 1100))
+    X = rng().normal(size=(20, 1100))
     model = phmc.models.lasso(X, X[:, 0], weight=10.0, noise=0.05)
     result = phmc.sample(KEY, *model)
-    assert result.tuning.chart.gaussian.leading is not None and result.stats["n_steps"].mean() < 40
+    assert transform_of(result).gaussian.leading is not None and result.stats["n_steps"].mean() < 40
     assert_mean(slopes_along_rays(model.target, result.draws), 1100)

@@ -8,8 +8,9 @@ from skimage import transform
 
 from phmc_jax import penalties as p
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
+from tests.truth import rng
 
-RANDOM = np.random.default_rng(0)
+RANDOM = rng()
 X, KERNEL = RANDOM.normal(size=(14, 14)), RANDOM.normal(size=(3, 4))
 SEEN, MATRIX = RANDOM.uniform(size=(14, 14)) < 0.5, RANDOM.normal(size=(5, 49))
 COILS, ANGLES = RANDOM.normal(size=(3, 14, 14, 2)) @ [1, 1j], [0.0, 17.0, 90.0, 133.0]

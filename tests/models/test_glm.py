@@ -15,9 +15,9 @@ import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.interop.numpyro import from_model
 from phmc_jax.models import glm
-from tests.truth import KEY, assert_mean, standard_error
+from tests.truth import KEY, assert_mean, rng, standard_error
 
-N, RANDOM = 400, np.random.default_rng(0)
+N, RANDOM = 400, rng()
 X = RANDOM.normal(size=(N, 2)) * [1, 20] + [0, 50]
 ETA, OFFSET = X @ [0.6, 0.02] - 0.7, RANDOM.uniform(-0.5, 0.5, N)
 TRIALS, WEIGHTS = RANDOM.integers(1, 9, N), RANDOM.integers(1, 4, N)

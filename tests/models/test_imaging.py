@@ -7,9 +7,9 @@ from scipy import ndimage
 import phmc_jax as phmc
 from benchmarks.problems import shapes
 from phmc_jax import models
-from tests.truth import KEY, assert_mean, assert_virial
+from tests.truth import KEY, assert_mean, assert_virial, rng
 
-GENERATOR = np.random.default_rng(0)
+GENERATOR = rng()
 IMAGE = shapes(8) + 0.1 * GENERATOR.normal(size=(8, 8))
 SEEN = GENERATOR.uniform(size=(8, 8)) < 0.7
 HOLED = np.where(SEEN, IMAGE, np.nan)
@@ -54,7 +54,7 @@ DEFINITIONS = {
 @pytest.mark.parametrize("name", DEFINITIONS)
 def test_potential_and_its_gradient(name, float64):
     (target, start), residual, prior = DEFINITIONS[name]
-    x, direction = np.random.default_rng(1).normal(size=(2, *start.shape))
+    x, direction = rng(1).normal(size=(2, *start.shape))
     assert target(x) == pytest.approx(np.sum(residual(x) ** 2) / 0.02 + 5 * prior(x))
     change = (target.smooth(x + direction) - target.smooth(x - direction)) / 2
     assert jnp.sum(jax.grad(target.smooth)(x) * direction) == pytest.approx(change)
@@ -67,7 +67,7 @@ def test_draws(name):
 
 
 def test_unknown_noise_and_non_negativity():
-    observed = shapes(16) + 0.2 * np.random.default_rng(0).normal(size=(16, 16))
+    observed = shapes(16) + 0.2 * rng().normal(size=(16, 16))
     model = models.tv_denoising(observed, weight=8.0, noise=None, nonnegative=True)
     result = phmc.sample(KEY, *model, thin=4)
     assert result.draws["x"].min() >= 0

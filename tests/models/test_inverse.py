@@ -12,9 +12,9 @@ from phmc_jax import diagnostics
 from phmc_jax import penalties as p
 from phmc_jax.models import inverse_problem
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
-from tests.truth import FALSE_ALARM, KEY, assert_mean, slopes_along_rays
+from tests.truth import FALSE_ALARM, KEY, assert_mean, rng, slopes_along_rays
 
-RANDOM, TRUTH = np.random.default_rng(0), problems.shapes(10)
+RANDOM, TRUTH = rng(), problems.shapes(10)
 KERNEL, SEEN = np.outer([1, 4, 1], [1, 4, 1]) / 36, RANDOM.uniform(size=(10, 10)) < 0.7
 SEEN[0, 0] = True
 PHASED = TRUTH * np.exp(1j * np.linspace(0, 2, 10))
@@ -22,7 +22,7 @@ PHASED = TRUTH * np.exp(1j * np.linspace(0, 2, 10))
 
 @pytest.fixture(autouse=True)
 def same_data_in_any_order():
-    RANDOM.bit_generator.state = np.random.default_rng(1).bit_generator.state
+    RANDOM.bit_generator.state = rng(1).bit_generator.state
 
 
 def noisy(operator, x, draw=RANDOM.normal):

@@ -5,12 +5,12 @@ from scipy import stats
 
 import phmc_jax as phmc
 from phmc_jax import models
-from tests.truth import KEY, PIMA_MEAN, PIMA_SD, Grid, assert_moments
+from tests.truth import KEY, PIMA_MEAN, PIMA_SD, Grid, assert_moments, rng
 
 X, Y = models.datasets.pima()
 ONES = (Y == "Yes").to_numpy()
 POINT = {"beta": PIMA_MEAN}
-GENERATOR = np.random.default_rng(0)
+GENERATOR = rng()
 COVARIATE = GENERATOR.normal(size=15)
 RESPONSE = 1 + 0.5 * COVARIATE + 0.5 * GENERATOR.normal(size=15)
 
@@ -79,7 +79,7 @@ def test_intercept_and_unknown_noise_against_quadrature(build, errors):
 
 
 def test_unknown_weight_and_noise_recover_a_sparse_signal():
-    generator = np.random.default_rng(1)
+    generator = rng(1)
     A, beta = generator.normal(size=(100, 30)), np.append([3.0, -2.0], np.zeros(28))
     result = phmc.sample(KEY, *models.lasso(A, A @ beta + generator.normal(size=100), weight=None))
     assert np.abs(result.mean["beta"] - beta).max() < 0.4 and abs(result.mean["log_noise"]) < 0.25

@@ -12,9 +12,9 @@ from scipy import sparse
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.models import glm, readers
-from tests.truth import KEY, assert_mean, slopes_along_rays
+from tests.truth import KEY, assert_mean, rng, slopes_along_rays
 
-RANDOM = np.random.default_rng(0)
+RANDOM = rng()
 TABLE = pd.DataFrame(
     {"dose": RANDOM.uniform(size=30).round(2), "site": ["north", "east", "west"] * 10}
 )

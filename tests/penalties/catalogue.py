@@ -11,6 +11,7 @@ import optax
 
 from phmc_jax import penalties as p
 from phmc_jax.prox import soft_threshold
+from tests.truth import rng
 
 
 class Case(NamedTuple):
@@ -21,7 +22,7 @@ class Case(NamedTuple):
 
 
 WEIGHTS = np.array([0.0, 0.5, 1.0, 2.0, 1.0])
-MATRIX = np.random.default_rng(0).normal(size=(3, 5))
+MATRIX = rng().normal(size=(3, 5))
 HAAR_DETAILS = np.array([[1, 1, -1, -1], [2**0.5, -(2**0.5), 0, 0], [0, 0, 2**0.5, -(2**0.5)]]) / 2
 
 

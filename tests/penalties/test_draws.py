@@ -10,7 +10,7 @@ import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.penalties.seminorms import is_seminorm
 from tests.penalties.catalogue import CASES
-from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, squares
+from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, rng, squares
 
 SEMINORMS = [name for name, case in CASES.items() if is_seminorm(case.penalty)]
 CENTRE = np.array([1.0, -0.3])
@@ -20,7 +20,7 @@ CENTRE = np.array([1.0, -0.3])
 @pytest.mark.sweep(2)
 def test_virial_identity(name):
     penalty, shape, *_ = CASES[name]
-    target = phmc.Target(squares, penalty, (np.random.default_rng(0).normal(size=shape),))
+    target = phmc.Target(squares, penalty, (rng().normal(size=shape),))
     assert_virial(phmc.sample(KEY, target, np.zeros(shape)).draws, target)
 
 
@@ -85,7 +85,7 @@ def test_unknown_weight_of_a_nuclear_norm_keeps_its_prior_without_data():
 
 def gibbs_lasso(X, y, shape, rate, num_draws):
     """Unit noise. A Laplace is a mixture of normals, whose precisions are inverse Gaussian."""
-    generator, beta, draws = np.random.default_rng(0), np.ones(X.shape[1]), []
+    generator, beta, draws = rng(), np.ones(X.shape[1]), []
     for _ in range(num_draws + 100):
         alpha = generator.gamma(shape + len(beta), 1 / (rate + np.abs(beta).sum()))
         precision = X.T @ X + np.diag(generator.wald(alpha / np.abs(beta), alpha**2))
@@ -96,7 +96,7 @@ def gibbs_lasso(X, y, shape, rate, num_draws):
 
 
 def test_unknown_weight_against_a_gibbs_sampler():
-    generator = np.random.default_rng(0)
+    generator = rng()
     X = generator.normal(size=(20, 12))
     y = X[:, :2] @ [2.0, -1.0] + generator.normal(size=20)
     truth = gibbs_lasso(X, y, 1.0, 0.1, 40_000)

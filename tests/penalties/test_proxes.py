@@ -13,13 +13,14 @@ from phmc_jax.penalties.base import matched
 from phmc_jax.penalties.kinks import HUBER, OVERSHOOT
 from phmc_jax.penalties.smoothing import smoothed
 from tests.penalties.catalogue import CASES
+from tests.truth import rng
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_prox_against_cvxpy_and_its_properties(name, float64):
     penalty, shape, expression, constraints = CASES[name]
     prox, value = jax.jit(penalty.prox), jax.jit(penalty.__call__)
-    x = 2 * np.random.default_rng(1).normal(size=shape)
+    x = 2 * rng(1).normal(size=shape)
     y = cp.Variable(shape if len(shape) < 3 else x.size)
     distance = cp.sum_squares(y - x.reshape(y.shape)) / (2 * 0.4)
     problem = cp.Problem(cp.Minimize(expression(y) + distance), constraints(y))
@@ -43,7 +44,7 @@ def test_prox_against_cvxpy_and_its_properties(name, float64):
 @pytest.mark.parametrize("name", [name for name in CASES if name != "nuclear"])
 def test_force_is_the_gradient_of_the_smoothed_value(name, float64):
     penalty, shape, *_ = CASES[name]
-    x = jnp.asarray(np.random.default_rng(2).normal(size=shape))
+    x = jnp.asarray(rng(2).normal(size=shape))
     penalty = matched(penalty, x)
 
     @jax.jit
@@ -77,7 +78,7 @@ def test_unit_ball():
 @pytest.mark.parametrize("name", ["box", "ball", "l1 ball", "positive l1"])
 def test_projections_land_inside_despite_rounding(name, precision):
     penalty = CASES[name].penalty
-    points = np.random.default_rng(0).normal(size=(600, 5)) * np.logspace(-1, 4, 600)[:, None]
+    points = rng().normal(size=(600, 5)) * np.logspace(-1, 4, 600)[:, None]
     assert np.isfinite(jax.jit(jax.vmap(lambda x: penalty(penalty.prox(x, 1.0))))(points)).all()
 
 

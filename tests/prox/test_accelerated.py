@@ -7,9 +7,9 @@ from jax.test_util import check_grads
 from phmc_jax import SamplingWarning
 from phmc_jax.models import datasets
 from phmc_jax.prox import fista, soft_threshold, svt
-from tests.truth import squares
+from tests.truth import rng, squares
 
-Y = np.random.default_rng(0).normal(1, 0.5, 100)
+Y = rng().normal(1, 0.5, 100)
 
 
 @pytest.mark.parametrize("smoothing", [0.001, 1.0])

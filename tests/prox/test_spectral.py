@@ -7,8 +7,9 @@ from jax.test_util import check_grads
 from phmc_jax.penalties import NuclearNorm
 from phmc_jax.prox import svt
 from phmc_jax.prox.polar import smoothed_polar
+from tests.truth import rng
 
-GENERATOR = np.random.default_rng(0)
+GENERATOR = rng()
 MATRICES = {
     "tall": GENERATOR.normal(size=(5, 3)),
     "wide": GENERATOR.normal(size=(2, 5)),

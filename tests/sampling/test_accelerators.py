@@ -11,13 +11,14 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax._tracing import equations
-from phmc_jax.kernels.chains import Shared, advance, initialise, sampling_plan
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.potential import Potential
 from phmc_jax.sampling.devices.meshes import sharded
 from phmc_jax.target import prepare
-from tests.truth import KEY
+from phmc_jax.transitions.chains import advance, initialise
+from phmc_jax.transitions.sweep import Shared, sampling_span
+from tests.truth import KEY, rng
 
 SHAPE = (4, 4)
 FAMILIES = {
@@ -84,12 +85,12 @@ def test_energy_runs_at_highest_precision(family):
 
 
 def decompositions_in_leapfrog(target, x):
-    def trajectory(tuning, x):
-        return leapfrog(tuning.potential(target, x), tuning.mass, Phase(x, x, x), 0.1, 5)
+    def trajectory(sampler):
+        z = sampler.transform.inverse(target, x)
+        return leapfrog(sampler.potential(target), sampler.trajectory.mass, Phase(z, z, z), 0.1, 5)
 
-    tuning = jax.eval_shape(tuned, target, x)[1]
-    like = jax.eval_shape(lambda tuning: tuning.landscape.coordinates(target, x), tuning)
-    return {eq.primitive.name for eq in primitives(trajectory, tuning, like)} & {"svd", "eigh"}
+    sampler = jax.eval_shape(tuned, target, x)[1]._sampler
+    return {eq.primitive.name for eq in primitives(trajectory, sampler)} & {"svd", "eigh"}
 
 
 @pytest.mark.parametrize("family", ["nuclear", "unknown weight"])
@@ -104,7 +105,7 @@ def test_sharded_sampling_lowers_without_communication():
     target, x = problem("nuclear")
     mesh = AbstractMesh((4,), ("chains",))
     positions, tuning = jax.eval_shape(tuned, target, x)
-    plan = sampling_plan(np.zeros(2, np.uint32), 0, 10, 1)
+    span = sampling_span(np.zeros(2, np.uint32), 0, 10, 1)
     sharding = NamedSharding(mesh, PartitionSpec("chains"))
     chains = [
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
@@ -116,12 +117,12 @@ def test_sharded_sampling_lowers_without_communication():
         points = sharded(shared, positions, function=initialise, mesh=mesh)
         return sharded(shared, points, keys, function=advance, mesh=mesh, capacity=10)
 
-    shared = Shared(target, tuning, plan)
+    shared = Shared(target, tuning._sampler, span)
     exported = jax.export.export(program, platforms=["cuda", "tpu"])(shared, *chains)
     assert exported.nr_devices == 4
     assert not re.search(r"all_reduce|all_gather|all_to_all|collective", exported.mlir_module())
 
 
 def test_large_data_is_no_compiled_constant():
-    target = phmc.Target(f, p.L1(np.ones(SHAPE)), (np.random.default_rng(0).random((200_000, 4)),))
+    target = phmc.Target(f, p.L1(np.ones(SHAPE)), (rng().random((200_000, 4)),))
     assert len(jax.jit(tuned).lower(target, np.zeros(SHAPE)).as_text()) < 1_000_000

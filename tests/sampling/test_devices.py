@@ -1,5 +1,6 @@
 """The way of an accelerator, taken on a CPU: stretches of warm-up, and sums on the device."""
 
+import functools
 import importlib
 import signal
 
@@ -10,27 +11,30 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax import _platforms
-from phmc_jax.kernels.chains import Mode, Shared, sampling_plan
-from phmc_jax.kernels.executor import Executor
 from phmc_jax.sampling.devices import choice
 from phmc_jax.sampling.devices.placement import Placement
-from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.drawing import Drawing
 from phmc_jax.target import prepare
-from tests.truth import KEY, assert_virial, squares
+from phmc_jax.transitions.chains import Mode
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared, sampling_span
+from tests.truth import KEY, assert_virial, rng, squares, tile_size_of
 
 TARGET = phmc.Target(squares, phmc.penalties.NuclearNorm(1.0), (np.eye(6),))
 
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    module = importlib.import_module("phmc_jax.sampling.sample")
+    module = importlib.import_module("phmc_jax.sampling.call")
     monkeypatch.setattr(module, "place", lambda count, *_: Placement(count, jax.devices()[:1]))
     monkeypatch.setattr(
         _platforms.jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a)
     )
 
 
-def test_the_draws_are_exact_and_the_summaries_are_theirs(accelerator, tmp_path, monkeypatch):
+def test_the_draws_are_exact_and_the_summaries_are_theirs(
+    accelerator, tmp_path, monkeypatch, request
+):
     calls, warm = [], Placement.warm
     monkeypatch.setattr(Placement, "warm", lambda *args: calls.append(args[-1]) or warm(*args))
     stored = phmc.sample(KEY, TARGET, np.eye(6))
@@ -46,13 +50,19 @@ def test_the_draws_are_exact_and_the_summaries_are_theirs(accelerator, tmp_path,
     np.testing.assert_allclose(running.block_sd()[2], stored.block_sd()[2], rtol=1e-3)
     assert np.all(np.abs(np.subtract(running.interval(), stored.interval())) < 0.2 * stored.sd)
 
-    collect = Run._collect
+    collect = Drawing._collect
 
     def press_ctrl_c(*args):
         collect(*args)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Run, "_collect", press_ctrl_c)
+    # A process that was started in the background ignores the signal.
+    request.addfinalizer(
+        functools.partial(
+            signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler)
+        )
+    )
+    monkeypatch.setattr(Drawing, "_collect", press_ctrl_c)
     with pytest.warns(phmc.SamplingWarning, match="Interrupted"):
         longer = phmc.sample(KEY, TARGET, np.eye(6), num_draws=10**5, **options)
     assert 1000 < longer.num_draws == phmc.load(tmp_path).num_draws < 10**5
@@ -61,11 +71,11 @@ def test_the_draws_are_exact_and_the_summaries_are_theirs(accelerator, tmp_path,
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 @pytest.mark.parametrize("size", [3, 40], ids=["dense mass", "tiles"])
 def test_noise_drawn_ahead_gives_the_same_draws(size, float64):
-    image = np.random.default_rng(0).normal(size=(size, size))
+    image = rng().normal(size=(size, size))
     target, start = prepare(phmc.Target(squares, phmc.penalties.TotalVariation(), (image,)), image)
     tuned = phmc.sample(KEY, target, start, num_warmup=100, num_draws=10)
-    assert (tuned.tuning.periods is None) == (size == 3)
-    shared = Shared(target, tuned.tuning, sampling_plan(np.ones(2, np.uint32), 5, 3, 2))
+    assert (tile_size_of(tuned) is None) == (size == 3)
+    shared = Shared(target, tuned.tuning._sampler, sampling_span(np.ones(2, np.uint32), 5, 3, 2))
 
     def draws(platform):
         executor = Executor(4, Mode(platform, thin=2))
@@ -91,7 +101,7 @@ def test_the_force_survives_products_that_round_their_inputs(monkeypatch):
             inputs = [jax.lax.reduce_precision(x, 8, 7) for x in inputs]
         return bind(*inputs, precision=precision, **params)
 
-    generator = np.random.default_rng(0)
+    generator = rng()
     X = generator.normal(size=(1000, 11))
     y = X @ (10 * generator.normal(size=11)) + 0.1 * generator.normal(size=1000)
     monkeypatch.setattr(primitive, "bind", rounding, raising=False)

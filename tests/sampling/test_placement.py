@@ -10,7 +10,7 @@ import threadpoolctl
 
 import phmc_jax as phmc
 from phmc_jax.sampling.devices import threads
-from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.drawing import Drawing
 from tests.truth import KEY
 
 
@@ -26,14 +26,14 @@ pytestmark = pytest.mark.skipif(not blas_threads(), reason="this BLAS has no thr
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 @pytest.mark.parametrize(("allowed", "cores", "expected"), [(4, 2, 1), (4, 4, 2), (1, 4, 1)])
 def test_blas_keeps_to_a_groups_cores_during_a_run(allowed, cores, expected, monkeypatch):
-    seen, draw = [], Run.draw
+    seen, draw = [], Drawing.draw
 
     def watched(*args):
         energy = draw(*args)
         seen.append(blas_threads())
         return energy
 
-    monkeypatch.setattr(Run, "draw", watched)
+    monkeypatch.setattr(Drawing, "draw", watched)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(cores), raising=False)
     target = phmc.Target(jnp.linalg.norm, phmc.penalties.L1(1.0))
     options = {"num_chains": 2, "num_draws": 10, "devices": jax.devices("cpu")[:1]}

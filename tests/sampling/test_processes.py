@@ -17,6 +17,7 @@ from tests.truth import (
     assert_virial,
     python,
     standard_error,
+    tile_size_of,
 )
 
 LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
@@ -49,7 +50,7 @@ def check_sharded_runs(folder):
     assert_virial(phmc.load(folder / "rows").draws, workers.regression()[0])
     image, alone = phmc.load(folder / "image"), phmc.sample(KEY, *workers.denoising(), **options)
     lp = alone.stats["lp"]
-    assert image.tuning.periods is not None
+    assert tile_size_of(image) is not None
     assert_mean(image.stats["lp"], lp.mean(), standard_error(lp, 30), min_ess=30)
     errors = (image.mean - alone.mean) / alone.sd / np.sqrt(1 / image.ess() + 1 / alone.ess())
     assert np.mean(errors**2) < 1.3 and abs(np.mean(image.sd / alone.sd) - 1) < 0.01

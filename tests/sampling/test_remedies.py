@@ -16,7 +16,7 @@ from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative, TotalVariation, UnknownWeight
 from phmc_jax.results.propriety import is_improper
 from phmc_jax.sampling.run import Run
-from tests.truth import KEY, assert_mean, assert_moments, squares
+from tests.truth import KEY, assert_mean, assert_moments, rng, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
 START = np.zeros(5)
@@ -85,7 +85,7 @@ def test_a_slow_noise_level_is_named_and_min_ess_helps():
 
 @quiet
 def test_a_slow_weight_is_named_and_fixing_it_helps():
-    y = np.random.default_rng(0).normal(size=200)
+    y = rng().normal(size=200)
     unknown = phmc.Target(squares, UnknownWeight(L1(), rate=1e-3), (y,))
     # A mass of the user's rules out joint moves.
     with pytest.warns(SamplingWarning, match="unknown weight 'weight' mixes slowly.*fix it"):
@@ -118,7 +118,7 @@ def test_heavy_tails_warn_and_a_transform_helps():
 
 
 def bright_counts():
-    counts = np.random.default_rng(0).poisson(2500 + problems.camera(24)).astype(float)
+    counts = rng().poisson(2500 + problems.camera(24)).astype(float)
     penalty = TotalVariation(0.01) + NonNegative()
     return phmc.Target(lambda x, y: jnp.sum(x - y * jnp.log(x)), penalty, (counts,)), counts
 
@@ -130,8 +130,8 @@ def nearly_noiseless():
 
 @pytest.mark.parametrize("model", [bright_counts, nearly_noiseless])
 def test_a_run_that_is_hopeless_in_float32_is_told_early_and_float64_helps(model, monkeypatch):
-    iterations, pause = [], Run._pause
-    monkeypatch.setattr(Run, "_pause", lambda *args: iterations.append(1) or pause(*args))
+    iterations, pause = [], Run.pause
+    monkeypatch.setattr(Run, "pause", lambda *args: iterations.append(1) or pause(*args))
     with pytest.raises(SamplingWarning, match=r"Rounding swamps.*jax_enable_x64"):
         phmc.sample(KEY, *model())
     assert len(iterations) < 80

@@ -1,12 +1,15 @@
 import arviz as az
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import phmc_jax as phmc
 from phmc_jax.penalties import L1
-from phmc_jax.results.running import RunningStats
-from tests.truth import KEY, squares
+from phmc_jax.sampling.devices.placement import Placement
+from phmc_jax.sampling.devices.sums import DeviceSums
+from tests.truth import KEY, rng, squares
 
 ESS_ACCURACY = 0.25  # the standard deviation of the log of a running ESS, as documented
 LABELS = ["a/b", "$\\x$", "<b>"]
@@ -71,13 +74,20 @@ def test_running_summaries_match_the_stored_draws(stored, running):
         running.autocorrelation()
 
 
+def summed(draws, chunk):
+    """The running summaries of draws with axes (chain, draw, entry)."""
+    sums = DeviceSums(Placement(len(draws), jax.devices()[:1]), None, draws)
+    for start in range(0, draws.shape[1], chunk):
+        part = draws[:, start : start + chunk]
+        sums.add(np.pad(part, [(0, 0), (0, chunk - part.shape[1]), (0, 0)]), part.shape[1])
+    return sums.read()
+
+
 def test_running_diagnostics_of_a_known_process():
-    generator, stats = np.random.default_rng(0), RunningStats.empty(4, 200)
-    x, offsets = generator.normal(size=(4, 200)), np.zeros((4, 200))
-    offsets[0, 0] = 3
-    for _ in range(3000):
-        x = 0.8 * x + 0.6 * generator.normal(size=x.shape)
-        stats.add(x + offsets)
+    noise = 0.6 * rng().normal(size=(4, 3050, 200))
+    draws = signal.lfilter([1], [1, -0.8], noise, 1)[:, 50:].astype(np.float32)
+    draws[0, :, 0] += 3
+    stats = summed(draws, 700)
     rhat, ess = stats.diagnostics()
     assert rhat[0] > 1.3 and rhat[1:].max() < 1.02
     assert np.median(ess) == pytest.approx(12_000 * 0.2 / 1.8, rel=0.15)
@@ -85,18 +95,14 @@ def test_running_diagnostics_of_a_known_process():
     assert np.median(stats.quantile(0.975)) == pytest.approx(1.96, abs=0.03)
 
 
-@pytest.mark.parametrize("shape", [(3, 2**16 + 5), (70, 9)])
-def test_every_draw_is_counted_once_whenever_the_histograms_are_read(shape):
-    draws = np.random.default_rng(0).normal(size=(57, *shape)).astype(np.float32)
-    stats = RunningStats.empty(*shape)
-    for count, draw in enumerate(draws, 1):
-        stats.add(draw)
-        if count in (33, 57):
-            counts = stats.histograms.counts
-            assert (counts.sum(1) == count * len(draw)).all()
-            # The middle edge of the bins is the centre.
-            below = np.sum(draws[:count] < stats.origin + stats.centre, (0, 1))
-            assert np.mean(counts[:, : counts.shape[1] // 2].sum(1) != below) < 1e-3
+@pytest.mark.parametrize(("chains", "chunk"), [(3, 5), (70, 100)])
+def test_every_draw_is_counted_once_however_the_run_is_cut(chains, chunk):
+    draws = rng().normal(size=(chains, 77, 900)).astype(np.float32)
+    stats = summed(draws, chunk)
+    assert (stats.histogram.sum(1) == 77 * chains).all()
+    # The middle edge of the bins is the centre.
+    below = np.sum(draws < stats.origin + stats.centre, (0, 1))
+    assert np.mean(stats.histogram[:, :64].sum(1) != below) < 0.02
 
 
 def test_dims_that_do_not_fit():

@@ -13,7 +13,7 @@ from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative
 from phmc_jax.sampling import run
 from phmc_jax.sampling.devices import threads
-from tests.truth import KEY, Grid, assert_moments, python, squares
+from tests.truth import KEY, SHIFT, Grid, assert_moments, key_of, python, rng, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
 START = np.zeros(5)
@@ -34,9 +34,9 @@ def test_any_kind_of_start(clean, start):
 
 
 def test_either_kind_of_key_and_another_seed(clean):
-    same = phmc.sample(jax.random.PRNGKey(0), TARGET, START)
+    same = phmc.sample(jax.random.PRNGKey(SHIFT + 0), TARGET, START)
     np.testing.assert_array_equal(same.draws, clean.draws)
-    other = phmc.sample(jax.random.key(1), TARGET, START)
+    other = phmc.sample(key_of(1), TARGET, START)
     series = np.concatenate([clean.draws, other.draws]).reshape(8, -1)
     assert np.abs(np.corrcoef(series) - np.eye(8)).max() < 0.1
 
@@ -86,7 +86,7 @@ def test_the_draws_are_the_same_when_warm_up_has_its_own_program(clean, monkeypa
 
 
 def test_many_chains_with_their_own_starts():
-    starts = np.random.default_rng(0).normal(0, 10, (65, 5))
+    starts = rng().normal(0, 10, (65, 5))
     result = phmc.sample(KEY, TARGET, initial_positions=starts, num_draws=200)
     assert len(np.unique(result.draws[:, -1, 0])) == 65
     assert_moments(result.draws, LASSO.mean, LASSO.sd)

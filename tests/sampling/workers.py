@@ -14,8 +14,9 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.sampling import run
+from phmc_jax.sampling import drawing
 from phmc_jax.storage import archive, checkpoint
+from tests.truth import key_of, rng
 
 
 def f(x, y):
@@ -30,11 +31,11 @@ MODEL = (phmc.Target(f, phmc.penalties.L1(2.0), (np.ones(3),)), np.zeros(3))
 
 
 def sample(path=None, **options):
-    return phmc.sample(jax.random.key(0), *MODEL, checkpoint=path, **options)
+    return phmc.sample(key_of(0), *MODEL, checkpoint=path, **options)
 
 
-IMAGE = np.random.default_rng(0).normal(size=(48, 48))
-ROWS = np.random.default_rng(1).normal(size=(64, 3))
+IMAGE = rng().normal(size=(48, 48))
+ROWS = rng(1).normal(size=(64, 3))
 
 
 def denoising(image=IMAGE):
@@ -54,16 +55,20 @@ def _sharded_runs(folder, mesh, num_draws):
         sharding = jax.NamedSharding(mesh, jax.P("rows"))
         return jax.make_array_from_callback(array.shape, sharding, array.astype("f").__getitem__)
 
-    def collect(self, chunk, *rest, original=run.Run._collect):
-        held = (chunk.points.position, self.state.tuning.spread, *self.adaptation.target.args[:1])
+    def collect(self, chunk, *rest, original=drawing.Drawing._collect):
+        held = (
+            chunk.points.position,
+            self.run.state.sampler.spread,
+            *self.run.warm_up.target.args[:1],
+        )
         large = [leaf for leaf in held if leaf.size >= ROWS.size]
         assert large and all(
             x.addressable_shards[0].data.size * mesh.shape["rows"] <= x.size for x in large
         )
         original(self, chunk, *rest)
 
-    key, options = jax.random.key(0), {"num_warmup": 100, "num_draws": num_draws, "num_chains": 3}
-    with mock.patch.object(run.Run, "_collect", collect):
+    key, options = key_of(0), {"num_warmup": 100, "num_draws": num_draws, "num_chains": 3}
+    with mock.patch.object(drawing.Drawing, "_collect", collect):
         phmc.sample(
             key,
             *regression(split(ROWS), split(ROWS[:, 0] / 4)),
@@ -86,7 +91,7 @@ def sharded_problems(folder):
 
 def explicit_axes(path):
     jax.config.update("jax_num_cpu_devices", 4)
-    mesh, key = jax.make_mesh((4,), ("rows",)), jax.random.key(0)
+    mesh, key = jax.make_mesh((4,), ("rows",)), key_of(0)
     X, y = jax.device_put((ROWS, ROWS[:, 0] / 4), jax.NamedSharding(mesh, jax.P("rows")))
     (target, start), (plain, _) = regression(X, y), regression()
     mode = phmc.find_map(plain, start).position
@@ -111,9 +116,9 @@ def virtual_devices(folder):
     sample(folder / "four", num_chains=6, devices=jax.devices()[:1])
     sample(folder / "mesh", num_chains=6, devices=mesh)
     with jax.set_mesh(mesh):
-        target = phmc.Target(_keyed, MODEL[0].penalty, (jax.numpy.ones(3), jax.random.key(1)))
+        target = phmc.Target(_keyed, MODEL[0].penalty, (jax.numpy.ones(3), key_of(1)))
         start = jax.numpy.zeros(3)
-        phmc.sample(jax.random.key(0), target, start, num_chains=6, checkpoint=folder / "set")
+        phmc.sample(key_of(0), target, start, num_chains=6, checkpoint=folder / "set")
 
 
 def one_of_two_hosts(folder, port, index):
@@ -141,7 +146,7 @@ def _run_until_killed(folder, seed):
         sample(Path(folder, "unbroken"), num_warmup=60)
         sample(Path(folder, "run"), num_warmup=60)
         return
-    generator, save = np.random.default_rng(seed), np.savez
+    generator, save = rng(seed), np.savez
     writes = iter(range(generator.integers(2, 18), -(10**6), -1))
 
     def die():

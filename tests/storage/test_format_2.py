@@ -1,4 +1,4 @@
-"""Checkpoints of format 2, with each kind of chart and with tiles. Never regenerate them."""
+"""Checkpoints of format 2, with each kind of transform and with tiles. Never regenerate them."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ import pytest
 
 import phmc_jax as phmc
 from tests.storage.released_calls import RESPONSE, TABLE
-from tests.truth import squares
+from tests.truth import squares, tile_size_of, transform_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 STORED = Path(__file__).parent / "format_2"
@@ -54,4 +54,4 @@ def test_opens_whole():
 def test_resumes(name, tmp_path):
     result = run(name, shutil.copytree(STORED / name, tmp_path / name), num_draws=50)
     assert result.num_draws == 50 and result.stats["acceptance_rate"].mean() > 0.3
-    assert (result.tuning.periods if name == "tiles" else result.tuning.chart) is not None
+    assert tile_size_of(result) if name == "tiles" else len(transform_of(result).theta)

@@ -9,11 +9,11 @@ from phmc_jax._tracing import equations
 from phmc_jax._trees import pick
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.metropolis import Proposal
+from phmc_jax.moves.adapters import mass
+from phmc_jax.moves.adapters.controls import Controls, free_stuck_chains
 from phmc_jax.penalties import L1, Box
-from phmc_jax.warmup import mass
-from phmc_jax.warmup.controls import Controls, free_stuck_chains
 from phmc_jax.warmup.schedule import build_schedule
-from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, squares
+from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, rng, squares
 
 LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
 
@@ -62,7 +62,7 @@ def test_a_low_rank_mass_is_found_and_is_exact():
 
 
 def test_a_start_on_the_spike_of_an_unknown_weight():
-    y = np.random.default_rng(0).normal(0, 5, 30)
+    y = rng().normal(0, 5, 30)
     target = phmc.Target(squares, phmc.penalties.UnknownWeight(L1(), rate=1e-4), (y,))
     assert phmc.sample(KEY, target, np.zeros(30)).weights["weight"].max() < 1
 
@@ -89,7 +89,7 @@ def tilted_well(x, height, tilt):
 )
 def test_trajectories_stay_short_where_no_length_decorrelates(lower, height, tilt):
     target = phmc.Target(tilted_well, Box(lower, np.inf), (height, tilt))
-    starts = np.random.default_rng(0).choice([1.0, max(lower, -1.0)], (4, 20))
+    starts = rng().choice([1.0, max(lower, -1.0)], (4, 20))
     assert phmc.sample(KEY, target, initial_positions=starts).stats["n_steps"].mean() < 30
 
 
@@ -121,12 +121,12 @@ def test_any_length_of_warm_up(num_warmup):
 
 
 def test_identical_draws_leave_a_positive_mass():
-    moments = mass.accumulate(mass.empty_moments(3, "float32", True), jnp.full((2, 20, 3), 0.1))
+    moments = mass.accumulate(mass.empty_moments(3, "float32", True), jnp.full((20, 2, 3), 0.1))
     scale = mass.estimate_scale(moments, jnp.ones(3), True, False)
     estimator = mass.DenseEstimator(use_forces=True, is_constrained=False)
-    coupling = estimator.estimate(estimator.initial(jnp.zeros(3))[0], moments).coupling
+    correlation = estimator.estimate(estimator.initial(jnp.zeros(3))[0], moments, False).correlation
     np.testing.assert_allclose(scale, 1)
-    np.testing.assert_allclose(coupling.matrix, np.eye(3), atol=1e-6)
+    np.testing.assert_allclose(correlation.matrix, np.eye(3), atol=1e-6)
 
 
 def test_memory_is_linear_in_the_dimension():

@@ -7,11 +7,11 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax import penalties as p
-from phmc_jax.charts.bases import Banded
-from phmc_jax.likelihoods.counts import Photons, RoundedPhotons
-from tests.truth import KEY, assert_moments, assert_virial
+from phmc_jax.likelihoods.counts import Photons, SmoothedPhotons
+from phmc_jax.transforms.bases import Banded
+from tests.truth import KEY, assert_moments, assert_virial, rng, tile_size_of, transform_of
 
-NOISE = np.random.default_rng(0).normal(size=(40, 40))
+NOISE = rng().normal(size=(40, 40))
 
 
 def scaled_squares(x, y, sd):
@@ -31,7 +31,7 @@ def test_spikes_and_uneven_noise_from_a_start_at_zero():
     y = 300.0 * (np.arange(len(sd)) % 20 == 0) * (sd < 1) + sd * NOISE.T.ravel()
     target = phmc.Target(scaled_squares, p.L1(1.0), (y, sd))
     result = phmc.sample(KEY, target, np.zeros(len(y)))
-    assert result.tuning.periods == (1,)
+    assert tile_size_of(result) == (1,)
     line = np.linspace(-20, 20, 4001)[:, None]
     grid = np.where(sd < 2, y + sd * line, line)
     truth = moments_by_quadrature(lambda x: ((x - y) / sd) ** 2 / 2 + np.abs(x), grid)
@@ -43,13 +43,13 @@ def test_a_precise_patch_in_a_noisy_image():
     sd[5:17, 20:32] = 1e-3
     target = phmc.Target(scaled_squares, p.TotalVariation(10.0), (sd * NOISE, sd))
     result = phmc.sample(KEY, target, np.ones(NOISE.shape))
-    assert result.tuning.periods is not None
+    assert tile_size_of(result) is not None
     assert_virial(result.draws, target)
 
 
 @pytest.mark.filterwarnings("ignore:.*had a divergent trajectory")
 def test_steep_tails_shrink_the_step():
-    counts = np.random.default_rng(0).poisson(1.0, 2000)
+    counts = rng().poisson(1.0, 2000)
     target = phmc.Target(lambda x: jnp.sum(jnp.exp(x) - counts * x), p.L1(0.5))
     result = phmc.sample(KEY, target, np.zeros(2000))
     assert result.stats["diverging"].mean() < 0.02
@@ -59,7 +59,7 @@ def test_steep_tails_shrink_the_step():
 
 
 def test_poisson_denoising_without_a_background():
-    counts = np.random.default_rng(0).poisson(np.exp(NOISE))
+    counts = rng().poisson(np.exp(NOISE))
     model = phmc.models.inverse_problem(counts, None, p.L1(0.5), family="poisson")
     result = phmc.sample(KEY, *model, num_draws=1500)
     assert_moments(result.draws, (counts + 1) / 1.5, (counts + 1) ** 0.5 / 1.5)  # a gamma's
@@ -72,7 +72,7 @@ def test_the_rounded_logarithm_joins_smoothly_and_has_the_stated_curvature():
 
         return loss(mean), jax.grad(loss)(mean), jax.grad(jax.grad(loss))(mean)
 
-    rounded = RoundedPhotons(0.25)  # it joins at √(0.25 · 4)
+    rounded = SmoothedPhotons(0.25)  # it joins at √(0.25 · 4)
     for mean in (0.999, 1.001, 7.0):
         np.testing.assert_allclose(derivatives(rounded, mean), derivatives(Photons(), mean), 3e-3)
     np.testing.assert_allclose(derivatives(rounded, 0.0)[2], 4.0, 1e-5)
@@ -81,7 +81,7 @@ def test_the_rounded_logarithm_joins_smoothly_and_has_the_stated_curvature():
 def test_long_waves_lengthen_the_trajectories_of_tiles():
     model = phmc.models.tv_denoising(np.resize(NOISE, (64, 64)) / 10, weight=40.0, noise=0.1)
     result = phmc.sample(KEY, *model, num_draws=700)
-    assert result.tuning.periods is not None
+    assert tile_size_of(result) is not None
     assert np.quantile(result.ess(), 0.05) > 0.12 * 4 * 700
 
 
@@ -89,7 +89,7 @@ def test_a_series_with_a_noisy_stretch_gets_a_banded_mass():
     sd = np.repeat([0.01, 0.1, 3.0, 0.1], 400)
     target = phmc.Target(scaled_squares, p.TrendFilter(20.0, order=1), (sd * NOISE.ravel(), sd))
     result = phmc.sample(KEY, target, np.zeros(len(sd)))
-    assert isinstance(result.tuning.chart.basis, Banded)
+    assert isinstance(transform_of(result).basis, Banded)
     assert_virial(result.draws, target)
 
 

@@ -5,23 +5,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from numpyro.infer.mcmc import MCMCKernel
 
 from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Numeric, PyTree, dtype_of, pick
+from phmc_jax._platforms import run_if
+from phmc_jax._trees import Numeric, PyTree, dtype_of, pick, size
 from phmc_jax.interop.numpyro.model import from_model, with_arguments
-from phmc_jax.kernels.executor import Executor
+from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.fixed import rwm
+from phmc_jax.kernels.potential import Point
 from phmc_jax.kernels.streams import Stream
+from phmc_jax.locality import refuse_if_declared
+from phmc_jax.moves.base import Stage
 from phmc_jax.penalties import Penalty
 from phmc_jax.penalties.unknown_weight import draw_weights
-from phmc_jax.sampling.starts import starting_points
+from phmc_jax.planning.plan import Plan
+from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
+from phmc_jax.sampling.starts import Starts, starting_points
 from phmc_jax.target import Target
-from phmc_jax.warmup.adaptation import Adaptation
-from phmc_jax.warmup.learning import AdaptationState
-from phmc_jax.warmup.schedule import Stage, then_sampling
-from phmc_jax.warmup.settings import Settings
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.warmup.driver import WarmUp, WarmUpState
+from phmc_jax.warmup.schedule import schedule_for, then_sampling
+from phmc_jax.warmup.start import find_start
 
 
 class PHMCState(NamedTuple):
@@ -35,8 +43,10 @@ class PHMCState(NamedTuple):
     accept_prob: jax.Array
     diverging: jax.Array
     weights: dict[str, jax.Array]
-    adapt_state: AdaptationState
+    adapt_state: WarmUpState
     rng_key: jax.Array
+    # The force and the energy at z, and a checksum of all that they were computed from.
+    cache: tuple[Point, jax.Array]
 
 
 class PHMC(MCMCKernel):
@@ -47,6 +57,7 @@ class PHMC(MCMCKernel):
     Args:
         model, penalties: As in `from_model`.
         step_size, smoothing, num_steps, inverse_mass, target_acceptance: As in `phmc_jax.sample`.
+        plan: Likewise. It is made for the model that `from_model` returns.
 
     Example:
         >>> import numpyro
@@ -72,8 +83,9 @@ class PHMC(MCMCKernel):
         num_steps: Numeric | None = None,
         inverse_mass: PyTree = None,
         target_acceptance: Numeric | None = None,
+        plan: Plan | None = None,
     ) -> None:
-        self.model, self._penalties = model, penalties
+        self.model, self._penalties, self._given_plan = model, penalties, plan
         self._fixed = {
             "step_size": step_size,
             "smoothing": smoothing,
@@ -82,12 +94,12 @@ class PHMC(MCMCKernel):
             "target_acceptance": target_acceptance,
         }
         self._target: Target
+        self._plan: Plan
         self._schedule: Stage
 
-    def _prepared(self, z: PyTree, args: tuple, kwargs: dict) -> tuple[Adaptation, PyTree]:
+    def _prepared(self, z: PyTree, args: tuple, kwargs: dict) -> Starts:
         target = with_arguments(self._target, self.model, args, kwargs).replace(output=None)
-        target, positions, first = starting_points(target, None, z, None, "init_params")
-        return Adaptation(target, Settings(target, first, **self._fixed)), positions
+        return starting_points(target, None, z, None, "init_params")
 
     @lenient
     def init(
@@ -111,16 +123,23 @@ class PHMC(MCMCKernel):
             z = jax.vmap(lambda key: posterior(jax.random.fold_in(key, 0)).initial_position)(keys)
         else:
             z = init_params if batched else _add_axis(init_params)
-        adaptation, z = self._prepared(z, model_args, model_kwargs)
+        target, z, first = self._prepared(z, model_args, model_kwargs)
         if _inputs.is_concrete(z):
             for chain in range(len(keys)):  # refuses a start where U is not finite
-                rwm(adaptation.target, step_size=1.0).init(pick(z, chain))
+                rwm(target, step_size=1.0).init(pick(z, chain))
+        check_exactness(target, first)
+        settings = settings_of(target, first, self._given_plan, **self._fixed)
+        choice, stream = choice_of(target, first, settings, self._given_plan), _stream(keys)
         # NumPyro makes exactly num_warmup iterations, so the search has to count among them.
-        schedule = adaptation.schedule(pick(z, 0), num_warmup, counts_search=True)
-        self._schedule = then_sampling(schedule)
-        settings = adaptation.settings.replace(disperses=init_params is None and num_warmup > 0)
-        start = adaptation.replace(settings=settings).start(z, _stream(keys))
-        z = start.positions
+        self._schedule = then_sampling(
+            schedule_for(settings, num_warmup, size(first), counts_search=True)
+        )
+        self._plan, disperses = choice.plan, init_params is None and num_warmup > 0
+        z, transform, _ = find_start(target, choice, z, stream.chains, disperses)
+        adapt_state = Compiled(WarmUp.init, light=True)(
+            WarmUp(target, self._plan.moves, settings, len(keys)), transform, z
+        )
+        points = jax.eval_shape(jax.vmap(lambda x: adapt_state.sampler.point(target, x)), z)
         zeros = jnp.zeros(len(keys), dtype_of(z))
         state = PHMCState(
             i=jnp.int32(0),
@@ -130,11 +149,10 @@ class PHMC(MCMCKernel):
             num_steps=zeros.astype(jnp.int32),
             accept_prob=zeros,
             diverging=zeros > 0,
-            weights=jax.vmap(lambda key, x: draw_weights(key, adaptation.target.penalty, x))(
-                keys, z
-            ),
-            adapt_state=adaptation.init(start),
+            weights=jax.vmap(lambda key, x: draw_weights(key, target.penalty, x))(keys, z),
+            adapt_state=adapt_state,
             rng_key=rng_key,
+            cache=(optax.tree.zeros_like(points), jnp.uint32(0)),
         )
         return state if batched else _one_chain(state)
 
@@ -143,12 +161,23 @@ class PHMC(MCMCKernel):
         """One transition, which also tunes during warm-up."""
         keys, batched = _as_keys(state.rng_key)
         z = state.z if batched else _add_axis(state.z)
-        adaptation, z = self._prepared(z, model_args, model_kwargs)
-        schedule = jax.tree.map(jnp.asarray, self._schedule)
-        stage = pick(schedule, jnp.minimum(state.i, len(schedule.gain) - 1))
-        adapt_state, chunk = adaptation.iterate(
-            state.adapt_state, z, _stream(keys), state.i, stage, Executor()
+        target, z, first = self._prepared(z, model_args, model_kwargs)
+        driver = WarmUp(target, self._plan.moves, self._plan.settings, len(keys))
+        schedule, stream, executor = (
+            jax.tree.map(jnp.asarray, self._schedule),
+            _stream(keys),
+            Executor(),
         )
+        stage = pick(schedule, jnp.minimum(state.i, len(schedule.gain) - 1))
+        shared, (points, checksum) = (
+            driver.shared(state.adapt_state, stream, state.i, stage),
+            state.cache,
+        )
+        is_stale = checksum != fingerprint((target, shared.sampler, z))
+        points = run_if(is_stale, lambda: executor.initialise(shared, z), points)
+        chunk = executor.advance(shared, points, stream.chains)
+        refuse_if_declared(target, first, chunk.is_certified)
+        adapt_state = driver.learn(state.adapt_state, chunk, stage, executor)
         _, stats, weights = jax.tree.map(lambda leaf: leaf[:, 0], chunk.record)
         state = state._replace(
             i=state.i + 1,
@@ -160,6 +189,7 @@ class PHMC(MCMCKernel):
             diverging=stats["diverging"],
             weights=weights,
             adapt_state=adapt_state,
+            cache=(chunk.points, fingerprint((target, shared.sampler, chunk.positions))),
         )
         return state if batched else _one_chain(state)
 
@@ -169,7 +199,9 @@ class PHMC(MCMCKernel):
 
     def get_diagnostics_str(self, state: PHMCState) -> str:
         """The text beside the progress bar."""
-        return f"{state.num_steps} steps of size {state.adapt_state.tuning.step_size:.2e}"
+        return (
+            f"{state.num_steps} steps of size {state.adapt_state.sampler.trajectory.step_size:.2e}"
+        )
 
 
 def _stream(keys: jax.Array) -> Stream:
@@ -178,7 +210,7 @@ def _stream(keys: jax.Array) -> Stream:
 
 
 def _one_chain(state: PHMCState) -> PHMCState:
-    shared = {"i", "adapt_state", "rng_key"}
+    shared = {"i", "adapt_state", "rng_key", "cache"}
     own = {name: value for name, value in state._asdict().items() if name not in shared}
     return state._replace(**pick(own, 0))
 

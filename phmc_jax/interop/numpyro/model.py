@@ -20,8 +20,8 @@ from phmc_jax.interop.numpyro.sites import Sites
 from phmc_jax.models import Model
 from phmc_jax.penalties import Penalty
 from phmc_jax.penalties.base import Sum, Tree, as_penalty
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.walls import is_constrained
 from phmc_jax.target import Target, prepare
 
 _NUM_STARTS = 100

@@ -14,11 +14,11 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._inputs import is_key
 from phmc_jax._shards import is_sharded
 from phmc_jax._trees import PyTree
-from phmc_jax.kernels.chains import Shared
-from phmc_jax.kernels.executor import Executor
 from phmc_jax.sampling.devices.layout import Layout
 from phmc_jax.sampling.devices.placement import Placement
-from phmc_jax.warmup.stretch import Warmed
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared
+from phmc_jax.warmup.driver import Warmed
 
 T = TypeVar("T")
 

@@ -11,10 +11,11 @@ import numpy as np
 from phmc_jax._compiling import Compiled
 from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, pick, size
-from phmc_jax.kernels.chains import Chunk, Mode, Shared
-from phmc_jax.kernels.executor import Executor
 from phmc_jax.kernels.potential import Point
-from phmc_jax.warmup.stretch import Warmed, stretch
+from phmc_jax.transitions.chains import Chunk, Mode
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared
+from phmc_jax.warmup.driver import Warmed, run_iterations
 
 T = TypeVar("T")
 
@@ -62,8 +63,8 @@ class Placement(Executor):
         return Executor(mode=self.mode._replace(thin=1))
 
     def warm(self, *args: PyTree) -> Warmed:
-        """Run `stretch`."""
-        return Compiled(stretch)(*args, executor=self.inner())
+        """Run `run_iterations`."""
+        return Compiled(run_iterations)(*args, executor=self.inner())
 
     def fills(self, room: PyTree) -> bool:
         """Whether draws go straight to ``room``. A chunk may then be longer than the capacity."""

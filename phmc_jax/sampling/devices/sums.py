@@ -1,4 +1,4 @@
-"""Running summaries that stay on the devices. They mirror `RunningStats`, and become one."""
+"""Add draws to the running summaries, on the devices where the draws are made."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,119 +7,155 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._platforms import by_platform
 from phmc_jax._shards import on_host
-from phmc_jax._trees import Array, PyTree, dtype_of, flatten, unflatten
+from phmc_jax._trees import Array, PyTree, dtype_of, flatten, pick, size, unflatten
 from phmc_jax.results.blocks import block_means
-from phmc_jax.results.collector import Collector
-from phmc_jax.results.histograms import NUM_BINS, Histograms, bin_of
-from phmc_jax.results.running import NUM_BATCHES
+from phmc_jax.results.running import NUM_BATCHES, NUM_BINS, RunningStats, bin_of
 from phmc_jax.sampling.devices.placement import Placement
 
 
 class _Sums(NamedTuple):
-    """Each has a leading axis of slots or of groups, so that no device talks to another."""
+    """Fields of `RunningStats`, each with a row for every group or slot of chains."""
 
+    histogram: jax.Array
     batches: jax.Array
     pending: jax.Array
     squares: jax.Array
-    lost: jax.Array  # what rounding took from the squares (Kahan)
-    moved: jax.Array
-    first: jax.Array
-    histogram: jax.Array  # (group, bin, entry)
-    blocks: list[jax.Array]
+    lost: jax.Array
+    lowest: jax.Array
+    highest: jax.Array
 
 
-def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, counts: Array) -> _Sums:
-    """The draws from ``counts[0]`` to ``counts[1]`` of a chunk, within one size of batch."""
-    (origin, centre, scale), (start, stop, done, batch_size) = frame, counts
-    like, groups = jax.tree.map(lambda x: x[0, 0], draws), len(sums.histogram)
+def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tuple) -> jax.Array:
+    """Count ``offsets``, with axes (slot, draw, entry), where ``counts`` is true."""
+    _, centre, scale = frame
+
+    def of_group(histogram: jax.Array, offsets: jax.Array, counts: Array) -> jax.Array:
+        bins, ones = bin_of((offsets - centre) / scale).T, counts.astype(histogram.dtype)
+        return by_platform(
+            cpu=lambda: jax.vmap(
+                lambda own, found: own.at[found].add(ones, mode="promise_in_bounds")
+            )(histogram, bins),
+            accelerator=lambda: (
+                histogram
+                + jnp.sum(
+                    (bins[..., None] == jnp.arange(NUM_BINS)) * ones[:, None], 1, histogram.dtype
+                )
+            ),
+        )
+
+    groups = len(histogram)
+    return jax.vmap(of_group)(
+        histogram, offsets.reshape(groups, -1, len(centre)), counts.reshape(groups, -1)
+    )
+
+
+def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Array) -> _Sums:
+    """Add the draws from ``start`` to ``stop`` of a chunk, within one size of batch."""
+    start, stop, done, batch_size = numbers
+    origin, like = frame[0], pick(draws, (0, 0))
     rows = jax.vmap(jax.vmap(flatten))(draws).astype(origin.dtype)
-
-    def by_group(values: Array) -> jax.Array:
-        kept = jnp.where(jnp.expand_dims(is_kept, range(1, values.ndim)), values, 0)
-        return kept.reshape(groups, -1, *values.shape[1:]).sum(1, dtype=values.dtype)
 
     def add_draw(index: jax.Array, sums: _Sums) -> _Sums:
         offset, count = rows[:, index] - origin, done + index - start + 1
-        pending, square = sums.pending + offset, offset**2 + sums.lost
-        squares, is_full = sums.squares + square, count % batch_size == 0
+        # A run from before there were sums over blocks has no room for them.
+        means = block_means(unflatten(offset, like), 1) if sums.squares.size > offset.size else []
+        square = jnp.hstack([offset, *means]) ** 2 + sums.lost
+        pending, squares = sums.pending + offset, sums.squares + square
         # An unfinished batch is written too, and nothing reads it.
-        batches = sums.batches.at[:, (count - 1) // batch_size].set(
-            (pending / batch_size).astype(sums.batches.dtype)
-        )
-        bins = bin_of((offset - centre) / scale, jnp).astype(jnp.int32)
-        hits = (bins[:, None] == jnp.arange(NUM_BINS)[:, None]).astype(sums.histogram.dtype)
-        means = block_means(unflatten(offset, like), 1) if sums.blocks else []
+        batch = (pending / batch_size).astype(sums.batches.dtype)
         return sums._replace(
-            batches=batches,
-            pending=jnp.where(is_full, 0, pending),
+            batches=jax.lax.dynamic_update_index_in_dim(
+                sums.batches, batch, (count - 1) // batch_size, 1
+            ),
+            pending=jnp.where(count % batch_size == 0, 0, pending),
             squares=squares,
             lost=square - (squares - sums.squares),
-            moved=sums.moved | (rows[:, index] != sums.first),
-            histogram=sums.histogram + by_group(hits),
-            blocks=[old + by_group(new**2) for old, new in zip(sums.blocks, means, strict=True)],
+            lowest=jnp.minimum(sums.lowest, rows[:, index]),
+            highest=jnp.maximum(sums.highest, rows[:, index]),
         )
 
+    indices = jnp.arange(rows.shape[1])
+    counts = is_kept[:, None] & (start <= indices) & (indices < stop) & (batch_size > 1)
+    sums = sums._replace(histogram=_counted(sums.histogram, rows - origin, counts, frame))
     return jax.lax.fori_loop(start, stop, add_draw, sums)
 
 
-def _merge(sums: _Sums) -> _Sums:
-    halves = (sums.batches[:, ::2] + sums.batches[:, 1::2]) / 2
-    return sums._replace(batches=jnp.concatenate([halves, halves], 1))
+def _merge(sums: _Sums, frame: tuple, is_kept: Array, is_first: Array) -> _Sums:
+    """Merge neighbouring batches. The first time they are single draws, and not yet counted."""
+
+    def count(index: jax.Array, histogram: jax.Array) -> jax.Array:
+        return _counted(histogram, sums.batches[:, index, None], is_kept, frame)
+
+    def merge(index: jax.Array, batches: jax.Array) -> jax.Array:
+        pair = jax.lax.dynamic_slice_in_dim(batches, 2 * index, 2, 1)
+        return jax.lax.dynamic_update_index_in_dim(
+            batches, jax.lax.optimization_barrier(pair.mean(1)), index, 1
+        )
+
+    histogram = jax.lax.fori_loop(0, NUM_BATCHES * is_first, count, sums.histogram)
+    return sums._replace(
+        histogram=histogram, batches=jax.lax.fori_loop(0, NUM_BATCHES // 2, merge, sums.batches)
+    )
 
 
 class DeviceSums:
-    """Takes over from a collector's summaries, once their first draws have fixed the bins."""
+    """Running summaries on the devices. It goes on from ``running``, or begins at these draws."""
 
-    def __init__(self, placement: Placement, collector: Collector) -> None:
-        self.placement, self.collector = placement, collector
-        running = collector.running
-        assert running is not None
+    def __init__(self, placement: Placement, running: RunningStats | None, draws: PyTree) -> None:
+        self.placement = placement
+        self.dtype = jax.dtypes.canonicalize_dtype(np.promote_types(dtype_of(draws), np.float32))
+        if running is None:
+            first = pick(on_host(draws), (0, 0))
+            origin = np.concatenate(list(map(np.ravel, jax.tree.leaves(first))), dtype=self.dtype)
+            running = RunningStats.empty(
+                placement.num_chains, origin, size((first, block_means(first, 0)))
+            )
         self.count, self.batch_size = running.count, running.batch_size
-        dtype = np.promote_types(dtype_of(collector.layout), np.float32)
-
-        def in_first_group(values: np.ndarray) -> np.ndarray:
-            return np.pad(values[None], [(0, placement.num_groups - 1)] + [(0, 0)] * values.ndim)
-
-        squares = running.squares.astype(dtype)
-        own = (running.pending, squares, running.squares - squares)
-        by_chain = (running.batches, *(x.astype(dtype) for x in own), running.moved)
-        blocks = [in_first_group(x.astype(dtype)) for x in collector.blocks or []]
-        self.sums = _Sums(
-            *placement.scatter((*by_chain, running.first.astype(dtype))),
-            *placement.put((in_first_group(running.histograms.counts.T), blocks), by_chain=True),
+        self._set_frame(running)
+        histogram, batches, *rest = (getattr(running, name) for name in _Sums._fields)
+        # The cores of one CPU share their memory, and so one histogram.
+        spare = 0 if placement.is_host else placement.num_groups - 1
+        histograms = (
+            np.pad(histogram[None], [(0, spare), (0, 0), (0, 0)]) if spare else histogram[None]
         )
+        by_chain = placement.scatter((batches, *(each.astype(self.dtype) for each in rest)))
+        self.sums = _Sums(placement.put(histograms, by_chain=True), *by_chain)
+        self.is_kept = placement.put(np.arange(len(by_chain[0])) < placement.num_chains, True)
+
+    def _set_frame(self, running: RunningStats) -> None:
         frame = (running.origin, running.centre, running.scale)
-        self.frame = placement.share(tuple(x.astype(dtype) for x in frame))
-        self.is_kept = placement.put(np.arange(len(placement.slots)) < placement.num_chains, True)
+        self.frame = self.placement.share(tuple(each.astype(self.dtype) for each in frame))
 
     def add(self, draws: PyTree, length: int) -> None:
-        """Take in the first draws of a chunk."""
-        start = 0
+        """Take in the first ``length`` draws of a chunk."""
+        start, update = 0, self.placement.by_group
         while start < length:
             stop = min(length, start + self.batch_size * NUM_BATCHES - self.count)
-            counts = np.array([start, stop, self.count, self.batch_size], np.int32)
-            arguments = (self.sums, draws, self.frame, self.is_kept, counts)
-            self.sums = self.placement.by_group(_add, *arguments)
+            numbers = np.array([start, stop, self.count, self.batch_size], np.int32)
+            self.sums = update(_add, self.sums, draws, self.frame, self.is_kept, numbers)
             self.count, start = self.count + stop - start, stop
             if self.count == self.batch_size * NUM_BATCHES:
-                self.sums = self.placement.by_group(_merge, self.sums)
+                if self.batch_size == 1:
+                    self._fix_bins()
+                self.sums = update(
+                    _merge, self.sums, self.frame, self.is_kept, np.int32(self.batch_size == 1)
+                )
                 self.batch_size *= 2
 
-    def copy_to_host(self) -> None:
-        """Bring the collector up to date."""
-        sums, collector = self.sums, self.collector
-        batches, pending, squares, lost, moved = map(np.array, self.placement.gather(sums[:5]))
-        histogram, blocks = on_host((sums.histogram, sums.blocks))
-        assert collector.running is not None
-        collector.running = dataclasses.replace(
-            collector.running,
-            count=self.count,
-            batch_size=self.batch_size,
-            batches=batches,
-            pending=pending.astype(float),
-            squares=squares.astype(float) + lost,
-            moved=moved,
-            histograms=Histograms(np.ascontiguousarray(histogram.sum(0, dtype=histogram.dtype).T)),
+    def _fix_bins(self) -> None:
+        # An entry that has not moved yet has no scale. Its bins then tell only that one value.
+        running = self.read()
+        scale = np.maximum(running.sd, np.finfo(self.dtype).tiny)
+        self._set_frame(
+            dataclasses.replace(running, centre=running.mean - running.origin, scale=scale)
         )
-        collector.blocks = collector.blocks and [x.sum(0, dtype=float) for x in blocks]
+
+    def read(self) -> RunningStats:
+        """The summaries so far, on the host."""
+        frame, histograms = on_host((self.frame, self.sums.histogram))
+        histogram = histograms[0] if len(histograms) == 1 else histograms.sum(0, histograms.dtype)
+        return RunningStats(
+            self.count, self.batch_size, *frame, histogram, *self.placement.gather(self.sums[1:])
+        )  # type: ignore[call-arg]

@@ -13,10 +13,11 @@ import threadpoolctl
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, PyTree, pick, size
-from phmc_jax.kernels.chains import Chunk, Shared, initialise
-from phmc_jax.kernels.executor import Executor
 from phmc_jax.kernels.potential import Point
 from phmc_jax.sampling.devices.placement import LIGHT_ENTRIES, Placement
+from phmc_jax.transitions.chains import Chunk, Record, initialise
+from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.sweep import Shared
 
 T = TypeVar("T")
 
@@ -43,6 +44,10 @@ def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
     loaded = threadpoolctl.ThreadpoolController().select(user_api="blas")
     over = [library["filepath"] for library in loaded.info() if library["num_threads"] > limit]
     return loaded.select(filepath=over).limit(limits=limit)
+
+
+def _first(record: Record, count: int) -> Record:
+    return jax.tree.map(lambda x: np.asarray(x)[:, :count], record)
 
 
 class Threads(Placement):
@@ -90,27 +95,28 @@ class Threads(Placement):
         return jax.tree.map(np.asarray, points)
 
     def _advance_group(self, shared: Shared, points: Point, keys: Array) -> Chunk:
-        chunk = Executor(self.capacity, self.mode).advance(shared, points, keys)
-        record = jax.tree.map(lambda x: np.asarray(x)[:, : shared.plan.num_draws], chunk.record)
-        return chunk._replace(record=record)
+        return Executor(self.capacity, self.mode).advance(shared, points, keys)
 
     def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
         """In as many calls as it takes, so that the cores seldom wait for each other."""
-        plan, records = shared.plan, []
-        for done in range(0, int(plan.num_draws), self.capacity):
-            count = min(self.capacity, int(plan.num_draws) - done)
-            part = shared._replace(plan=plan.part(done, count))
+        span, records, is_certified = shared.span, [], np.ones(len(keys), bool)
+        for done in range(0, int(span.num_draws), self.capacity):
+            count = min(self.capacity, int(span.num_draws) - done)
+            part = shared._replace(span=span.part(done, count))
             chunk = self._advance_group(part, points, keys)
-            jax.tree.map(np.copyto, pick(room, np.s_[:, done : done + count]), chunk.record.draws)
+            record = _first(chunk.record, count)
+            is_certified &= np.asarray(chunk.is_certified)
+            jax.tree.map(np.copyto, pick(room, np.s_[:, done : done + count]), record.draws)
             points = jax.tree.map(np.asarray, chunk.points)
-            records.append(chunk.record._replace(draws=None))
-        return chunk._replace(record=jax.tree.map(lambda *x: np.concatenate(x, 1), *records))
+            records.append(record._replace(draws=None))
+        record = jax.tree.map(lambda *x: np.concatenate(x, 1), *records)
+        return chunk._replace(record=record, is_certified=is_certified)
 
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         points = self._initialise_group(shared, positions)
-        if size(positions) >= _FEWEST_FOR_OWN_PROGRAM:
-            return Executor(1, self.mode).advance(shared, points, keys)
-        return self._advance_group(shared, points, keys)
+        capacity = 1 if size(positions) >= _FEWEST_FOR_OWN_PROGRAM else self.capacity
+        chunk = Executor(capacity, self.mode).advance(shared, points, keys)
+        return chunk._replace(record=_first(chunk.record, 1))
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
         return self._by_group(self._initialise_group, shared, positions)

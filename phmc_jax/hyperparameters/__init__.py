@@ -1,0 +1,1 @@
+"""Positive numbers, such as a weight or a noise level, that are sampled with the position."""

@@ -1,0 +1,50 @@
+"""The unknown noise level of a ready model."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax._trees import Numeric, PyTree
+from phmc_jax.hyperparameters.base import Hyperparameter
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
+from phmc_jax.penalties.unknown_weight import draw_gamma
+from phmc_jax.target import Target
+
+
+def _likelihood(target: Target) -> Likelihood:
+    assert target.likelihood is not None
+    return target.likelihood
+
+
+class NoiseLevel(Hyperparameter):
+    """The scale σ of the errors, which multiplies the data's term by 1/σ²."""
+
+    description, leaf, power = "noise level", LOG_NOISE, -2
+
+    def found_in(self, target: Target, like: PyTree) -> list[Self]:
+        return [] if target.likelihood is None else super().found_in(target, like)
+
+    def typical(self, target: Target, like: PyTree) -> Numeric:
+        return jnp.log(jnp.asarray(_likelihood(target).noise))
+
+    def energy(self, target: Target, like: PyTree, theta: jax.Array) -> jax.Array:
+        return _likelihood(target).noise_terms(theta)
+
+    def term_value(self, target: Target, position: PyTree) -> jax.Array:
+        return _likelihood(target).misfit(position)
+
+    def count(self, target: Target, like: PyTree) -> Numeric:
+        return _likelihood(target).num_observations
+
+    def has_draw(self, target: Target) -> bool:
+        return _likelihood(target).family.is_quadratic
+
+    def draw(self, key: jax.Array, target: Target, position: PyTree) -> jax.Array:
+        """Without its prior 1/σ² would be a Gamma variable. Propose that, and test on the prior."""
+        likelihood, old = _likelihood(target), position[LOG_NOISE]
+        gamma = draw_gamma(key, jnp.asarray(likelihood.num_observations, old.dtype) / 2)
+        new = old + jnp.log(likelihood.misfit(position) / gamma) / 2
+        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (2,), old.dtype)[0]
+        rise = likelihood.noise_prior(new) - likelihood.noise_prior(old)
+        return jnp.where(rise < -jnp.log1p(-uniform), new, old)

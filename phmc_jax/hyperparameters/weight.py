@@ -1,0 +1,47 @@
+"""The weight of an `UnknownWeight` penalty."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax._trees import Numeric, PyTree, static
+from phmc_jax.hyperparameters.base import FIXED_TERM, Hyperparameter
+from phmc_jax.penalties.unknown_weight import UnknownWeight, unknown_weights
+from phmc_jax.target import Target
+
+
+class Weight(Hyperparameter):
+    """The weight of one such penalty. U has it integrated out, so it is no leaf of the position.
+
+    A norm of weight α is approximated by a Gaussian prior whose precision grows as α².
+    """
+
+    description, leaf, power = "weight", None, 2
+    index: int = static(default=0)  # among the target's unknown weights
+
+    @property
+    def term(self) -> int:
+        return FIXED_TERM + 1 + self.index
+
+    def _penalty(self, target: Target, x: PyTree) -> tuple[UnknownWeight, PyTree]:
+        return unknown_weights(target.penalty, x)[self.index]
+
+    def found_in(self, target: Target, like: PyTree) -> list[Self]:
+        count = len(unknown_weights(target.penalty, like))
+        return [self.replace(index=index) for index in range(count)]
+
+    def typical(self, target: Target, like: PyTree) -> Numeric:
+        penalty, _ = self._penalty(target, like)
+        return jnp.log(penalty.shape / penalty.rate)
+
+    def energy(self, target: Target, like: PyTree, theta: jax.Array) -> jax.Array:
+        penalty, _ = self._penalty(target, like)
+        return jnp.exp(theta) * penalty.rate - penalty.posterior_shape(like) * theta
+
+    def term_value(self, target: Target, position: PyTree) -> jax.Array:
+        penalty, piece = self._penalty(target, position)
+        return penalty.norm.value(piece)
+
+    def count(self, target: Target, like: PyTree) -> Numeric:
+        return self._penalty(target, like)[0].posterior_shape(like)

@@ -1,0 +1,1 @@
+"""The one place that chooses the transform, the moves and the length of warm-up."""

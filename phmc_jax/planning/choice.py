@@ -1,0 +1,187 @@
+"""Choose a plan: the most profitable structure that the user's settings leave valid."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled, is_tracing
+from phmc_jax._trees import PyTree, size
+from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
+from phmc_jax.hyperparameters.noise_level import NoiseLevel
+from phmc_jax.hyperparameters.weight import Weight
+from phmc_jax.kernels.forces import PenaltyEnvelope
+from phmc_jax.moves.adapters.tiles import TileAdapter
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.base import Adapter
+from phmc_jax.moves.gibbs import Gibbs
+from phmc_jax.moves.settings import Settings
+from phmc_jax.moves.tiles import reach_of_potential
+from phmc_jax.penalties.polytope import has_linear_constraints
+from phmc_jax.planning import options
+from phmc_jax.planning import thresholds as limits
+from phmc_jax.planning.options import Option
+from phmc_jax.planning.plan import Plan
+from phmc_jax.planning.spectra import measure
+from phmc_jax.target import Target
+from phmc_jax.transforms.approximation import Approximation
+from phmc_jax.transforms.base import Recipe, Transform, Untransformed
+from phmc_jax.transforms.fitting import WhiteningRecipe
+
+HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel())
+
+
+class Choice(NamedTuple):
+    """A plan, and its approximation if that had to be fitted in order to choose."""
+
+    plan: Plan
+    fitted: Transform | None = None
+
+
+def obstacles(target: Target, settings: Settings) -> tuple[str | None, str | None]:
+    """What rules out a transform, and what rules out tiles. Each is None if nothing does."""
+    if not isinstance(settings.method.force, PenaltyEnvelope):
+        return (f"method={settings.method_name!r} has no force that they could use",) * 2
+    if has_linear_constraints(target.penalty):
+        return ("trajectories have to reflect from the linear constraints",) * 2
+    if settings.mass is None:
+        return None, None
+    is_diagonal = settings.mass.correlation.allows_reflection
+    return "inverse_mass is given", None if is_diagonal else "a dense inverse_mass is given"
+
+
+def _fit(recipe: Recipe, target: Target, start: PyTree) -> Transform:
+    return recipe.fit(target, start)
+
+
+def _with_hyperparameters(
+    problem: Approximation, may_transform: bool
+) -> tuple[Option, Option | None, Transform | None]:
+    """Whitening moves θ with the signal. On a large grid, tiles and Gibbs draws may be quicker."""
+    target, like, hyperparameters = problem
+    reach = reach_of_potential(*problem)
+    names = " and the ".join(dict.fromkeys(each.description for each in hyperparameters.members))
+    reason = f"The signal pins the unknown {names}, so a non-centred transform moves them together."
+    transform = Option(options.whitening_for(problem, reach), options.PREFERRED, reason)
+    fewest = limits.FEWEST_FOR_GIBBS if may_transform else limits.LEARNED_AT_ALL
+    if reach is None or size(like) < fewest:
+        return transform, None, None
+    if not _inputs.is_concrete(problem) or is_tracing():
+        return transform, options.tiles_for(problem, reach, None), None
+    fitted = Compiled(_fit)(transform.structure, target, like)
+    spectra = measure(problem, fitted.theta)  # type: ignore[attr-defined]
+    if spectra is None or (tiles := options.tiles_for(problem, reach, spectra)) is None:
+        return transform, None, fitted
+    is_quicker = spectra.gibbs_turns(hyperparameters) < limits.TRANSFORM_COST * size(like) ** 0.25
+    return (
+        transform,
+        tiles._replace(gain=options.PREFERRED + 1 if is_quicker else options.USEFUL),
+        fitted,
+    )
+
+
+def _offers(
+    problem: Approximation, may_transform: bool
+) -> tuple[Option | None, Option | None, Transform | None]:
+    """The transform and the tiles that are on offer, and that transform if it has been fitted."""
+    if problem.hyperparameters:
+        is_usable = options.can_approximate(problem)
+        return _with_hyperparameters(problem, may_transform) if is_usable else (None, None, None)
+    if options.is_coupled_regression(problem):
+        reason = "The data couple the coefficients more tightly than warm-up could learn."
+        return Option(options.whitening_for(problem, None), options.PREFERRED, reason), None, None
+    if len(jax.tree.leaves(problem.like)) > 1 or size(problem.like) <= limits.LEARNED_WELL:
+        return None, None, None
+    return *options.on_a_grid(problem), None
+
+
+def _best(
+    offers: dict[str, tuple[Option | None, str | None]], may_warn: bool
+) -> tuple[Option | None, list[str]]:
+    """The best option that has no obstacle, and the reasons. A large loss is a warning too."""
+    paying = {name: each for name, each in offers.items() if each[0] and each[0].gain > 1}
+    valid = [option for option, obstacle in paying.values() if option and not obstacle]
+    best = max(valid, key=lambda option: option.gain, default=None)
+    reasons = [best.reason] if best else []
+    for name, (option, obstacle) in paying.items():
+        if option and obstacle and (loss := option.gain / (best.gain if best else 1)) > 1:
+            reasons.append(f"The plan would use {name}, but {obstacle}.")
+            if may_warn and loss >= limits.LARGE_LOSS:
+                _inputs.warn(f"{reasons[-1]} That makes sampling roughly {loss:.0f} times slower.")
+    return best, reasons or [
+        "No transform and no tiles would pay, so warm-up learns a mass matrix."
+    ]
+
+
+def choose(
+    target: Target,
+    start: PyTree,
+    settings: Settings,
+    *,
+    is_sharded: bool = False,
+    kinds: Sequence[Hyperparameter] = HYPERPARAMETERS,
+) -> Choice:
+    """Plan for a prepared target. ``is_sharded`` tells whether the position is sharded."""
+    hyperparameters = Hyperparameters.of(kinds, target, start)
+    problem = Approximation(target.replace(output=None), start, hyperparameters)
+    no_transform, no_tiles = obstacles(target, settings)
+    if is_sharded and size(start) > limits.LARGEST_GATHERED and not hyperparameters:
+        no_transform = no_transform or "the position is sharded, and too large to gather"
+    transform, tiles, fitted = _offers(problem, may_transform=no_transform is None)
+    # The gains are over a diagonal mass. A dense one, given or learned, may lose nothing.
+    is_diagonal = no_tiles is None if settings.mass else size(start) > limits.LEARNED_AT_ALL
+    best, reasons = _best(
+        {"a transform": (transform, no_transform), "tiles": (tiles, no_tiles)}, is_diagonal
+    )
+    is_transformed, is_tiled = (
+        best is not None and best is transform,
+        best is not None and best is tiles,
+    )
+    moves: list[Adapter] = [Gibbs()] if is_transformed and hyperparameters.num_weights else []
+    leaves = Hyperparameters(hyperparameters.members[hyperparameters.num_weights :])
+    moves.append(
+        TileAdapter(None, best.structure, leaves) if best and is_tiled else TrajectoryAdapter()
+    )
+    num_warmup = limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
+    plan = Plan(
+        transform=best.structure if best and is_transformed else Untransformed(),
+        moves=tuple(moves),
+        settings=settings,
+        num_warmup=num_warmup
+        // (3 if is_tiled and size(start) >= limits.MANY_TILED_ENTRIES else 1),
+        reasons=tuple(reasons),
+        # The starts that users choose are traps while a hyperparameter is unknown.
+        starts=transform.structure
+        if transform and hyperparameters and not is_transformed
+        else None,
+        shapes=tuple(map(np.shape, jax.tree.leaves(start))),
+    )
+    return Choice(plan, fitted)
+
+
+def check_plan(plan: Plan, target: Target, start: PyTree) -> None:
+    """Refuse a plan that was made for a target or for settings that it would not serve exactly."""
+    anew = "Make a new one with phmc_jax.plan, for this target and these settings."
+    if plan.shapes not in (None, shapes := tuple(map(np.shape, jax.tree.leaves(start)))):
+        raise ValueError(
+            f"The plan is for leaves of shapes {plan.shapes}, and not {shapes}. {anew}"
+        )
+    no_transform, no_tiles = obstacles(target, plan.settings)
+    if no_transform and not isinstance(plan.transform, Untransformed):
+        raise ValueError(f"The plan has a transform, but {no_transform}. {anew}")
+    if no_tiles and any(isinstance(move, TileAdapter) for move in plan.moves):
+        raise ValueError(f"The plan has tiles, but {no_tiles}. {anew}")
+    for move in plan.moves:
+        move.check(target, start)
+    for recipe in (
+        each for each in (plan.transform, plan.starts) if isinstance(each, WhiteningRecipe)
+    ):
+        kinds = {type(each): each for each in (*recipe.hyperparameters.members, Weight())}.values()
+        if jax.tree.structure(Hyperparameters.of(list(kinds), target, start)) != jax.tree.structure(
+            recipe.hyperparameters
+        ):  # type: ignore[operator]
+            raise ValueError(
+                f"The plan is for other unknown weights or another noise level. {anew}"
+            )

@@ -1,0 +1,192 @@
+"""The structures that a target offers, and how many times quicker each would make the sampler.
+
+Shapes and programs decide what is valid. Numbers refine the choice where they are known. Where
+they are traced, the gains are nominal ones that favour the choice that is never bad.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import PyTree, size
+from phmc_jax.locality import reach_of, terms_of_f
+from phmc_jax.moves.grid import frees_every_entry
+from phmc_jax.moves.tiles import reach_of_potential
+from phmc_jax.penalties.approximation import OnGrid, is_guessed
+from phmc_jax.penalties.core import descendants
+from phmc_jax.penalties.locality import LocalTerms, grid_leaf
+from phmc_jax.penalties.unknown_weight import terms_by_leaf, unknown_weights
+from phmc_jax.planning import thresholds as limits
+from phmc_jax.planning.spectra import Spectra, measure
+from phmc_jax.transforms.approximation import Approximation
+from phmc_jax.transforms.banded import BandedWhitening
+from phmc_jax.transforms.dense import DenseWhitening
+from phmc_jax.transforms.fitting import WhiteningRecipe
+from phmc_jax.transforms.harmonic import HarmonicWhitening
+
+# Nominal gains, for a structure that is worth using and for one that should beat it.
+USEFUL, PREFERRED = 2.0, 3.0
+_TRACED = (
+    "The curvatures are traced, so this choice rests on shapes alone; plan= can carry a better."
+)
+
+
+class Option(NamedTuple):
+    """A whitening transform or a size of tile, its gain, and a sentence on what it rests on."""
+
+    structure: PyTree
+    gain: float
+    reason: str
+
+
+def can_approximate(problem: Approximation) -> bool:
+    """False if a penalty of unknown weight has a null space that its Gaussian would miss."""
+    return not any(
+        is_guessed(each.norm)
+        and _inputs.is_concrete(each.known_rank)
+        and each.known_rank != size(x)
+        for each, x in unknown_weights(problem.target.penalty, problem.like)
+    )
+
+
+def _rank_of_data(problem: Approximation) -> int | None:
+    """A guess at the rank of f's Hessian: the rows of a wide matrix that could multiply a leaf."""
+    lengths = {size(leaf) for leaf in jax.tree.leaves(problem.signal)}
+    data = jax.tree.leaves(
+        (problem.target.f, problem.target.args), lambda x: hasattr(x, "is_sparse")
+    )
+    shapes = [getattr(leaf, "shape", ()) for leaf in data]
+    wide = [min(s) for s in shapes if len(s) == 2 and 1 < min(s) < max(s) and max(s) in lengths]
+    return max(wide) if wide and max(wide) <= limits.MOST_ROWS else None
+
+
+def _is_pointwise(problem: Approximation) -> bool:
+    reach = reach_of(lambda x: terms_of_f(problem.target, x), problem.like)
+    return reach is not None and not any(reach.back + reach.ahead)
+
+
+def _bandwidth(problem: Approximation, reach: LocalTerms | None) -> int | None:
+    """That of the approximation's precision, if the signal is a series and U is local."""
+    width = (
+        0
+        if reach is None or reach.wraps or len(reach.back) != 1
+        else reach.back[0] + reach.ahead[0]
+    )
+    return width if 0 < width <= limits.WIDEST_BAND else None
+
+
+def whitening_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
+    """The basis that suits the shapes of the signal and the kinds of its penalties."""
+    target, like, hyperparameters = problem
+    leaves, structure = jax.tree.flatten(like)
+    indices = jax.tree.unflatten(structure, range(len(leaves)))
+    found, axes, start = terms_by_leaf(target.penalty, indices), [], 0
+    free: list[int] = []
+    for index in jax.tree.leaves(hyperparameters.signal_of(indices)):
+        terms, leaf = [term for term, seen in found if seen == index], leaves[index]
+        along = {
+            axis for term in terms if isinstance(term, OnGrid) for axis in term.grid_axes(leaf)
+        }
+        axes.append(tuple(sorted(along)))
+        free += [] if terms else range(start, start + size(leaf))
+        start += size(leaf)
+    operator = None if target.likelihood is None else target.likelihood.operator
+    is_pointwise = operator is not None and operator.is_pointwise
+    is_small = start <= limits.LARGEST_DENSE and (any(axes) or not is_pointwise)
+    # A dense basis stays exact as a hyperparameter moves, which a banded one does only roughly.
+    if (width := _bandwidth(problem, reach)) and not (is_small and hyperparameters):
+        return BandedWhitening(hyperparameters, width, _is_pointwise(problem))
+    if is_small:
+        return DenseWhitening(hyperparameters)
+    is_periodic = operator is not None and operator.is_periodic
+    is_even = is_periodic or (is_pointwise and operator.observed_entries is None)  # type: ignore[union-attr]
+    # Even with gaps, a series is served better by cosines than by no basis.
+    may_be_uneven = any(axes) and not is_even and [len(each) for each in axes] != [1]
+    return HarmonicWhitening(
+        hyperparameters,
+        tuple(axes),
+        is_periodic,
+        tuple(free) if len(free) <= limits.MOST_FREE else (),
+        limits.MAX_CONTRAST if may_be_uneven else None,
+        _rank_of_data(problem),
+    )
+
+
+def tiles_for(
+    problem: Approximation, reach: LocalTerms | None, spectra: Spectra | None
+) -> Option | None:
+    """The smallest tiles whose slowest mode is held by the data, and not by the frozen lines."""
+    shape, members = grid_leaf(problem.like).shape, problem.hyperparameters.members
+    can_draw = all(each.leaf is None or each.has_draw(problem.target) for each in members)
+    if reach is None or not can_draw or size(problem.like) <= limits.LEARNED_AT_ALL:
+        return None
+    widths = np.add(reach.back, reach.ahead)
+    for side in limits.BLIND_TILE_SIDES if spectra is None else limits.TILE_SIDES:
+        tile_size = tuple(int(side * width) or 1 for width in widths)
+        if reach.wraps:  # the sides should nearly divide the grid's
+            pairs = zip(tile_size, shape, strict=True)
+            tile_size = tuple(min(range(s, 2 * s), key=lambda k, n=n: -n % k) for s, n in pairs)  # type: ignore[misc]
+        count = math.prod(shape) / math.prod(tile_size)
+        fits = frees_every_entry(reach, shape, tile_size) and np.less_equal(tile_size, shape).all()
+        if not fits or count < limits.FEWEST_TILES:
+            continue
+        reason = (
+            "U is a sum of local terms, so tiles are tested apart and the step need not shrink."
+        )
+        if spectra is None:
+            return Option(tile_size, USEFUL, f"{reason} {_TRACED}")
+        slowest = tuple((s > 1) * round(n / s / 2) for n, s in zip(shape, tile_size, strict=True))
+        if not widths.any() or spectra.prior[slowest] <= limits.MAX_PINNING * spectra.weakest(
+            tile_size
+        ):
+            # One test for all would shrink the step with the fourth root of their number.
+            return Option(tile_size, count**0.25 / limits.TILE_COST, reason)
+    return None
+
+
+def is_coupled_regression(problem: Approximation) -> bool:
+    """Whether an intercept or a shortage of rows couples the entries more than a mass can learn."""
+    target, is_large = problem.target, size(problem.like) > limits.LEARNED_AT_ALL
+    if is_guessed(target.penalty):
+        return False
+    if target.likelihood and target.likelihood.operator.couples_strongly(problem.like, is_large):
+        return True
+    return is_large and _rank_of_data(problem) is not None
+
+
+def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
+    """The transform and the tiles on offer, where the position is one array and θ is known."""
+    target, like, hyperparameters = problem
+    reach = reach_of_potential(target, like, hyperparameters)
+    is_on_grid = any(isinstance(term, OnGrid) for term in descendants(target.penalty))
+    if not is_on_grid and (reach is None or size(like) <= limits.LEARNED_AT_ALL):
+        return None, None
+    spectra = measure(problem, np.zeros(0, grid_leaf(like).dtype))
+    if spectra is None and _inputs.is_concrete(problem):
+        return None, None
+    tiles, is_series = tiles_for(problem, reach, spectra), grid_leaf(like).ndim == 1
+    if not is_on_grid:
+        return None, tiles
+    reason = (
+        "The penalty ties neighbouring entries, which makes smooth modes slow without a transform."
+    )
+    recipe = whitening_for(problem, reach)
+    if spectra is None:
+        is_wanted = is_series or not _is_pointwise(problem)
+        return Option(recipe, PREFERRED, f"{reason} {_TRACED}") if is_wanted else None, tiles
+    curvature = spectra.curvature
+    if not curvature.any() or not (
+        is_series or curvature.min() * limits.MAX_CONTRAST > curvature.max()
+    ):
+        return None, tiles
+    data = spectra.data if spectra.data.any() and not is_series else float(curvature.mean())
+    if is_series and tiles is not None:
+        data = spectra.weakest(
+            tiles.structure
+        )  # the noisiest stretch sets the trajectories' length
+    is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
+    gain = spectra.steps_an_orbit(data) / (1 if is_periodic else limits.TRANSFORM_COST)
+    return Option(recipe, gain, reason), tiles

@@ -1,0 +1,209 @@
+"""A call of `sample`, once its arguments have been read and checked."""
+
+import contextlib
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._shards import on_host
+from phmc_jax._trees import PyTree, chain_count, dtype_of, named_leaves, pick, size
+from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax.kernels.streams import Streams
+from phmc_jax.moves.settings import Settings
+from phmc_jax.planning.choice import HYPERPARAMETERS, Choice
+from phmc_jax.planning.plan import Plan
+from phmc_jax.results import health
+from phmc_jax.results.collector import Collector
+from phmc_jax.results.glimpses import Glimpses
+from phmc_jax.results.labels import Labels, labels_of
+from phmc_jax.results.result import Result
+from phmc_jax.sampling.devices.choice import check_room, explaining_exhaustion, place
+from phmc_jax.sampling.devices.layout import Layout
+from phmc_jax.sampling.drawing import Drawing, chunk_capacity
+from phmc_jax.sampling.planned import choice_of
+from phmc_jax.sampling.progress import Interruption
+from phmc_jax.sampling.rounding import RoundingWatch
+from phmc_jax.sampling.run import Run
+from phmc_jax.sampling.warming import finish_warm_up
+from phmc_jax.storage import identity
+from phmc_jax.storage.checkpoint import Checkpoint, has_run, stored_warmup
+from phmc_jax.target import Target, fit
+from phmc_jax.transitions.chains import Record, record_layout
+from phmc_jax.transitions.tuning import Sampler, Tuning
+
+
+@dataclasses.dataclass(kw_only=True)
+class Call:
+    """The fields that are not explained are the arguments of `sample`."""
+
+    given: Target  # as the user built it
+    target: Target  # prepared, and recording what ``store`` returns
+    positions: PyTree
+    streams: Streams
+    settings: Settings
+    inverse_mass: PyTree
+    plan: Plan | None
+    sampler: Sampler | None  # from ``tuning``
+    disperses: bool  # whether warm-up may choose the starts
+    layout: Layout | None
+    devices: Any
+    num_warmup: int | None
+    num_draws: int
+    thin: int
+    min_ess: float | None
+    store_draws: bool
+    has_store: bool
+    progress: bool
+    checkpoint: str | os.PathLike | None
+
+    @property
+    def first(self) -> PyTree:
+        """The first chain's start."""
+        return pick(self.positions, 0)
+
+    def _notes(self, row: Record, labels: Labels, num_warmup: int) -> dict[str, Any]:
+        """What a checkpoint keeps of this call, to tell it from any other."""
+        settings, digest = self.settings, identity.digest
+        call = {
+            "method": settings.method_name,
+            "num_chains": chain_count(self.positions),
+            "num_warmup": num_warmup,
+            "thin": self.thin,
+            "store_draws": bool(self.store_draws),
+            "position shape": identity.shapes(self.first),
+            "draw shape": identity.shapes(row.draws),
+            "key": digest(np.stack([np.vstack(each) for each in self.streams])),
+            "start": digest(self.positions),
+            "set of data": identity.data_digest(self.given, dtype_of(self.first)),
+            "penalty": digest(fit(self.given, self.first)[0].penalty),
+            "step_size": digest(settings.step_size),
+            "smoothing": digest(settings.smoothing),
+            "num_steps": digest(settings.num_steps),
+            "inverse_mass": digest(
+                settings.mass if self.inverse_mass is None else self.inverse_mass
+            ),
+            "target_acceptance": settings.target_acceptance and digest(settings.target_acceptance),
+            "tuning": self.sampler and identity.sampler_digest(self.sampler),
+        }
+        penalty = identity.penalty_signature(self.target.penalty, self.first)
+        closed_over = identity.closed_over(self.target)
+        return {
+            "identity": call,
+            "closed_over": closed_over,
+            "penalty": penalty,
+            **labels._asdict(),
+        }
+
+    def _begin(self, run: Run) -> int:
+        """Begin a new run. Returns the length of its warm-up."""
+        if self.sampler is not None:
+            reasons = ("A tuning was given, so there is nothing to choose.",)
+            plan = Plan(self.sampler.transform, self.sampler.moves, self.settings, 0, reasons)
+            run.begin(Choice(plan), self.positions, None, disperses=False)
+            return 0
+        is_sharded = bool(self.layout and self.layout.leaves)
+        choice = choice_of(self.target, self.first, self.settings, self.plan, is_sharded)
+        num_warmup = choice.plan.num_warmup if self.num_warmup is None else self.num_warmup
+        run.begin(choice, self.positions, num_warmup, self.disperses)
+        return num_warmup
+
+    def _open(self, run: Run, row: Record, labels: Labels, stack: contextlib.ExitStack) -> None:
+        """Begin the run, or resume it from its checkpoint."""
+        path, placement = self.checkpoint, run.placement
+        if resumes := placement.agree(path is not None and has_run(path))[0]:
+            assert path is not None
+            # The default length depends on the plan, which may differ by release and by device.
+            num_warmup = stored_warmup(path) if self.num_warmup is None else self.num_warmup
+        else:
+            num_warmup = self._begin(run)
+        if path is None:
+            return
+        checkpoint = Checkpoint(path, self._notes(row, labels, num_warmup), placement.is_leader)
+        run.checkpoint = stack.enter_context(contextlib.closing(checkpoint))
+        resumed = checkpoint.resume(
+            self.target, self.first, self.settings, run.collector, self.num_draws
+        )
+        progress = [-1, 0] if resumed is None else [resumed.iteration, len(checkpoint.ends)]
+        if placement.agree(*progress) != progress or (resumes and resumed is None):
+            raise checkpoint.mismatch("state on another host (all must see the same directory)")
+        if resumed is None:
+            run.save()
+        elif resumed.format_version == 1 and resumed.snapshot.adapters and self._hyperparameters():
+            # That warm-up has no transform, and may well be in a trap. It has no draws to lose.
+            self._begin(run)
+        else:
+            run.resume(resumed, num_warmup if self.sampler is None else None)
+
+    def _hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters.of(HYPERPARAMETERS, self.target, self.first)
+
+    def _row(self) -> Record:
+        row = record_layout(self.target, self.first)
+        if size(row.draws) == 0:
+            raise ValueError("store returns nothing. Return an array or a pytree of arrays.")
+        if clash := row.weights.keys() & named_leaves(row.draws).keys():
+            raise ValueError(
+                f"{clash} names both a leaf and an UnknownWeight. Give it another name=."
+            )
+        return row
+
+    def run(self) -> Result:
+        """Warm up, draw, and warn if the draws look doubtful."""
+        row, num_chains, rounding = self._row(), chain_count(self.positions), RoundingWatch()
+        labels = labels_of(self.given, row.draws, self.has_store)
+        collector = Collector.allocate(row, num_chains, self.num_draws, self.store_draws)
+        with contextlib.ExitStack() as stack:
+            placement = stack.enter_context(
+                contextlib.closing(place(num_chains, self.devices, self.layout))
+            )
+            stack.enter_context(explaining_exhaustion())
+            check_room(placement, self.target, self.first, None if self.store_draws else row.draws)
+            if not placement.is_host:
+                placement.mode = placement.mode._replace(thin=self.thin)
+            placement.capacity = chunk_capacity(placement, row)
+            run = Run(
+                target=self.target,
+                placement=placement,
+                streams=self.streams,
+                thin=self.thin,
+                collector=collector,
+            )
+            self._open(run, row, labels, stack)
+            interruption, show = (
+                stack.enter_context(Interruption()),
+                self.progress and placement.is_leader,
+            )
+            finish_warm_up(run, rounding, interruption, show)
+            drawing = Drawing(run, interruption, None if self.target.output is None else Glimpses())
+            is_enough = drawing.draw(self.num_draws, self.min_ess, show)
+            collector.settle()
+            positions, magnitude = placement.gather(run.positions), drawing.tested_magnitude()
+        tuning = Tuning(jax.tree.map(np.array, on_host(run.state.sampler)))
+        result = Result(collector, tuning, on_host(run.plan), positions, labels)
+        self._warn_if_short(collector.count, is_enough)
+        if not drawing.is_certified:
+            _inputs.warn(health.UNCERTIFIED)
+        if not rounding.has_warned:
+            health.check_energy_rounding(magnitude)
+        with health.never_fatal():
+            health.check_result(
+                result, collector, self.target, drawing.glimpses, self._hyperparameters()
+            )
+        if self.given.about is not None:
+            with health.never_fatal():
+                self.given.about.check(self.given, result)
+        return result
+
+    def _warn_if_short(self, count: int, is_enough: bool) -> None:
+        if count < self.num_draws and not is_enough:
+            _inputs.warn(f"Interrupted: the result holds {count} of {self.num_draws} draws.")
+        elif self.min_ess is not None and not is_enough:
+            _inputs.warn(
+                f"min_ess={self.min_ess:g} was not reached within num_draws={self.num_draws}, "
+                "which is the cap. Raise num_draws, or go on from result.positions with "
+                "tuning=result.tuning."
+            )

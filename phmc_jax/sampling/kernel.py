@@ -1,0 +1,121 @@
+"""A tuned sampler as a kernel with a pure ``init`` and ``step``."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled
+from phmc_jax._flags import lenient
+from phmc_jax._platforms import run_if
+from phmc_jax._trees import Node, PyTree, largest
+from phmc_jax.kernels.fingerprint import fingerprint
+from phmc_jax.kernels.metropolis import Info
+from phmc_jax.kernels.potential import Point
+from phmc_jax.penalties.unknown_weight import unknown_weights
+from phmc_jax.sampling.planned import check_exactness
+from phmc_jax.sampling.reuse import check_is_tuning, sampler_of
+from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
+from phmc_jax.transitions.sweep import Shared, Sweep, sampling_span
+from phmc_jax.transitions.tuning import Sampler, Tuning
+
+
+class TunedState(NamedTuple):
+    """A chain's position and its unknown weights. The rest is a cache that renews itself."""
+
+    position: PyTree
+    weights: dict[str, jax.Array]
+    point: Point
+    fingerprint: jax.Array
+
+
+def _point(target: Target, sampler: Sampler, x: PyTree) -> Point:
+    return sampler.point(target, x).without_smoothed()
+
+
+@Compiled
+def _init(target: Target, sampler: Sampler, x: PyTree) -> tuple[TunedState, jax.Array]:
+    means = {each.name: each.mean(piece) for each, piece in unknown_weights(target.penalty, x)}
+    point = _point(target, sampler, x)
+    return TunedState(x, means, point, fingerprint((target, sampler, x))), largest(
+        (point, target(x))
+    )
+
+
+@Compiled
+def _step(
+    target: Target, sampler: Sampler, key: jax.Array, state: TunedState
+) -> tuple[TunedState, Info]:
+    is_stale = state.fingerprint != fingerprint((target, sampler, state.position))
+    point = run_if(is_stale, lambda: _point(target, sampler, state.position), state.point)
+    shared_key, own_key, (index, _) = jax.random.bits(key, (3, 2), jnp.uint32)
+    span = sampling_span(shared_key, 0, 1, 1)._replace(first=(index >> 1).astype(jnp.int32))
+    sweep = Sweep(Shared(target, sampler, span))
+    chain, _ = sweep.step(0, sweep.start(point)[0], own_key)
+    x, lp, weights = sweep.read(0, chain.point, own_key)
+    return TunedState(
+        x, weights, chain.point, fingerprint((target, sampler, x))
+    ), chain.info._replace(lp=lp)
+
+
+class TunedKernel(Node):
+    """What `kernel` returns. It is a pytree."""
+
+    target: Target
+    tuning: Tuning
+
+    def _prepared(self, position: PyTree) -> tuple[Target, Sampler, PyTree]:
+        target, x = prepare(self.target.replace(output=None), position)
+        return (
+            target,
+            sampler_of(self.tuning, target, x, "The position, which has no chain axis,"),
+            x,
+        )
+
+    @lenient
+    def init(self, position: PyTree, key: jax.Array | None = None) -> TunedState:
+        """The state of a chain at ``position``. BlackJAX passes a key, which is not needed."""
+        target, sampler, x = self._prepared(position)
+        state, magnitude = _init(target, sampler, x)
+        check_exactness(target, x)
+        if _inputs.is_concrete(state):
+            check_setup(target, x)
+            if not np.isfinite(magnitude):
+                raise ValueError(explain_bad_start(target, x, x))
+        return state
+
+    @lenient
+    def step(self, key: jax.Array, state: TunedState) -> tuple[TunedState, Info]:
+        """One transition. Each call traces f, so a loop of many belongs inside ``jit``."""
+        target, sampler, x = self._prepared(state.position)
+        return _step(target, sampler, _inputs.as_key(key), state._replace(position=x))
+
+
+def kernel(target: Target, tuning: Tuning) -> TunedKernel:
+    """The sampler that warm-up found, with its transform, its tiles and its draws of the weights.
+
+    It is for one chain, so ``vmap`` it over many. The target may differ from the one that was
+    tuned on, in its numbers though not in its shapes: a Gibbs sweep can build a kernel on new data
+    at every turn, and keep the same state.
+
+    Args:
+        target: What to sample.
+        tuning: From `warm_up`, or ``result.tuning``.
+
+    Returns:
+        A kernel. ``init(position)`` gives a state, which has ``position`` and the unknown
+        ``weights``. ``step(key, state)`` gives the next state and an info, as `p_hmc` does.
+
+    Example:
+        >>> positions, tuning = phmc.warm_up(key, target, jnp.zeros(3))
+        >>> tuned = kernel(target, tuning)
+        >>> states = jax.vmap(tuned.init)(positions)
+        >>> states, infos = jax.vmap(tuned.step)(jax.random.split(key, 4), states)
+        >>> states.position.shape
+        (4, 3)
+    """
+    check_is_target(target)
+    check_is_tuning(tuning)
+    return TunedKernel(target, tuning)

@@ -1,0 +1,76 @@
+"""The host's loop over the iterations of warm-up."""
+
+import time
+
+import numpy as np
+
+from phmc_jax._shards import on_host
+from phmc_jax._trees import PyTree, pick
+from phmc_jax.kernels.potential import Energy
+from phmc_jax.kernels.streams import Stream
+from phmc_jax.locality import refuse_if_declared
+from phmc_jax.sampling.progress import Interruption, Progress
+from phmc_jax.sampling.rounding import RoundingWatch
+from phmc_jax.sampling.run import Run
+from phmc_jax.warmup.driver import close_window
+
+_STRETCH_SECONDS = 2.0  # a longer window is cut, for the sake of Ctrl-C
+_GAVE_WAY = "Warm-up found that the tiles were not independent, so one test serves them all."
+
+
+def _iterate_once(run: Run, stream: Stream, progress: Progress) -> None:
+    stage, index = pick(run.schedule, run.iteration), np.array(run.iteration, np.int32)
+    run.state, chunk = run.warm_up.iterate(
+        run.state, run.positions, stream, index, stage, run.placement
+    )
+    run.positions, run.iteration = chunk.positions, run.iteration + 1
+    if not stage.searches and progress.shown:
+        progress.report(pick(chunk.record.stats, np.s_[:, :1]))
+
+
+def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: int) -> None:
+    """Run up to ``longest`` iterations of the search or of one window, in one program."""
+    placement, schedule, first = run.placement, run.schedule, run.iteration
+    is_end = schedule.closes_window | np.diff(schedule.searches, append=~schedule.searches[-1:])
+    count = min(longest, int(np.argmax(is_end[first:])) + 1)
+    limits, last = np.array([first, first + count], np.int32), pick(schedule, first + count - 1)
+    state, run.positions, acceptance, divergences = placement.warm(
+        run.state, run.positions, run.warm_up, stream, schedule, limits
+    )
+    if last.closes_window:
+        state = placement.pooled(close_window, state, run.warm_up, last, is_rare=True)
+    run.state, run.iteration = state, first + count
+    if not last.searches:
+        progress.update(count, float(acceptance) / count, int(divergences))
+
+
+def finish_warm_up(
+    run: Run, rounding: RoundingWatch, interruption: Interruption, show: bool
+) -> None:
+    """Make the iterations that are left, or raise ``KeyboardInterrupt``."""
+    placement, searches, longest = run.placement, int(run.schedule.searches.sum()), 1
+    stream = Stream(run.streams.warmup.shared, placement.scatter(run.streams.warmup.chains))
+    total = len(run.schedule.gain) - searches
+
+    def energy_at(positions: PyTree) -> Energy:
+        return placement.gather(
+            placement.initialise(run.shared(), placement.scatter(positions)).energy
+        )
+
+    with Progress("warm-up", max(run.iteration - searches, 0), total, show) as progress:
+        while run.is_warming:
+            first, began = run.iteration, time.perf_counter()
+            if placement.is_host:
+                _iterate_once(run, stream, progress)
+            else:
+                _iterate_on_device(run, stream, progress, longest)
+            fitting = (run.iteration - first) * _STRETCH_SECONDS / (time.perf_counter() - began)
+            trajectory = run.state.sampler.trajectory
+            if _GAVE_WAY not in run.plan.reasons and not on_host(trajectory.is_certified):
+                refuse_if_declared(run.target, pick(placement.gather(run.positions), 0), False)
+                run.plan = run.plan.replace(reasons=(*run.plan.reasons, _GAVE_WAY))
+            if rounding.is_due(run.iteration - searches):
+                rounding.check(placement.gather(run.positions), energy_at, trajectory.num_tests)
+            stop, longest = run.pause(interruption, int(np.clip(fitting, 1, total + 1)))
+            if stop:
+                raise KeyboardInterrupt

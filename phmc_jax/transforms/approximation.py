@@ -1,0 +1,97 @@
+"""The quadratic terms of the Gaussian approximation, as functions of the flattened signal.
+
+The data's term is f to second order. Each penalty is replaced by a Gaussian prior of the same
+scale, ``|R(x)|² / 2``. The approximation only steers the sampler, so it may be crude.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
+from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.penalties.approximation import prior_residual
+from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
+from phmc_jax.target import Target
+from phmc_jax.transforms.bounds import bounds_map_of
+
+VectorMap = Callable[[jax.Array], jax.Array]
+
+
+class Quadratic(NamedTuple):
+    """One term, at the point where it was linearised."""
+
+    value: jax.Array
+    negative_gradient: jax.Array
+    hessian: VectorMap
+    # From a key, a vector whose covariance is the Hessian; None if that takes a factorisation.
+    noise: VectorMap | None
+
+
+class Approximation(NamedTuple):
+    """A target, the shapes of its position, and the hyperparameters that θ stands for."""
+
+    target: Target
+    like: PyTree
+    hyperparameters: Hyperparameters
+
+    @property
+    def signal(self) -> PyTree:
+        """The shapes of the position without its hyperparameters."""
+        return self.hyperparameters.signal_of(self.like)
+
+    def position(self, signal: jax.Array, theta: jax.Array) -> PyTree:
+        """The position that the flattened signal and θ make up."""
+        return self.hyperparameters.position_of(unflatten(signal, self.signal), theta)
+
+    def residual_trees(self, signal: jax.Array, theta: jax.Array) -> list[PyTree]:
+        """R(x) for the fixed penalties, and for each penalty of unknown weight."""
+        x, penalty = self.position(signal, theta), self.target.penalty
+        found = [prior_residual(fixed_part(penalty, x), x)]
+        for index, (weighted, piece) in enumerate(unknown_weights(penalty, x)):
+            residual = prior_residual(weighted.norm, piece)
+            found.append(optax.tree.scale(jnp.exp(theta[index]), residual))
+        return optax.tree.cast(found, signal.dtype)
+
+    def residuals(self, signal: jax.Array, theta: jax.Array) -> list[jax.Array]:
+        """The same, each as one vector, which may be empty."""
+        return [flatten([signal[:0], tree]) for tree in self.residual_trees(signal, theta)]
+
+    def _data_term(self, signal: jax.Array, theta: jax.Array) -> Quadratic:
+        def flat(tree: PyTree) -> jax.Array:
+            return flatten(self.hyperparameters.signal_of(tree))
+
+        x = self.position(signal, theta)
+        hessian = self.target.curvature_function(x)
+        # Only a hyperparameter that multiplies this term needs its value.
+        scaling = [each for each in self.hyperparameters.members if each.term == DATA_TERM]
+        value = scaling[0].term_value(self.target, x) if scaling else jnp.zeros((), signal.dtype)
+        gradient = flat(self.target.gradient_function()(x))
+        return Quadratic(
+            value, -gradient, lambda v: flat(hessian(self.position(v, 0 * theta))), None
+        )
+
+    def _penalty_term(self, index: int, signal: jax.Array, theta: jax.Array) -> Quadratic:
+        residual, forward = jax.linearize(lambda v: self.residuals(v, theta)[index], signal)
+        transposed = jax.linear_transpose(forward, signal)
+        return Quadratic(
+            value=jnp.sum(residual**2) / 2,
+            negative_gradient=-transposed(residual)[0],
+            hessian=lambda v: transposed(forward(v))[0],
+            noise=lambda key: transposed(random_signs(key, residual.shape, residual.dtype))[0],
+        )
+
+    def terms(self, signal: jax.Array, theta: jax.Array) -> list[Quadratic]:
+        """The terms of the data, of the fixed penalties, and of each one of unknown weight."""
+        data = self._data_term(signal, theta)
+        indices = range(self.hyperparameters.num_weights + 1)
+        penalties = [self._penalty_term(index, signal, theta) for index in indices]
+        if (bounds := bounds_map_of(*self)) is not None:
+            # A bound cancels the force that presses on it, so the mean does not pass through it.
+            net = sum((term.negative_gradient for term in penalties), data.negative_gradient)
+            presses = jnp.where(net < 0, signal <= bounds.lower, signal >= bounds.upper)
+            data = data._replace(negative_gradient=data.negative_gradient - presses * net)
+        return [data, *penalties]

@@ -1,0 +1,229 @@
+"""Fit a `Whitening` at the hyperparameters that the Gaussian approximation finds likeliest.
+
+Each round linearises at the current point, diagonalises the approximation there, moves θ up its
+marginal likelihood, and moves the signal toward its mode.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from phmc_jax._trees import PyTree, flatten, largest, random_signs, total, unflatten
+from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.prox.conjugate import conjugate_gradients
+from phmc_jax.target import Target
+from phmc_jax.transforms.approximation import Approximation, Quadratic, VectorMap
+from phmc_jax.transforms.base import Recipe
+from phmc_jax.transforms.bases import Basis
+from phmc_jax.transforms.bounds import bounds_map_of
+from phmc_jax.transforms.gaussian import Gaussian, Spectrum
+from phmc_jax.transforms.whitening import Whitening
+
+_MAX_ROUNDS = 20
+_SETTLED = 0.1  # a change in θ
+_ASCENT_ITERATIONS = 40
+_MAX_OFFSET = 3.0  # of θ, in one round
+_SOLVER_ITERATIONS = 40
+_NUM_DRAWS = 32
+
+
+class Diagonalised(NamedTuple):
+    """The approximation in a basis, scaled so that the diagonal of its precision is one."""
+
+    basis: Basis
+    scale: jax.Array
+    gaussian: Gaussian
+
+    @classmethod
+    def of(cls, basis: Basis, curvature: jax.Array, negative_gradient: jax.Array) -> "Diagonalised":
+        """From the derivatives of each term along each vector of the basis."""
+        # A direction that nothing curves is treated as if it had a prior of unit variance.
+        curvature = curvature.at[1].add(jnp.sum(curvature, 0) == 0)
+        scale = jax.lax.rsqrt(jnp.sum(curvature, 0))
+        spectrum = Spectrum(curvature * scale**2, negative_gradient * scale)
+        return cls(basis, scale, Gaussian(spectrum, None))
+
+
+class _Round(NamedTuple):
+    number: jax.Array
+    is_settled: jax.Array
+    signal: jax.Array
+    theta: jax.Array
+    # The last approximation that was finite, with the signal and the θ where it was linearised.
+    fitted: tuple[Diagonalised, jax.Array, jax.Array]
+
+
+class WhiteningRecipe(Recipe):
+    """A way to fit a `Whitening`. Subclasses differ in the basis that they find."""
+
+    # Whether the basis makes the whole precision diagonal, so that a Newton step needs no solver.
+    is_exact: ClassVar[bool] = False
+    hyperparameters: Hyperparameters
+
+    @abc.abstractmethod
+    def diagonalise(
+        self, approximation: Approximation, terms: list[Quadratic], theta: jax.Array
+    ) -> Diagonalised:
+        """Find a basis for these terms, and their diagonals in it."""
+
+    def _improve(self, approximation: Approximation, state: _Round) -> _Round:
+        terms = approximation.terms(state.signal, state.theta)
+        found = self.diagonalise(approximation, terms, state.theta)
+        offsets = _likeliest_offsets(approximation, terms, found, state.theta)
+        multipliers = self.hyperparameters.multipliers(offsets)
+        if self.is_exact and not len(offsets):
+            mean = found.gaussian.diagonal.mean(multipliers)
+            step = found.basis.synthesise(mean * found.scale, approximation.signal)
+        else:
+            step = _newton_step(approximation, terms, found, multipliers)
+        theta = state.theta + offsets
+        signal, fall = _line_search(approximation, state.signal, step, theta)
+        is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
+        is_near = (largest(offsets) < _SETTLED) & (fall < 1 + _SETTLED**2 * len(signal))
+        is_kept = is_finite | (state.number == 0)
+        fitted = optax.tree.where(is_kept, (found, state.signal, state.theta), state.fitted)
+        return _Round(state.number + 1, is_near | ~is_finite, signal, theta, fitted)
+
+    def fit(self, target: Target, start: PyTree) -> Whitening:
+        hyperparameters = self.hyperparameters
+        approximation = Approximation(target, start, hyperparameters)
+        signal = flatten(approximation.signal)
+        theta = _first_theta(approximation, signal)
+        layout = jax.eval_shape(
+            lambda: self.diagonalise(approximation, approximation.terms(signal, theta), theta)
+        )
+        nothing = (optax.tree.zeros_like(layout), signal, theta)
+        last = jax.lax.while_loop(
+            lambda state: ~state.is_settled & (state.number < _MAX_ROUNDS),
+            lambda state: self._improve(approximation, state),
+            _Round(jnp.int32(0), jnp.asarray(False), signal, theta, nothing),
+        )
+        found, centre, theta = last.fitted
+        sd, smoothness = _scales(approximation, found, theta)
+        # This is roughly the posterior standard deviation of θ. The mass learns the rest.
+        counts = [each.count(target, start) for each in hyperparameters.members]
+        units = jax.lax.rsqrt(1 + jnp.array(counts, theta.dtype) / 4)
+        sd = hyperparameters.position_of(unflatten(sd, approximation.signal), units)
+        return Whitening(hyperparameters, *found, centre, theta, units, sd, smoothness)
+
+
+def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
+    """Begin with weak penalties, because strong ones lead to optima that explain nothing."""
+    target, like, hyperparameters = approximation
+    typical = [each.typical(target, like) for each in hyperparameters.members]
+    theta = jnp.array(typical, signal.dtype)
+    if not (count := hyperparameters.num_weights):
+        return theta
+    signs = random_signs(jax.random.key(0), signal.shape, signal.dtype)
+    terms = approximation.terms(signal, theta.at[:count].set(0))
+    curvatures = [jnp.abs(term.hessian(signs)) for term in terms]
+    for index, each in enumerate(hyperparameters.members[:count]):
+        data, prior = curvatures[DATA_TERM], curvatures[each.term]
+        balanced = jnp.log(jnp.mean(data, where=prior > 0) / jnp.mean(prior, where=prior > 0)) / 2
+        theta = theta.at[index].min(jnp.where(jnp.isfinite(balanced), balanced - 2, jnp.inf))
+    return theta
+
+
+def _likeliest_offsets(
+    approximation: Approximation, terms: list[Quadratic], found: Diagonalised, theta: jax.Array
+) -> jax.Array:
+    """Climb the marginal likelihood by steps along the sign of its gradient (Rprop)."""
+    target, like, hyperparameters = approximation
+    values = jnp.stack([term.value for term in terms])
+
+    def expected_energy(offsets: jax.Array) -> jax.Array:
+        # With the approximation held fixed, its gradient is that of the marginal likelihood.
+        multipliers = hyperparameters.multipliers(offsets)
+        expected = found.gaussian.expected_terms(jax.lax.stop_gradient(multipliers), values)
+        pairs = zip(hyperparameters.members, theta + offsets, strict=True)
+        return jnp.sum(multipliers * expected) + total(
+            [h.energy(target, like, v) for h, v in pairs]
+        )
+
+    def ascend(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        offsets, step = state
+        direction = -jnp.sign(jax.grad(expected_energy)(offsets))
+        length = jnp.abs(step) * jnp.where(direction * step > 0, 1.2, 0.5)
+        step = direction * jnp.clip(length, 1e-3, 0.3)
+        return jnp.clip(offsets + step, -_MAX_OFFSET, _MAX_OFFSET), step
+
+    if not len(theta):
+        return theta
+    return jax.lax.fori_loop(0, _ASCENT_ITERATIONS, ascend, (0 * theta, 0 * theta + 0.3))[0]
+
+
+def _colouring(like: PyTree, found: Diagonalised, multipliers: jax.Array) -> VectorMap:
+    """The linear map from standard normal noise to a deviation of the flattened signal."""
+
+    def colour(white: jax.Array) -> jax.Array:
+        return found.basis.synthesise(found.gaussian.colour(multipliers, white) * found.scale, like)
+
+    return jax.linearize(colour, 0 * found.scale)[1]
+
+
+def _newton_step(
+    approximation: Approximation,
+    terms: list[Quadratic],
+    found: Diagonalised,
+    multipliers: jax.Array,
+) -> jax.Array:
+    """The step to the approximation's mode, by conjugate gradients in the white coordinates."""
+    colour = _colouring(approximation.signal, found, multipliers)
+    transposed = jax.linear_transpose(colour, found.scale)
+
+    def curve(white: jax.Array) -> tuple[jax.Array, jax.Array]:
+        change = colour(white)
+        (curved,) = transposed(multipliers @ jnp.stack([term.hessian(change) for term in terms]))
+        return curved, jnp.maximum(white @ curved, 1e-3 * white @ white)
+
+    (residual,) = transposed(multipliers @ jnp.stack([term.negative_gradient for term in terms]))
+    enough = 1e-6 * (residual @ residual) + 0.01
+    return colour(
+        conjugate_gradients(
+            curve, 0 * residual, residual, lambda r: r @ r > enough, _SOLVER_ITERATIONS
+        )
+    )
+
+
+def _line_search(
+    approximation: Approximation, signal: jax.Array, step: jax.Array, theta: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The best feasible point along the step, and how far the approximate energy falls there."""
+    target, bounds = approximation.target, bounds_map_of(*approximation)
+
+    def moved(share: jax.Array) -> jax.Array:
+        trial = signal + share * step
+        return jnp.where(share == 0, signal, trial if bounds is None else jnp.clip(trial, *bounds))
+
+    def energy(share: jax.Array) -> jax.Array:
+        x = approximation.position(moved(share), theta)
+        residuals = flatten(approximation.residuals(moved(share), theta))
+        value = target.smooth(x) + jnp.sum(residuals**2) / 2
+        return jnp.where(jnp.isfinite(value + target.penalty.value(x)), value, jnp.inf)
+
+    shares = jnp.array([0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001], signal.dtype)
+    energies = jax.lax.map(energy, shares)
+    return moved(shares[jnp.argmin(energies)]), energies[0] - jnp.min(energies)
+
+
+def _scales(
+    approximation: Approximation, found: Diagonalised, theta: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Estimate `Whitening.sd` of the flattened signal and `Whitening.smoothness`, from draws."""
+    multipliers, zero = approximation.hyperparameters.multipliers(0 * theta), 0 * found.scale
+
+    def sums_of_squares(deviation: VectorMap) -> tuple[jax.Array, jax.Array]:
+        def add(index: jax.Array, sums: tuple) -> tuple:
+            change = deviation(random_signs(jax.random.key(index), zero.shape, zero.dtype))
+            _, moved = jax.jvp(lambda v: approximation.residuals(v, theta), (zero,), (change,))
+            return optax.tree.add(sums, (change**2, jnp.stack([jnp.sum(r**2) for r in moved])))
+
+        return jax.lax.fori_loop(0, _NUM_DRAWS, add, (zero, 0 * multipliers[1:]))
+
+    squares, coupled = sums_of_squares(_colouring(approximation.signal, found, multipliers))
+    sd = jnp.sqrt(squares / _NUM_DRAWS)
+    _, independent = sums_of_squares(lambda white: sd * white)
+    return sd, jnp.where(independent > 0, jnp.sqrt(coupled / independent), 1)
