@@ -1,4 +1,4 @@
-"""Moves under a transform must keep the joint distribution of the position, the weight and the noise."""
+"""Moves under a transform must keep the joint law of the position, the weight and the noise."""
 
 import jax
 import jax.numpy as jnp
