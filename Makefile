@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 QUICK = tests/kernels/test_invariance.py tests/test_released.py tests/test_extending.py \
 	tests/test_tracing.py tests/penalties/test_refusals.py tests/prox
 
-.PHONY: demo test check notebooks lint site accelerators race
+.PHONY: demo test check soak notebooks lint site accelerators race
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
@@ -17,6 +17,12 @@ test: .venv-test/ready
 
 check: lint
 	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)
+
+# Small programs, each run once: compiling them is most of the time, so it is made quick.
+MINUTES ?= 60
+soak: .venv-test/ready
+	XLA_FLAGS="$${XLA_FLAGS---xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true}" \
+		.venv-test/bin/python -m tests.soak.run --minutes $(MINUTES) $(FLAGS)
 
 notebooks: .venv-test/ready
 	.venv-test/bin/jupyter-execute --inplace --timeout=-1 notebooks/*.ipynb

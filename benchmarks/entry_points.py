@@ -84,7 +84,9 @@ def _from_model(key: jax.Array, model: Model, noise: float) -> Drawn:
     from phmc_jax.interop.numpyro import from_model
 
     target = model.target
-    return _sample(key, from_model(_numpyro_model, {"x": target.penalty}, args=(target.args[0], noise)))
+    return _sample(
+        key, from_model(_numpyro_model, {"x": target.penalty}, args=(target.args[0], noise))
+    )
 
 
 def _mcmc(key: jax.Array, model: Model, noise: float, chain_method: str) -> Drawn:
@@ -126,7 +128,9 @@ def main() -> None:
         }
         row = {"problem": problem, "sample": medians.pop("sample")}
         others = list(entry_points("tv"))[1:]
-        rows.append(row | {k: f"{medians[k] / row['sample']:.0%}" if k in medians else "" for k in others})
+        rows.append(
+            row | {k: f"{medians[k] / row['sample']:.0%}" if k in medians else "" for k in others}
+        )
         print(rows[-1], flush=True)
     common.report(options.output / "entry_points", {"Slow ESS per 1000 gradients": rows})
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._labels import keeping_labels
 from phmc_jax._trees import Numeric, PyTree
 
 
@@ -90,11 +91,19 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_sparse(matrix: Any, name: str) -> Any:
-    """A sparse matrix as a BCOO, with its entries in NumPy if they came from SciPy."""
+    """A sparse matrix as a BCOO, in which no entry is repeated."""
     from jax.experimental import sparse
 
     if isinstance(matrix, sparse.JAXSparse):
-        return matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+        matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+        if not is_concrete(matrix) or (places := np.asarray(matrix.indices)).shape[1:] != (2,):
+            return matrix
+        is_inside = (places < matrix.shape).all(1)  # padding lies beyond the shape
+        if is_inside.all() and len(np.unique(places, axis=0)) == len(places):
+            return matrix
+        from scipy.sparse import coo_array
+
+        matrix = coo_array((np.asarray(matrix.data)[is_inside], places[is_inside].T), matrix.shape)
     entries = matrix.tocoo(copy=True)
     entries.sum_duplicates()
     indices = np.column_stack([entries.row, entries.col]).astype(np.int32)
@@ -114,6 +123,10 @@ def as_array(value: Any, name: str) -> Numeric:
     """A number or an array, from a list, a data frame or the like."""
     if isinstance(value, jax.Array) or type(value) in (bool, int, float):
         return without_wrapping(value)
+    if value is None and name == "weight":
+        raise TypeError(
+            "weight is None. To sample it, wrap the penalty in penalties.UnknownWeight."
+        )
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill or drop them first.")
     if not is_concrete(value):
@@ -131,7 +144,8 @@ def as_array(value: Any, name: str) -> Numeric:
             f"{name} must be a number or a rectangular array of numbers, "
             f"but got {type(value).__name__} ({error})."
         ) from None
-    return without_wrapping(array)
+    # Files such as FITS hold big-endian numbers, which JAX cannot take.
+    return without_wrapping(array.astype(array.dtype.newbyteorder("="), copy=False))
 
 
 def as_data(value: Any, name: str) -> Any:
@@ -146,7 +160,8 @@ def as_float(value: Any, name: str) -> Numeric:
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real arrays.")
     if isinstance(array, int | float):
         return float(array)
-    return array if is_floating(array) else array.astype(jax.dtypes.canonicalize_dtype(float))
+    array = array if is_floating(array) else array.astype(jax.dtypes.canonicalize_dtype(float))
+    return keeping_labels(array, value)
 
 
 def map_arrays(convert: Callable[[Any, str], Numeric], tree: PyTree, name: str) -> PyTree:

@@ -119,6 +119,7 @@ class Program:
     ) -> None:
         self._inlined = ("jit", *_CUSTOM_RULES) if is_flat else ()
         self._operations: list[_Operation] = []
+        self._references: list[int] = []
         self._literals: dict[int, Any] = {}
         self._num_slots = len(closed.in_avals)
         self._inputs = list(range(self._num_slots))
@@ -140,8 +141,11 @@ class Program:
 
     def _inline(self, closed: Any, inputs: list[int], constants: list[Array]) -> list[int]:
         def hoist(value: Any, aval: Any) -> int:
-            constants.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
             self._inputs.append(self._new_slot())
+            if isinstance(value, jax.Ref):  # each call gets a fresh one, which holds today's value
+                self._references.append(self._inputs[-1])
+                value = value[...]
+            constants.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
             return self._inputs[-1]
 
         def read(atom: Any, is_exponent: bool = False) -> int:
@@ -181,6 +185,7 @@ class Program:
     def __call__(self, *leaves: Any, apply: Callable[..., Sequence[Any]] = bind) -> PyTree:
         """Run it. Another ``apply`` in place of `bind` can follow what each operation does."""
         slots = self._literals | dict(zip(self._inputs, leaves, strict=True))
+        slots |= {slot: jax.new_ref(jax.numpy.asarray(slots[slot])) for slot in self._references}
         for equation, inputs, outputs in self._operations:
             slots.update(zip(outputs, apply(equation, [slots[k] for k in inputs]), strict=True))
         return self.result.unflatten(slots[slot] for slot in self._outputs)

@@ -73,7 +73,7 @@ def _linear(name: str, inputs: Sequence[Any]) -> jax.Array | None:
         return first * inputs[1] if name == "mul" else first / inputs[1]
     if name == "mul" and sums[0] is None:
         return inputs[0] * last
-    return sums[0] if name in ("reshape", "squeeze", "copy") else None
+    return sums[0] if name in ("reshape", "squeeze", "copy", "reduce_sum") else None
 
 
 def _classified(equation: Any, inputs: list[Any], value: jax.Array, x: jax.Array) -> _Varying:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
+from phmc_jax._labels import axis_labels, check_same_order
 from phmc_jax._tracing import Traced, equations, trace
 from phmc_jax._trees import (
     Node,
@@ -89,7 +90,7 @@ class Target(Node):
         """U(x), exactly."""
         x = _inputs.as_position(x)
         with jax.default_matmul_precision("highest"):
-            return self.smooth(x) + self.penalty(x)
+            return self.smooth(x) + matched(self.penalty, x).value(x)
 
     def __repr__(self) -> str:
         name = getattr(getattr(self.f, "func", None), "__name__", "f")
@@ -171,6 +172,10 @@ def check_is_target(target: Target) -> None:
 def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Target, PyTree]:
     """The target fitted to the position, both in their common floating type."""
     check_is_target(target)
+    labelled = named_leaves(target.penalty, "penalty") | named_leaves(position, name)
+    if labelled := {k: v for k, v in labelled.items() if axis_labels(v)}:
+        coords = {f"coords[{axis!r}]": (list(map(str, labels)),) for axis, labels in target.coords}
+        check_same_order(labelled | coords)
     given = _inputs.map_arrays(_inputs.as_array, position, name)
     position = _inputs.map_arrays(_inputs.as_float, given, name)
     if size(position) == 0:

@@ -13,7 +13,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, named_leaves, pick
 from phmc_jax.diagnostics.images import image_name
-from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.likelihood import Likelihood, log_noise_of
 from phmc_jax.target import Target, fit
 
 _NUM_REPLICATES = 4
@@ -150,7 +150,8 @@ def _figures(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     for axis in range(residuals.ndim):
         values, known = np.moveaxis(residuals, axis, 0), np.moveaxis(seen, axis, 0)
         pairs = known[1:] & known[:-1]
-        figures.append(np.sum((values[1:] * values[:-1])[pairs]) / max(pairs.sum(), 1) / square)
+        left, right = values[1:][pairs], values[:-1][pairs]
+        figures.append(left @ right / (np.linalg.norm(left) * np.linalg.norm(right) or 1))
     return np.array([square, *figures])
 
 
@@ -202,10 +203,14 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
     is_wrong_size = abs(np.log(ratio)) > max(np.log(_LARGEST_RATIO), chance)
     is_patterned = abs(correlation) > max(_LARGEST_CORRELATION, chance * np.sqrt(2))
     if is_wrong_size or is_patterned:
+        mends = ["Check the operator, its boundary and the family"]
+        is_noise_known = likelihood.noise is not None and log_noise_of(positions) is None
+        mends += ["pass noise=None"] * is_noise_known + ["lower the weight, or sample it"] * (
+            not result.weights
+        )
         _inputs.warn(
             f"The model does not fit: the residuals are {ratio:.3g} times as large as its noise, "
-            f"and neighbouring ones have a correlation of {correlation:.2f}. Check the operator, "
-            "its boundary and the family; pass noise=None; or lower the weight, or sample it."
+            f"and neighbouring ones have a correlation of {correlation:.2f}. {'; or '.join(mends)}."
         )
     return ResidualCheck(
         not (is_wrong_size or is_patterned), float(ratio), float(correlation), residuals[0]

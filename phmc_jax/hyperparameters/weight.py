@@ -5,7 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Numeric, PyTree, static
+from phmc_jax._trees import Numeric, PyTree, dtype_of, static
 from phmc_jax.hyperparameters.base import FIXED_TERM, Hyperparameter
 from phmc_jax.penalties.unknown_weight import UnknownWeight, unknown_weights
 from phmc_jax.target import Target
@@ -33,7 +33,7 @@ class Weight(Hyperparameter):
 
     def typical(self, target: Target, like: PyTree) -> Numeric:
         penalty, _ = self._penalty(target, like)
-        return jnp.log(penalty.shape / penalty.rate)
+        return jnp.log(jnp.asarray(penalty.shape / penalty.rate, dtype_of(like)))
 
     def energy(self, target: Target, like: PyTree, theta: jax.Array) -> jax.Array:
         penalty, _ = self._penalty(target, like)

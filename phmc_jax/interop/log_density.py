@@ -10,6 +10,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._trees import Numeric, PyTree, dtype_of, inner
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.potential import Potential
+from phmc_jax.kernels.rough import with_smooth_f
 from phmc_jax.target import Target, fit
 
 
@@ -64,6 +65,6 @@ def smoothed_log_density(target: Target, *, smoothing: Numeric) -> Callable[[PyT
     @lenient
     def log_density(x: PyTree) -> jax.Array:
         fitted, x = fit(target, x)
-        return _log_density(x, fitted, jnp.asarray(smoothing, dtype_of(x)))
+        return _log_density(x, with_smooth_f(fitted), jnp.asarray(smoothing, dtype_of(x)))
 
     return log_density

@@ -91,7 +91,7 @@ class PotentialEnvelope(Force):
                     self.lipschitz,
                     target.hessian_function,
                 )
-                return last.lookahead, last.gradient, last.lipschitz
+                return last.motion.lookahead, last.gradient, last.lipschitz
 
             point, gradient, curvature = jax.lax.cond(
                 is_isotropic, lambda: (x, gradient_of(x), isotropic_curvature), solve

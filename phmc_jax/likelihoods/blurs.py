@@ -174,6 +174,16 @@ class Blur(Operator):
         self.kernel, self.boundary = np.asarray(_inputs.finite(kernel, "kernel"), float), boundary
         if self.kernel.size < 2 or not self.kernel.any():
             raise ValueError("kernel needs several entries, and not only zeros.")
+        size, middle = np.abs(self.kernel), tuple(length // 2 for length in self.kernel.shape)
+        if max(size.shape) >= 5 and size.argmax() == 0 and size[middle] < size.max() / 2:
+            _inputs.warn(
+                f"kernel has its peak at its first entry, but its centre is at {list(middle)}, "
+                "so the image will be shifted. Centre it with numpy.fft.fftshift, or pad it."
+            )
+
+    def skipping(self, axis: int, ndim: int) -> Self:
+        is_spatial = axis < self.kernel.ndim < ndim
+        return self.replace(kernel=np.expand_dims(self.kernel, axis)) if is_spatial else self
 
     def _aligned(self, shape: Shape) -> np.ndarray:
         if self.kernel.ndim > len(shape):

@@ -177,9 +177,15 @@ class NegativeBinomial(Poisson):
             jnp.log1p(jnp.maximum(shortfall, -0.5)),
             jnp.log((size + observed) / (size + mean)),
         )
-        fit = (observed + size) * log_ratio + observed * (
-            predictor - jnp.log(jnp.maximum(observed, 1))
+        # The terms are grouped so that no two of the size of the counts cancel.
+        count = jnp.maximum(observed, 1)
+        excess = -shortfall * size / count
+        log_share = jnp.where(
+            excess > -0.5,
+            jnp.log1p(jnp.maximum(excess, -0.5)),
+            log_ratio + predictor - jnp.log(count),
         )
+        fit = size * log_ratio + observed * log_share
         errors = _stirling_error(size + observed) - _stirling_error(size)
         return jnp.log1p(observed / size) / 2 - errors - fit
 

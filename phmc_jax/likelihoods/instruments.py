@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.likelihoods.operators import Footprint, Operator, Shape, as_indicator
 
@@ -28,6 +29,14 @@ class Downsample(Operator):
     def __init__(self, factor: int | Sequence[int]) -> None:
         given: Any = factor if np.ndim(factor) else [factor] * 2
         self.factors = tuple(_inputs.count(each, "factor") for each in given)
+
+    def skipping(self, axis: int, ndim: int) -> Self:
+        is_spatial = axis < len(self.factors) < ndim
+        return (
+            self.replace(factors=(*self.factors[:axis], 1, *self.factors[axis:]))
+            if is_spatial
+            else self
+        )
 
     def _sides(self, shape: Shape) -> Shape:
         return (*self.factors, *[1] * len(shape))[: len(shape)]
@@ -92,6 +101,19 @@ class Fourier(Operator):
             raise ValueError(f"mask has shape {self.seen.shape}. Give it the image's, {shape}.")
         return self
 
+    def check(self, observed: Array) -> None:
+        # An image has most of its power at low frequencies, which here are put in the middle.
+        power = np.sum(np.abs(on_host(observed).reshape(-1, *self.seen.shape)) ** 2, 0)
+        power = power if self.centered else np.fft.fftshift(power)
+        low = np.ix_(*(np.abs(np.arange(n) - n // 2) <= n // 8 for n in power.shape))
+        if power.size >= 64 and np.fft.ifftshift(power)[low].sum() > max(
+            power.sum() / 2, 10 * power[low].sum()
+        ):
+            _inputs.warn(
+                "The data have most of their power where Fourier expects the highest frequencies. "
+                f"Pass centered={not self.centered}."
+            )
+
     def apply(self, signal: jax.Array) -> jax.Array:
         axes = tuple(range(-self.seen.ndim, 0))
         if self.coils is not None:
@@ -126,6 +148,10 @@ class InParts(Operator):
         like = jax.lax.complex(*like) if self.takes_parts else like
         back = self.inner.pull_back(jax.lax.complex(values[0], -values[1]), like)
         return jnp.stack([back.real, -back.imag]) if self.takes_parts else back
+
+    def check(self, observed: Array) -> None:
+        if self.observed_entries is not None:  # k-space
+            self.inner.check(np.hypot(*on_host(observed)))
 
     @property
     def is_periodic(self) -> bool:

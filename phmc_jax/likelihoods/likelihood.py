@@ -86,6 +86,12 @@ class Likelihood(Node):
         is_by_class = values.ndim > self.observed.ndim
         return values * (self.weights[..., None] if is_by_class else self.weights)
 
+    def _counted(self, predictor: jax.Array) -> jax.Array:
+        """Zero in the rows of weight zero, whose loss might otherwise overflow."""
+        if self.weights is None:
+            return predictor
+        return jnp.where(self._weighted(jnp.ones_like(predictor)) > 0, predictor, 0)
+
     def _pulled_back(self, values: jax.Array, position: PyTree) -> PyTree:
         signal = signal_in(position)
         slope = self.operator.pull_back(values, signal)
@@ -95,7 +101,7 @@ class Likelihood(Node):
         """Of each observation."""
         predictor = self.predictor(position) if predictor is None else predictor
         return self._weighted(
-            self.family.loss(predictor, self.observed, self.inverse_scale(position))
+            self.family.loss(self._counted(predictor), self.observed, self.inverse_scale(position))
         )
 
     def misfit(self, position: PyTree) -> jax.Array:
@@ -111,7 +117,7 @@ class Likelihood(Node):
     def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
         """Products with the Gauss–Newton Hessian in the signal."""
         family, scale = self.family, self.inverse_scale(position)
-        curvature = family.curvature(self.predictor(position), self.observed, scale)
+        curvature = family.curvature(self._counted(self.predictor(position)), self.observed, scale)
 
         def product(change: PyTree) -> PyTree:
             curved = self._weighted(family.curved(curvature, self.linear_part(change)))

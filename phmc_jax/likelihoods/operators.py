@@ -13,6 +13,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, Node, Numeric, PyTree, static
 
 Shape: TypeAlias = tuple[int, ...]
+_COMPOSES = "@ composes operators; to apply A to an image, write A(image)."
 
 
 class Footprint(NamedTuple):
@@ -64,6 +65,10 @@ class Operator(Node):
 
     def fitted(self, shape: Shape) -> "Operator":
         """Ready for signals of this shape; or an error if it cannot be."""
+        return self
+
+    def skipping(self, axis: int, ndim: int) -> "Operator":
+        """The same operator, for an image of ``ndim`` axes whose channels are along this one."""
         return self
 
     def input_shape(self, output_shape: Shape) -> Shape | None:
@@ -133,7 +138,29 @@ class Operator(Node):
         return jnp.conj(operator.pull_back(jnp.conj(data).astype(like.dtype), like))
 
     def __matmul__(self, other: Any) -> "Operator":
-        return Composition(self, as_operator(other))
+        inner = as_operator(other)
+        try:
+            if isinstance(inner, Matrix):
+                self.fitted(inner.matrix.shape[:1])
+        except ValueError as error:
+            raise TypeError(f"{_COMPOSES} As a matrix the array does not fit: {error}") from None
+        return Composition(self, inner)
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError(f"An operator is no array. {_COMPOSES}")
+
+    def __mul__(self, other: Any) -> "Operator":
+        raise TypeError(
+            "An operator cannot be multiplied. Scale its kernel, or compose it with a function: "
+            "A @ (lambda x: 100 * x)."
+        )
+
+    __rmul__ = __mul__
+
+    @property
+    def T(self) -> "Operator":
+        """There is none."""
+        raise AttributeError("An operator has no T. For its transpose, call A.adjoint(data).")
 
     def __rmatmul__(self, other: Any) -> "Operator":
         return Composition(as_operator(other), self)
@@ -200,9 +227,16 @@ class Mask(Identity):
     def __init__(self, mask: Any) -> None:
         self.seen = as_indicator(mask)
 
+    def skipping(self, axis: int, ndim: int) -> "Mask":
+        is_one_channel = self.seen.ndim == ndim - 1 and axis < ndim - 1
+        return self.replace(seen=np.expand_dims(self.seen, axis)) if is_one_channel else self
+
     def fitted(self, shape: Shape) -> "Mask":
         seen = self.seen[..., None] if self.seen.shape == shape[:-1] else self.seen
-        if seen.shape not in (shape, (*shape[:-1], 1)):
+        if seen.shape not in [
+            shape,
+            *((*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))),
+        ]:
             raise ValueError(
                 f"mask has shape {self.seen.shape}, but is applied to shape {shape}. Give it "
                 "one entry for each pixel."
@@ -264,7 +298,9 @@ def as_operator(operator: Any) -> Operator:
     matrix = _inputs.as_data(operator, "operator")
     entries = matrix.data if _inputs.is_sparse(matrix) else matrix
     if np.ndim(matrix) != 2 or not np.isfinite(entries).all():
-        raise ValueError("operator must be one of phmc.operators, a function, or a finite matrix.")
+        raise ValueError(
+            f"operator must be one of phmc.operators, a function, or a finite matrix. {_COMPOSES}"
+        )
     return Matrix(matrix)
 
 
@@ -289,9 +325,21 @@ class Composition(Operator):
         return between and self.inner.input_shape(between)
 
     def footprint(self, shape: Shape) -> Footprint | None:
-        inner = self.inner.footprint(shape)
-        outer = self.outer.footprint(output_of(self.inner, shape).shape)
-        return inner and outer and inner.then(outer)
+        between = output_of(self.inner, shape).shape
+        inner, outer = self.inner.footprint(shape), self.outer.footprint(between)
+        if inner is None or outer is None:
+            return None
+        # What wraps round a cropped image reaches across the margins too.
+        is_cropped = tuple(np.multiply(between, inner.stride)) != shape
+        return None if outer.wraps and is_cropped else inner.then(outer)
+
+    def skipping(self, axis: int, ndim: int) -> Operator:
+        return self.replace(
+            outer=self.outer.skipping(axis, ndim), inner=self.inner.skipping(axis, ndim)
+        )
+
+    def check(self, observed: Array) -> None:
+        self.outer.check(observed)
 
     @property
     def is_periodic(self) -> bool:

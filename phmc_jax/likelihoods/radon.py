@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._machine import available_memory
 from phmc_jax._platforms import by_platform
 from phmc_jax._trees import Array, Node, PyTree, static
 from phmc_jax.likelihoods.operators import Operator, Shape
 
 # A CPU adds up this many entries of every row in one pass, which keeps the sums in its cache.
 _AT_ONCE = 4
+# At each angle a pixel has about two entries, and building the two tables holds several copies.
+_BYTES_A_PIXEL = 150
 
 
 class SparseRows(Node):
@@ -116,9 +119,22 @@ class Radon(Operator):
     def fitted(self, shape: Shape) -> Operator:
         from scipy import sparse
 
-        if len(shape) != 2 or shape[0] != shape[1]:
+        if len(shape) != 2:
+            raise ValueError(
+                f"Radon takes one image, but got shape {shape}. For a stack, pass the function "
+                "jax.vmap(Radon(angles)) as the operator, with shape=."
+            )
+        if shape[0] != shape[1]:
             raise ValueError(f"Radon needs a square image, but got shape {shape}. Pad it.")
         width = shape[0] if self.circle else math.ceil(shape[0] * math.sqrt(2))
+        if (needed := _BYTES_A_PIXEL * shape[0] ** 2 * len(self.angles)) > (
+            room := available_memory()
+        ):
+            raise MemoryError(
+                f"Radon with {len(self.angles)} angles on {shape[0]}² pixels needs about "
+                f"{needed / 1e9:.3g} GB for its matrix, but {room / 1e9:.3g} GB is free. Bin the "
+                "detectors, use fewer angles, or pass a projector of your own as a function."
+            )
         by_angle = sparse.vstack(
             [_projection(shape[0], width, a) for a in np.radians(self.angles)], "csr"
         )

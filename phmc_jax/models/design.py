@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._labels import by_column
 from phmc_jax.models import tables
 from phmc_jax.models.labels import cells_of, classes_in, declared_order
 
@@ -114,6 +115,9 @@ def _matrix(X: Any) -> Any:
 def encode(X: Any, coding: Coding) -> Any:
     """The matrix of some rows. A table's columns are found by name, and others are ignored."""
     tables.refuse_traced(X, "X")
+    names = {column.name for column in coding.columns}
+    if hasattr(X, "to_frame") and hasattr(X, "iloc") and names and names <= set(map(str, X.index)):
+        X = X.to_frame().T.infer_objects()  # one row of a table
     frame = None if _inputs.is_sparse(X) else tables.as_frame(X, "X")
     if frame is not None and coding.columns:
         by_name = {str(series.name): series for series in frame.iter_columns()}
@@ -145,7 +149,46 @@ def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
     if not coding.width:
         raise ValueError("X has only factors of one level. Pass a covariate that varies.")
     check_rows(X, matrix.shape[0], y, "y")
+    if (
+        has_intercept
+        and matrix.shape[0] > 1
+        and (ones := np.flatnonzero(_equal_to(matrix, np.ones(matrix.shape[0])))).size
+    ):
+        _inputs.warn(
+            f"{_name_of(coding, ones[0])} is all ones, so the model has two intercepts, of which "
+            "one is penalised. Drop that column, or pass intercept=False."
+        )
     return matrix, coding
+
+
+def _name_of(coding: Coding, index: int) -> str:
+    return _title(coding.names[index]) if coding.names else f"Column {index} of X"
+
+
+def _equal_to(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """Which columns equal these values."""
+    if not _inputs.is_sparse(matrix):
+        return (matrix == values[:, None]).all(0)
+    rows, columns = np.asarray(matrix.indices).T
+    entries, width = np.asarray(matrix.data), matrix.shape[1]
+    agree = entries == values[rows].astype(entries.dtype)
+    counts = [
+        np.bincount(columns[(entries != 0) & each], minlength=width) for each in (agree, ~agree)
+    ]
+    return (counts[0] == np.count_nonzero(values)) & (counts[1] == 0)
+
+
+def warn_of_response(matrix: Any, coding: Coding, observed: np.ndarray, has_classes: bool) -> None:
+    """Warn if y is among the covariates, as it is or as the indicator of one of its classes."""
+    forms = (
+        [(observed == k).astype(float) for k in np.unique(observed)] if has_classes else [observed]
+    )
+    if len(observed) >= _FEWEST_FOR_NAMES and np.ptp(observed):
+        for index in np.flatnonzero(np.any([_equal_to(matrix, form) for form in forms], 0))[:1]:
+            _inputs.warn(
+                f"{_name_of(coding, index)} is y itself, so the fit is perfect and means nothing "
+                "(for labels, a separation). Drop that column."
+            )
 
 
 def check_rows(X: Any, count: int, values: Any, name: str) -> None:
@@ -168,6 +211,12 @@ def per_row(X: Any, count: int, values: Any, name: str) -> np.ndarray | None:
         return None if values is None else np.full(count, _inputs.finite(values, name))
     check_rows(X, count, values, name)
     return tables.vector(tables.numbers(values, name), name)
+
+
+def aligned(penalty: Any, coding: Coding) -> Any:
+    """A penalty whose labelled arrays are in the order of the matrix's columns."""
+    columns = [column.name for column in coding.columns]
+    return by_column(penalty, columns, coding.names, coding.sources) if coding.names else penalty
 
 
 def weight_by_name(weight: Any, coding: Coding) -> Any:

@@ -1,5 +1,6 @@
 """Generalised linear models with a penalty."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._labels import check_same_order
 from phmc_jax._trees import Array, Node, Numeric, PyTree
 from phmc_jax.likelihoods.counts import NegativeBinomial
 from phmc_jax.likelihoods.likelihood import LOG_DISPERSION, LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import Design
-from phmc_jax.models.design import Coding, design, per_row, weight_by_name
+from phmc_jax.models.design import (
+    Coding,
+    aligned,
+    design,
+    per_row,
+    warn_of_response,
+    weight_by_name,
+)
 from phmc_jax.models.model import Model, as_given, inside, keeps_shards, weighted
-from phmc_jax.models.readers import Regression
+from phmc_jax.models.readers import Regression, row_labels
 from phmc_jax.models.responses import FAMILIES, Response, read_response
 from phmc_jax.penalties import L1, GroupLasso, Penalty, UnknownWeight
 from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.rescaled import rescaled
+from phmc_jax.penalties.unknown_weight import with_default_rate
 from phmc_jax.target import Target
 
 _INTERCEPT_PRIOR_SD = 10.0  # in units of the predictor's scale
@@ -50,9 +60,11 @@ def _moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray
         variances = shares @ (X - means) ** 2
     else:
         (rows, columns), entries = np.asarray(X.indices).T, np.asarray(X.data, float)
-        shares, width = np.append(shares, 0)[rows], X.shape[1]  # BCOO pads beyond its shape
-        means, squares = (np.bincount(columns, shares * entries**k, width)[:width] for k in (1, 2))
-        variances = squares - means**2
+        total = functools.partial(np.bincount, columns, minlength=X.shape[1])
+        means = total(shares[rows] * entries)
+        # The share of the rows that hold no entry must be exactly zero for a full column.
+        absent = (1 - total(shares[rows])) * (total(shares[rows] > 0) < np.count_nonzero(shares))
+        variances = total(shares[rows] * (entries - means[columns]) ** 2) + absent * means**2
     return means, np.sqrt(np.where(variances > (1e-13 * means) ** 2, variances, 0))
 
 
@@ -88,7 +100,7 @@ def _penalty(
             "penalty must be one of phmc.penalties, and carries its own weight: leave out weight=, "
             "and wrap it in UnknownWeight to sample that."
         )
-    return _grouped(penalty, coding, shape)
+    return _grouped(with_default_rate(aligned(penalty, coding), unit), coding, shape)
 
 
 def _free_leaves(response: Response, level: Any, noise_level: float | None) -> dict[str, Any]:
@@ -149,11 +161,16 @@ def glm(
     """
     matrix, coding = design(X, y, intercept)
     rows = {"offset": offset, "sample_weight": sample_weight, "trials": trials}
+    check_same_order({k: v for k, v in (rows | {"y": y}).items() if hasattr(v, "iloc")})
     offset, weights, trials = (per_row(X, matrix.shape[0], v, k) for k, v in rows.items())
     if weights is not None and not _inputs.non_negative(weights, "sample_weight").any():  # type: ignore[union-attr]
         raise ValueError("sample_weight is zero in every row.")
     options = {"noise": noise, "dof": dof, "quantile": quantile, "positive": positive}
-    response = read_response(family, y, offset, trials=trials, **options)
+    response = read_response(family, y, offset, weights, trials=trials, **options)
+    if noise is None:
+        warn_of_response(
+            matrix, coding, response.observed, bool(response.classes or response.caption)
+        )
 
     means, sds = _moments(matrix, weights)
     shape = (coding.width, *np.shape(response.level))
@@ -191,5 +208,5 @@ def glm(
         dims=dims,
         coords={axis: labels for axis, labels in coords.items() if labels},
     )
-    target = target.replace(about=Regression(coding), caption=response.caption)
+    target = target.replace(about=Regression(coding, row_labels(X, y)), caption=response.caption)
     return Model(target, {"beta": beta} | free)

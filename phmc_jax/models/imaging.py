@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phmc_jax._labels import check_same_order
 from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
@@ -70,11 +71,8 @@ def _with_holes(observed: Any, mask: Any) -> _Data:
 def _total_variation(
     image: np.ndarray, isotropic: bool, channel_axis: int | None
 ) -> Callable[[Numeric], Penalty]:
-    if channel_axis is None and image.ndim == 3 and image.shape[-1] in (3, 4):
-        raise ValueError(
-            f"An array of shape {image.shape} looks like a colour image. Pass channel_axis=-1; "
-            "or, if it is a volume, move its short axis to the front."
-        )
+    if channel_axis is None:
+        tables.refuse_colour(image.shape)
     return lambda weight: TotalVariation(weight, isotropic, channel_axis=channel_axis)
 
 
@@ -93,7 +91,8 @@ def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric 
         >>> low_rank_denoising(np.eye(3), weight=1.0, noise=0.1).initial_position.shape
         (3, 3)
     """
-    return _model(_whole(tables.numbers(observed, "observed")), NuclearNorm, weight, noise)
+    target, start = _model(_whole(tables.numbers(observed, "observed")), NuclearNorm, weight, noise)
+    return Model(target.replace(**tables.labels_of_matrix(observed)), start)
 
 
 def matrix_completion(
@@ -120,12 +119,12 @@ def matrix_completion(
         >>> matrix_completion([[1.0, np.nan], [-2.0, 1.0]], weight=1.0, noise=0.1)[1].tolist()
         [[1.0, 0.0], [-2.0, 1.0]]
     """
-    data = _with_holes(observed, mask)
-    if not intercept:
-        return _model(data, NuclearNorm, weight, noise)
-    level = float(data.start.mean())
-    data = _Data(data.observed, WithLevel(data.operator), data.start - level)
-    return _model(data, NuclearNorm, weight, noise, free={"intercept": level})
+    data, free = _with_holes(observed, mask), {}
+    if intercept:
+        free["intercept"] = level = float(data.start.mean())
+        data = _Data(data.observed, WithLevel(data.operator), data.start - level)
+    target, start = _model(data, NuclearNorm, weight, noise, free=free)
+    return Model(target.replace(**tables.labels_of_matrix(observed)), start)
 
 
 @keeps_shards
@@ -258,9 +257,12 @@ def trend_filtering(
         (4,)
     """
     values = tables.vector(tables.numbers(observed, "observed", missing_allowed=True), "observed")
+    check_same_order(
+        {"observed": observed, "positions": positions} if hasattr(positions, "iloc") else {}
+    )
     if positions is None:
         tables.check_spacing(observed, "observed")
-    trend = Trend.of(positions, len(values), order)
+    trend = Trend.of(positions, len(values), order, tables.runs_backward(observed))
     places, data, seen = (
         None if positions is None else np.array(trend.places),
         _whole(values),

@@ -10,6 +10,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
+from phmc_jax._labels import check_same_order
 from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._tracing import trace_linear
 from phmc_jax._trees import Numeric, PyTree, inner, largest, probe
@@ -27,15 +28,16 @@ from phmc_jax.likelihoods.operators import (
     signal_shape,
 )
 from phmc_jax.models import tables
-from phmc_jax.models.model import Model, as_given, inside, keeps_shards, noise_argument
+from phmc_jax.models.model import Model, as_given, inside, keeps_shards, noise_argument, spread
 from phmc_jax.models.readers import Reader, draws_of
 from phmc_jax.models.responses import counts
-from phmc_jax.penalties import NonNegative, Penalty
+from phmc_jax.penalties import NonNegative, Penalty, TotalVariation
 from phmc_jax.penalties.approximation import flat_prior_residual, is_guessed
 from phmc_jax.penalties.base import as_penalty, matched
 from phmc_jax.penalties.bounds import is_constrained
-from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.core import Term, descendants
 from phmc_jax.penalties.modulus import on_modulus
+from phmc_jax.penalties.unknown_weight import with_default_rate
 from phmc_jax.prox.conjugate import conjugate_gradients, ratio
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target, cast_floats
@@ -43,6 +45,8 @@ from phmc_jax.target import Target, cast_floats
 _FAMILIES = {"gaussian": Gaussian(), "laplace": Kinked(1.0, 1.0), "poisson": Photons()}
 # Stopping this early keeps the noise out of the start.
 _START_ITERATIONS = 8
+# A smaller imaginary share of a back-projection may be noise.
+_LEAST_PHASE = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +131,33 @@ def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> ja
     return conjugate_gradients(curve, x, residual, lambda r: largest(r) > floor, _START_ITERATIONS)
 
 
+def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list[jax.Array]:
+    def back_projected(data: jax.Array) -> tuple[jax.Array, jax.Array]:
+        image = jnp.conj(operator.pull_back(jnp.conj(data), like + 0j))
+        unit = image / jnp.max(jnp.abs(image))
+        return image, jnp.sqrt(
+            jnp.sum((jnp.abs(unit) * unit.imag) ** 2) / jnp.sum(jnp.abs(unit) ** 4)
+        )
+
+    image, share = back_projected(jax.lax.complex(*parts))
+    return [share, back_projected(operator.apply(jnp.abs(image)))[1]]
+
+
+def _warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Compare the imaginary part of the back-projection with the one that a real image gives."""
+    like = np.zeros(shape, jax.dtypes.canonicalize_dtype(float))
+    try:
+        arguments = cast_floats((operator, np.stack([values.real, values.imag])), like.dtype)
+        share, expected = Compiled(_phase_shares, light=True)(*arguments, like)
+    except (TypeError, ValueError):  # a function of the user's may take real images only
+        return
+    if share > _LEAST_PHASE + 2 * expected:
+        _inputs.warn(
+            "The data seem to come from an image with a phase, as complex coil maps leave one, but "
+            "the model's image is real. Pass complex_image=True, or False to insist."
+        )
+
+
 def _check_operator(
     operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
 ) -> None:
@@ -190,6 +221,9 @@ def inverse_problem(
     if family not in _FAMILIES:
         raise ValueError(f"family must be one of {', '.join(_FAMILIES)}, but got {family!r}.")
     tables.refuse_traced(observed, "observed")
+    check_same_order(
+        {"observed": observed, "background": background} if hasattr(background, "iloc") else {}
+    )
     observed = on_host(observed) if is_sharded(observed) else observed
     has_phase, is_poisson = np.iscomplexobj(observed), family == "poisson"
     if has_phase:
@@ -197,7 +231,12 @@ def inverse_problem(
     else:
         values = tables.numbers(observed, "observed", missing_allowed=True)
     operator, term = as_operator(operator), as_penalty(penalty)
+    variations = [each for each in descendants(term) if isinstance(each, TotalVariation)]
+    for axis in {each.channel_axis for each in variations} - {None}:
+        operator = operator.skipping(axis % values.ndim, values.ndim)  # type: ignore[operator]
     shape = signal_shape(operator, values.shape, shape)
+    if any(each.channel_axis is None and each.axes is None for each in variations):
+        tables.refuse_colour(shape)
     operator, dtype = operator.fitted(shape), jax.dtypes.canonicalize_dtype(float)
     turns_phase = jnp.iscomplexobj(output_of(operator, shape))
     is_complex = (has_phase and not turns_phase) if complex_image is None else bool(complex_image)
@@ -211,6 +250,8 @@ def inverse_problem(
     if is_poisson and (has_phase or noise is not None):
         raise ValueError("Poisson counts are real, and have no noise level. Leave out noise=.")
     values = _seen_data(values, operator)
+    if turns_phase and complex_image is None:
+        _warn_of_phase(operator, values, shape)
     operator = _traced(
         operator, jax.ShapeDtypeStruct(shape, np.result_type(dtype, 1j if is_complex else 0.0))
     )
@@ -235,6 +276,7 @@ def inverse_problem(
         Compiled(_back_projection)(*cast_floats((operator, signal), dtype), like), float
     )
     start = inside(term, np.maximum(start, np.abs(start).mean() / 20 or 1) if is_poisson else start)
+    term = with_default_rate(term, spread(start) / 100)  # type: ignore[assignment]
     data = values if seen is None else values[np.broadcast_to(seen > 0, values.shape)]
     level = None if is_poisson else noise_argument(noise, data)
     likelihood = Likelihood(_FAMILIES[family], operator, values, level, seen, background)

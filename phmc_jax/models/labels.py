@@ -76,6 +76,8 @@ def binary(y: Any, positive: Any) -> tuple[np.ndarray, Any]:
             "Merge or drop the others, or use glm with family='multinomial'."
         )
     if positive is None:
+        if any(isinstance(label, float | np.floating) and label % 1 for label in found):
+            raise ValueError(f"y holds the fractions {found}, and no labels. Pass zeros and ones.")
         if len(found) == 1 and found[0] not in (-1, 0, 1):
             raise ValueError(f"y holds only {found[0]!r}. Say with positive= which label is 1.")
         positive = found[1] if len(found) == 2 else 1

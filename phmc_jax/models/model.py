@@ -1,16 +1,18 @@
 """What the ready models share: the result type, the prior on the weight, and the noise level."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import numpy as np
+from jax.extend.core import take_current_trace
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
 from phmc_jax._shards import is_sharded
-from phmc_jax._trees import Numeric, PyTree
+from phmc_jax._trees import Numeric, PyTree, named_leaves
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import Penalty, UnknownWeight
@@ -18,6 +20,7 @@ from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.polytope import check_polytope
+from phmc_jax.results.labels import labels_of
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target
 
@@ -25,7 +28,7 @@ P = ParamSpec("P")
 
 
 class Model(NamedTuple):
-    """A target and a start, so that ``sample(key, *model)`` works.
+    """A target and a start, which ``sample(key, model)`` takes together.
 
     Example:
         >>> target, start = phmc.models.lasso(np.eye(2), [1.0, 2.0], weight=1.0, noise=0.5)
@@ -52,6 +55,7 @@ class Model(NamedTuple):
         Returns:
             An array. Labels have the chance of each class, along a last axis if there are several.
         """
+        self._check_result(result)
         return self._reader.predict(self.target, result, X_new, offset, _generator(key))
 
     @lenient
@@ -65,7 +69,27 @@ class Model(NamedTuple):
         Returns:
             It adds ``log_likelihood``, ``posterior_predictive`` and ``observed_data``.
         """
+        self._check_result(result)
         return result._with_groups(*self._reader.groups(self.target, result, _generator(key)))
+
+    def _check_result(self, result: Result) -> None:
+        """Refuse the result of a model with other columns, leaves or labels of y."""
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"result must come from sample or load, but got {type(result).__name__}."
+            )
+        own, theirs = labels_of(self.target, result._layout, True), result._labels
+        leaves = [list(named_leaves(each)) for each in (result.positions, self.initial_position)]
+        pairs: list[tuple] = [
+            (own.coords[axis], theirs.coords[axis]) for axis in own.coords.keys() & theirs.coords
+        ]
+        pairs += [(own.caption, theirs.caption or own.caption), (leaves[1], leaves[0])]
+        for mine, other in pairs:
+            if mine != other:
+                raise ValueError(
+                    f"result is not from this model: it has {str(other)[:200]} where the model has "
+                    f"{str(mine)[:200]}. Use the model that was sampled."
+                )
 
     @property
     def _reader(self) -> Reader:
@@ -97,7 +121,13 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
                     return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
             return leaf
 
-        target, start = model = build(*args, **kwargs)
+        # Inside the caller's jit, data that are not traced can still be read and checked.
+        with (
+            take_current_trace()
+            if _inputs.is_concrete((args, kwargs))
+            else contextlib.nullcontext()
+        ):
+            target, start = model = build(*args, **kwargs)
         return (
             Model(target.replace(args=jax.tree.map(place, target.args)), start) if given else model
         )
@@ -127,9 +157,13 @@ def weighted(build: Callable[[Numeric], Penalty], weight: Numeric | None, unit: 
     return UnknownWeight(build(1.0), rate=unit) if weight is None else build(weight)
 
 
-def spread(values: np.ndarray) -> float:
+def spread(values: np.ndarray, weights: np.ndarray | None = None) -> float:
     """The scale of the data, which sets the units of default priors."""
-    return float(np.std(values)) or float(np.abs(values).max()) or 1.0
+    if weights is None:
+        return float(np.std(values)) or float(np.abs(values).max()) or 1.0
+    values, weights = values[weights > 0], weights[weights > 0]
+    squares = (values - np.average(values, weights=weights)) ** 2
+    return float(np.average(squares, weights=weights) ** 0.5) if np.ptp(values) else spread(values)
 
 
 def noise_argument(noise: Numeric | None, observed: np.ndarray) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,16 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._compiling import Compiled
-from phmc_jax._inputs import warn
+from phmc_jax._machine import available_memory
 from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.operators import Design, Mask
+from phmc_jax.likelihoods.operators import Design
+from phmc_jax.models import checks
 from phmc_jax.models.design import Coding, encode, per_row
-from phmc_jax.penalties import NuclearNorm
-from phmc_jax.penalties.core import descendants
 from phmc_jax.results.collector import row_bytes
-from phmc_jax.results.memory import available_memory
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
@@ -35,9 +34,7 @@ class Groups(NamedTuple):
 
 
 def draws_of(result: Result) -> PyTree:
-    """Or an error that says how to get them."""
-    if not isinstance(result, Result):
-        raise TypeError(f"result must come from sample or load, but got {type(result).__name__}.")
+    """The draws, or an error that says how to get them."""
     result._need_draws("A prediction or a log-likelihood")
     return result.draws
 
@@ -84,34 +81,24 @@ def _pointwise(likelihood: Likelihood, constants: Any, draws: PyTree) -> tuple[j
     return jax.vmap(one)(draws)
 
 
+def varies(logs: np.ndarray) -> np.ndarray:
+    """Which log-likelihoods differ between draws. If none does, all count."""
+    differ = logs.max((0, 1)) > logs.min((0, 1))
+    return differ | ~differ.any()
+
+
+def _plain(label: Any) -> Any:
+    return label if isinstance(label, int | float) else str(label)
+
+
+def row_labels(*tables: Any) -> Any:
+    """The index of the first that has one."""
+    return next((each.index for each in tables if hasattr(each, "iloc")), None)
+
+
 def _likelihood(target: Target) -> Likelihood:
     assert target.likelihood is not None
     return on_host(target.likelihood)
-
-
-def _check_mean_level(target: Target, result: Result) -> None:
-    """The nuclear norm shrinks a matrix's mean level like all else, most of all in its holes."""
-    if not any(isinstance(term, NuclearNorm) for term in descendants(target.penalty)):
-        return
-    if target.likelihood is None or not isinstance(
-        (likelihood := _likelihood(target)).operator, Mask
-    ):
-        return
-    is_seen, x = (
-        np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape),
-        result.positions,
-    )
-    if is_seen.all():
-        return
-    seen, filled = likelihood.observed[is_seen], (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
-    shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())
-    chance = 3 * seen.std() / np.sqrt(min(seen.size, filled.shape[1]))
-    if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
-        warn(
-            f"The model misses the matrix's mean level: its holes average {filled.mean():.3g}, but "
-            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so subtract the "
-            "mean from the data, or use matrix_completion with intercept=True."
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +107,17 @@ class Reader:
 
     def check(self, target: Target, result: Result) -> None:
         """Warn if the model does not suit its data. `sample` calls this when it has finished."""
-        _check_mean_level(target, result)
+        if target.likelihood is not None:
+            checks.check_mean_level(target, likelihood := _likelihood(target), result)
+            checks.check_noise_level(target, likelihood, result)
+            checks.check_separation(likelihood, result)
+
+    def rows(self, target: Target, shape: tuple[int, ...]) -> list:
+        """A label for each observation, in the order of the flattened data."""
+        coords = [dict(target.coords).get(axis, ()) for axis in dict(target.dims).get("x", ())]
+        is_labelled = tuple(map(len, coords)) == shape
+        places = itertools.product(*(coords if is_labelled else map(range, shape)))
+        return [_plain(each[0]) if len(each) == 1 else ", ".join(map(str, each)) for each in places]
 
     def positions(self, result: Result) -> PyTree:
         """The draws, as positions."""
@@ -151,21 +148,30 @@ class Reader:
             [family.simulate(generator, *c) for c in zip(means, scales, strict=True)]
         )
         observed = observed.astype(simulated.dtype)
-        seen = (
-            likelihood.operator.observed_entries
-            if likelihood.weights is None
-            else likelihood.weights
+        # LOO cannot weigh a constant, as from a hole, a row of no trials or an empty ray.
+        counts, rows = (
+            varies(logs),
+            self.rows(target, observed.shape) if observed.ndim == 1 else None,
         )
-        if seen is not None and not np.all(seen):
-            seen = np.broadcast_to(seen > 0, observed.shape)
-            logs, simulated, observed = logs[:, :, seen], simulated[:, :, seen], observed[seen]
+        if not counts.all():
+            logs, simulated, observed = (
+                logs[:, :, counts],
+                simulated[:, :, counts],
+                observed[counts],
+            )
+            rows = list(itertools.compress(self.rows(target, counts.shape), counts.ravel()))
         found = {
             "log_likelihood": logs,
             "posterior_predictive": simulated,
             "observed_data": observed,
         }
-        dims = {"y": ["row"]} if observed.ndim == 1 else {}
-        return Groups({name: {"y": values} for name, values in found.items()}, dims, {})
+        axis = "entry" if "row" in dict(target.coords) else "row"
+        dims = {"y": [axis]} if observed.ndim == 1 else {}
+        return Groups(
+            {name: {"y": values} for name, values in found.items()},
+            dims,
+            {axis: rows} if rows else {},
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,6 +179,12 @@ class Regression(Reader):
     """Codes new rows as the old ones were."""
 
     coding: Coding
+    index: Any = dataclasses.field(default=None, compare=False)  # of the user's rows
+
+    def rows(self, target: Target, shape: tuple[int, ...]) -> list:
+        if self.index is None or not self.index.is_unique:
+            return list(range(shape[0]))
+        return list(map(_plain, self.index.tolist()))
 
     def predict(
         self, target: Target, result: Result, new: Any, offset: Any, generator: np.random.Generator

@@ -18,10 +18,10 @@ from phmc_jax.likelihoods.families import Gaussian, StudentT
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import Design
 from phmc_jax.models import tables
-from phmc_jax.models.design import Coding, design, weight_by_name
+from phmc_jax.models.design import design, warn_of_response, weight_by_name
 from phmc_jax.models.labels import binary
 from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
-from phmc_jax.models.readers import Regression
+from phmc_jax.models.readers import Regression, row_labels
 from phmc_jax.penalties import L1
 from phmc_jax.penalties.base import matched
 from phmc_jax.target import Target
@@ -52,12 +52,12 @@ def _sizes(X: Any) -> tuple[float, np.ndarray]:
 def _regression(
     likelihood: Callable[..., Likelihood],
     args: tuple[Any, ...],
-    coding: Coding,
+    reader: Regression,
     weight: Numeric | None,
     response_scale: float,
     free: dict[str, float],
 ) -> Model:
-    X, names, weight = args[0], coding.names, weight_by_name(weight, coding)
+    X, names, weight = args[0], reader.coding.names, weight_by_name(weight, reader.coding)
     overall, squares = _sizes(X)
     penalty = weighted(L1, weight, response_scale / overall / 100)
     # With an unknown weight the origin is a narrow spike of the prior, so the start avoids it.
@@ -72,7 +72,7 @@ def _regression(
     )
     position = {"beta": beta} | free
     matched(target.penalty, jax.tree.map(np.asarray, position))
-    return Model(target.replace(about=Regression(coding)), position)
+    return Model(target.replace(about=reader), position)
 
 
 def _with_noise(
@@ -84,13 +84,15 @@ def _with_noise(
     intercept: bool,
     *rest: Numeric,
 ) -> Model:
+    rows = row_labels(X, y)
     X, coding = design(X, y, intercept)
     y = tables.vector(tables.numbers(y, "y"), "y")
     free = {"intercept": float(np.median(y))} if intercept else {}
     if noise is None:
+        warn_of_response(X, coding, y, has_classes=False)
         free[LOG_NOISE] = float(np.log(spread(y)))
     args = (X, y, noise_argument(noise, y), *rest)
-    return _regression(likelihood, args, coding, weight, spread(y), free)
+    return _regression(likelihood, args, Regression(coding, rows), weight, spread(y), free)
 
 
 @keeps_shards
@@ -168,12 +170,16 @@ def logistic_regression(
         >>> logistic_regression(*phmc.models.datasets.pima(), weight=1.0)[1]["beta"].shape
         (7,)
     """
+    rows = row_labels(X, y)
     X, coding = design(X, y, intercept)
     outcomes, positive = binary(y, positive)
+    warn_of_response(X, coding, outcomes, has_classes=True)
     if intercept and np.ptp(outcomes) == 0:
         raise ValueError("y has one label only, so a free intercept runs off. Leave it out.")
     free = {"intercept": 0.0} if intercept else {}
-    target, start = _regression(_logistic, (X, outcomes), coding, weight, 1.0, free)
+    target, start = _regression(
+        _logistic, (X, outcomes), Regression(coding, rows), weight, 1.0, free
+    )
     return Model(
         target.replace(caption=f"log odds of y = {'1' if positive == 1 else positive}"), start
     )

@@ -8,7 +8,7 @@ from phmc_jax import _inputs
 from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial, NegativeBinomial, Poisson
 from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT
 from phmc_jax.models import tables
-from phmc_jax.models.labels import binary, read_labels
+from phmc_jax.models.labels import binary, cells_of, read_labels
 from phmc_jax.models.model import spread
 
 # Each family, with the options that it takes.
@@ -47,31 +47,58 @@ def counts(values: np.ndarray, name: str) -> np.ndarray:
     return values
 
 
-def _log_odds(successes: np.ndarray, trials: np.ndarray) -> float:
-    return float(np.log((successes.sum() + 0.5) / ((trials - successes).sum() + 0.5)))
+def _log_odds(successes: np.ndarray, trials: np.ndarray, weights: Any) -> float:
+    return float(
+        np.log(((weights * successes).sum() + 0.5) / ((weights * (trials - successes)).sum() + 0.5))
+    )
 
 
-def _binomial(y: Any, trials: np.ndarray | None) -> Response:
+def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> float:
+    """With whole weights it is NumPy's quantile of the values repeated that often."""
+    if weights is None:
+        return np.quantile(values, share)
+    order = [row for row in np.argsort(values) if weights[row] > 0]
+    ends, widths = np.cumsum(weights[order]), weights[order]
+    places = np.column_stack([ends - widths, ends - np.minimum(widths, 1)]).ravel()
+    return float(np.interp(share * places[-1], places, np.repeat(values[order], 2)))
+
+
+def _binomial(y: Any, trials: np.ndarray | None, weights: Any) -> Response:
     successes = counts(tables.numbers(y, "y"), "y")
     if trials is None:
         successes, trials = successes[:, 0], successes.sum(1)
     successes = tables.vector(successes, "y")
     if (successes > counts(trials, "trials")).any():
         raise ValueError(f"y is above trials at index {np.argmax(successes > trials)}. Swap them?")
-    return Response(Binomial(trials), successes, _log_odds(successes, trials))
+    return Response(Binomial(trials), successes, _log_odds(successes, trials, weights))
 
 
-def _classes(y: Any) -> Response:
+def _labels(y: Any, positive: Any, is_binomial: bool, weights: Any) -> Response:
+    try:
+        found = read_labels(y)[1]
+        are_counts = not isinstance(found[0], str) and {*found} - {-1, 0, 1} and found != [1, 2]
+        if is_binomial and positive is None and are_counts:
+            raise ValueError(f"y holds {found[:5]}, which do not look like two labels.")
+        ones, positive = binary(y, positive)
+    except ValueError as error:
+        raise ValueError(f"{error} For counts of successes, pass trials=.") from None
+    caption = f"log odds of y = {'1' if positive == 1 else positive}"
+    return Response(Bernoulli(), ones, _log_odds(ones, 1 + 0 * ones, weights), 1, caption)
+
+
+def _classes(y: Any, weights: np.ndarray | None) -> Response:
     labels, classes = read_labels(y)
     if not 1 < len(classes) <= max(len(labels) / 2, 10):
         raise ValueError(f"y has {len(classes)} classes in {len(labels)} rows. Pass its labels.")
     numbers = {label: number for number, label in enumerate(classes)}
     codes = np.array([numbers[label] for label in labels])
-    logs = np.log(np.bincount(codes))
+    logs = np.log(np.bincount(codes, weights))
     return Response(Multinomial(), codes.astype(float), logs - logs.mean(), classes=classes)
 
 
-def read_response(name: str, y: Any, offset: np.ndarray | None, **options: Any) -> Response:
+def read_response(
+    name: str, y: Any, offset: np.ndarray | None, weights: np.ndarray | None, **options: Any
+) -> Response:
     """``options`` holds those of all families, with None for each that is not given."""
     if name not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(FAMILIES)}, but got {name!r}.")
@@ -79,26 +106,37 @@ def read_response(name: str, y: Any, offset: np.ndarray | None, **options: Any) 
         k for k, value in options.items() if value is not None and k not in FAMILIES[name]
     ]:
         raise ValueError(f"The family {name!r} has no {extra[0]}. Leave it out.")
-    shift = 0.0 if offset is None else offset
+    if weights is not None and not weights.all():
+        # Rows that do not count may hold anything, so they take the response of one that does.
+        rows = np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0))
+        y, options["trials"] = (
+            tables.taken(y, rows),
+            None if options["trials"] is None else options["trials"][rows],
+        )
+    shift, times = 0.0 if offset is None else offset, 1 if weights is None else weights
     if name == "multinomial":
         if offset is not None:
             raise ValueError("An offset that all classes share changes nothing. Leave it out.")
-        return _classes(y)
-    if name == "binomial" and (options["trials"] is not None or np.shape(y)[1:] == (2,)):
-        response = _binomial(y, options["trials"])
-        return response._replace(level=response.level - np.mean(shift))
+        return _classes(y, weights)
     if name in ("bernoulli", "binomial"):
-        try:
-            ones, positive = binary(y, options["positive"])
-        except ValueError as error:
-            raise ValueError(f"{error} For counts of successes, pass trials=.") from None
-        caption = f"log odds of y = {'1' if positive == 1 else positive}"
-        return Response(
-            Bernoulli(), ones, _log_odds(ones, 1 + 0 * ones) - np.mean(shift), 1, caption
+        if name == "binomial" and (options["trials"] is not None or np.shape(y)[1:] == (2,)):
+            response = _binomial(y, options["trials"], times)
+        else:
+            response = _labels(y, options["positive"], name == "binomial", times)
+        return response._replace(
+            level=response.level - (0 if offset is None else np.average(offset, weights=weights))
         )
+    if (series := tables.as_series(y)) is not None or np.asarray(y).dtype.kind in "OUST":
+        cells = np.ravel(np.array(y, object) if series is None else cells_of(series))
+        if all(isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells):
+            raise TypeError(
+                f"y holds labels such as {cells[0]!r}. Pass family='bernoulli' or 'multinomial'."
+            )
     values = tables.vector(tables.numbers(y, "y"), "y")
     if name in ("poisson", "negative_binomial"):
-        level = np.log(counts(values, "y").sum() + 0.5) - np.logaddexp.reduce(shift + 0 * values)
+        with np.errstate(divide="ignore"):
+            exposure = np.logaddexp.reduce(shift + np.log(times + 0 * values))
+        level = np.log((times * counts(values, "y")).sum() + 0.5) - exposure
         return Response(Poisson() if name == "poisson" else NegativeBinomial(), values, level)
     family: Family = Gaussian()
     share = 0.5 if options["quantile"] is None else options["quantile"]
@@ -109,4 +147,6 @@ def read_response(name: str, y: Any, offset: np.ndarray | None, **options: Any) 
         if _inputs.positive_number(share, "quantile") >= 1:
             raise ValueError(f"quantile must be below 1, such as 0.9, but got {share}.")
         family = Kinked(float(share), 1 - float(share))
-    return Response(family, values, np.quantile(values - shift, share), spread(values - shift))
+    return Response(
+        family, values, _quantile(values - shift, share, weights), spread(values - shift, weights)
+    )

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._labels import check_same_order
 from phmc_jax._shards import is_sharded, on_host
 
 _ENCODE = "If it holds categories, pass X as a table in which that column is categorical"
@@ -18,10 +19,32 @@ _READ_AGAIN = (
 )
 
 
+def _with_plain_categories(values: Any) -> Any:
+    """A pandas object, with each Arrow-backed categorical column as pandas' own."""
+
+    def is_arrow(dtype: Any) -> bool:
+        return hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered")
+
+    if not hasattr(values, "iloc") or not any(map(is_arrow, np.atleast_1d(values.dtypes))):
+        return values
+    if values.ndim == 2:
+        return values.apply(_with_plain_categories)
+    return (
+        sys.modules["pyarrow"].array(values).to_pandas().set_axis(values.index).rename(values.name)
+    )
+
+
 def as_frame(values: Any, name: str) -> Any:
     """A narwhals frame, or None if the values are no table and no series."""
     if nw.dependencies.is_polars_lazyframe(values):
         raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
+    if type(values).__name__ == "RecordBatch":
+        values = sys.modules["pyarrow"].Table.from_batches([values])
+    if (pandas := sys.modules.get("pandas")) is not None:
+        is_array = isinstance(
+            values, pandas.api.extensions.ExtensionArray | pandas.CategoricalIndex
+        )
+        values = _with_plain_categories(pandas.Series(values) if is_array else values)
     values = values.combine_chunks() if nw.dependencies.is_pyarrow_table(values) else values
     if hasattr(values, "columns"):
         names = Counter(map(str, getattr(values, "column_names", None) or values.columns))
@@ -29,12 +52,14 @@ def as_frame(values: Any, name: str) -> Any:
             raise ValueError(f"{name} has several columns called {repeated[0]!r}. Rename them.")
     elif type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
         values = sys.modules["pyarrow"].chunked_array([values])
-    elif hasattr(values, "categories"):
-        values = sys.modules["pandas"].Series(values)
     found = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(found, nw.Series):
         return found.alias("0" if found.name in (None, "") else found.name).to_frame()
-    return found if isinstance(found, nw.DataFrame) else None
+    if not isinstance(found, nw.DataFrame):
+        return None
+    # A pandas index that was saved as parquet comes back as a column in other libraries.
+    saved = [column for column in found.columns if str(column).startswith("__index_level_")]
+    return found.drop(saved) if saved else found
 
 
 def as_series(values: Any) -> Any:
@@ -157,6 +182,42 @@ def check_spacing(series: Any, name: str) -> None:
         )
 
 
+def taken(values: Any, rows: np.ndarray) -> Any:
+    """Some rows of a table, a series or an array, in a container of the same kind."""
+    if hasattr(values, "iloc"):
+        return values.iloc[rows]
+    if (frame := as_frame(values, "y")) is not None:
+        frame = frame[rows.tolist()]
+        return (frame if hasattr(values, "columns") else next(frame.iter_columns())).to_native()
+    return (
+        np.array(values, object)
+        if isinstance(values, list)
+        else np.asanyarray(on_host(values) if is_sharded(values) else values)
+    )[rows]
+
+
+def runs_backward(series: Any) -> bool:
+    """Whether it is a pandas series whose index falls, as when the newest point comes first."""
+    return (
+        hasattr(series, "iloc")
+        and len(series) > 1
+        and series.index.is_monotonic_decreasing
+        and series.index.is_unique
+    )
+
+
+def labels_of_matrix(table: Any) -> dict[str, Any]:
+    """The fields of a target that label a matrix like this table, if pandas has labelled it."""
+    axes = (
+        dict(zip(("row", "column"), table.axes, strict=True))
+        if hasattr(table, "iloc") and table.ndim == 2
+        else {}
+    )
+    if all(list(labels) == list(range(len(labels))) for labels in axes.values()):
+        return {}
+    return {"dims": (("x", tuple(axes)),), "coords": tuple((k, tuple(v)) for k, v in axes.items())}
+
+
 def vector(array: np.ndarray, name: str) -> np.ndarray:
     """A column as a flat vector, so that it can never broadcast into a square."""
     if array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1):
@@ -166,6 +227,7 @@ def vector(array: np.ndarray, name: str) -> np.ndarray:
 
 def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
     """The data with zeros in its holes, and where it is seen. NaN marks a hole by default."""
+    check_same_order({"observed": observed, "mask": mask} if hasattr(mask, "iloc") else {})
     values = numbers(observed, "observed", missing_allowed=True)
     seen = ~np.isnan(values)
     if mask is not None:
@@ -184,3 +246,12 @@ def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
     if not seen.any():
         raise ValueError("No entry is observed. mask must be true where there are data.")
     return np.where(seen, values, 0), seen
+
+
+def refuse_colour(shape: tuple[int, ...]) -> None:
+    """For a total variation that was told of no channels."""
+    if len(shape) == 3 and shape[-1] in (3, 4):
+        raise ValueError(
+            f"An array of shape {shape} looks like a colour image. Pass channel_axis=-1; "
+            "or, if it is a volume, move its short axis to the front."
+        )

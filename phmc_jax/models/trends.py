@@ -16,8 +16,8 @@ from phmc_jax.target import Target
 _FURTHEST = 100_000  # spacings
 
 
-def _read(positions: Any) -> tuple[np.ndarray, bool]:
-    """As numbers, and whether they are the seconds of dates."""
+def _read(positions: Any, zone: Any = None) -> tuple[np.ndarray, bool, Any]:
+    """The positions as numbers, whether those are seconds, and their time zone or else this one."""
     import pandas as pd
 
     series = tables.as_series(positions)
@@ -29,9 +29,12 @@ def _read(positions: Any) -> tuple[np.ndarray, bool]:
         )
     is_dated = index.inferred_type in ("date", "datetime", "datetime64")
     if is_dated:
+        if (own := getattr(index[0], "tzinfo", None)) is None and zone is not None:
+            index = pd.to_datetime(index).tz_localize(zone)
+        zone = own or zone
         index = pd.to_datetime(index, utc=True) - pd.Timestamp(0, tz="UTC")
     numbers = index.total_seconds() if isinstance(index, pd.TimedeltaIndex) else index
-    return tables.numbers(np.asarray(numbers), "positions"), is_dated
+    return tables.numbers(np.asarray(numbers), "positions"), is_dated, zone
 
 
 def _continued(trend: np.ndarray, places: np.ndarray, jumps: np.ndarray, order: int) -> np.ndarray:
@@ -54,20 +57,22 @@ class Trend(Reader):
     is_dated: bool
     order: int
     labels: dict[str, Any] = dataclasses.field(compare=False)  # fields of the target
+    zone: Any = dataclasses.field(default=None, compare=False)
+    runs_backward: bool = False  # whether the series came with its newest point first
 
     @classmethod
-    def of(cls, positions: Any, length: int, order: int) -> Self:
+    def of(cls, positions: Any, length: int, order: int, runs_backward: bool) -> Self:
         """For a series of this length."""
         if positions is None:
-            return cls(tuple(range(length)), False, order, {})
-        places, is_dated = _read(positions)
+            return cls(tuple(range(length)), False, order, {}, None, runs_backward)
+        places, is_dated, zone = _read(positions)
         if len(places) != length:
             raise ValueError(f"positions has length {len(places)}, but observed has {length}.")
         in_spacings(places)
         series = tables.as_series(positions)
         coords = tuple(np.ravel(np.asarray(positions)) if series is None else series.to_list())
         labels = {"dims": (("x", ("position",)),), "coords": (("position", coords),)}
-        return cls(tuple(places.tolist()), is_dated, order, labels)
+        return cls(tuple(places.tolist()), is_dated, order, labels, zone)
 
     def predict(
         self, target: Target, result: Result, new: Any, offset: Any, generator: np.random.Generator
@@ -78,7 +83,14 @@ class Trend(Reader):
         )
         if new is None:
             return trend
-        wanted, is_dated = _read(new)
+        if self.runs_backward:
+            raise ValueError(
+                "The series has its newest point first, so a forecast would go into the past. Fit "
+                "observed.sort_index(), with positions= set to its index."
+            )
+        wanted, is_dated, zone = _read(new, self.zone)
+        if is_dated and self.is_dated and zone is not None and self.zone is None:
+            raise ValueError("The new dates have a time zone, and the model's none. Drop it first.")
         if is_dated != self.is_dated or wanted.min() < places[0]:
             kind = "dates" if self.is_dated else "numbers"
             raise ValueError(

@@ -9,22 +9,21 @@ import optax
 from phmc_jax._trees import Numeric, PyTree, inner, largest
 from phmc_jax.penalties.splitting import Split
 from phmc_jax.prox.dual import DualTerm
+from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.target import Target
 
 WINDOW = 200
-_DUAL_ITERATIONS = 25
 _MAX_HALVINGS = 100
 _STEP_GROWTH = 1.05
 
 
 class Search(NamedTuple):
-    """The state of the descent. The point and the velocity are in units."""
+    """The state of the descent. Its points are in units."""
 
-    point: PyTree
-    velocity: PyTree
+    motion: Accelerated
     dual: PyTree
+    dual_iterations: jax.Array  # for each prox
     step: jax.Array
-    age: jax.Array
     failed: jax.Array
 
 
@@ -52,7 +51,10 @@ def in_units(parts: Split, units: PyTree) -> Split:
 
 def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Search:
     """A window of iterations. ``parts`` is the penalty, `in_units`."""
-    solver, in_x = parts.solver(state.point) if parts.terms else None, target.gradient_function()
+    solver, in_x = (
+        parts.solver(state.motion.point) if parts.terms else None,
+        target.gradient_function(),
+    )
     eps = jnp.finfo(state.step.dtype).eps
 
     def value_and_gradient(u: PyTree) -> tuple[jax.Array, PyTree]:
@@ -62,12 +64,12 @@ def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Searc
     def prox(x: PyTree, step: jax.Array, dual: PyTree) -> tuple[PyTree, PyTree]:
         if solver is None:
             return optax.tree.cast_like(parts.direct_prox(x, step), x), dual
-        # The solver starts from its last answer, so a few iterations a step are enough.
-        dual = solver.improve(x, step, solver.start(dual), _DUAL_ITERATIONS).point
+        # The solver starts from its last answer, so a few iterations are usually enough.
+        dual = solver.improve(x, step, solver.start(dual), state.dual_iterations).point
         return solver.primal(x, step, dual), dual
 
     def advance(state: Search) -> Search:
-        lookahead = optax.tree.add_scale(state.point, state.age / (state.age + 3), state.velocity)
+        lookahead = state.motion.lookahead
         value, gradient = value_and_gradient(lookahead)
 
         def attempt(trial: _Trial) -> _Trial:
@@ -86,16 +88,16 @@ def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Searc
 
         usable = jnp.isfinite(value) & jnp.isfinite(largest(gradient))
         no = jnp.asarray(False)
-        first = _Trial(-jnp.ones_like(state.step), no, state.step, state.point, state.dual)
+        first = _Trial(-jnp.ones_like(state.step), no, state.step, state.motion.point, state.dual)
         _, found, step, point, dual = jax.lax.while_loop(
             lambda trial: usable & ~trial.succeeded & (trial.halvings < _MAX_HALVINGS),
             attempt,
             first,
         )
-        velocity = optax.tree.sub(point, state.point)
-        uphill = inner(optax.tree.sub(lookahead, point), velocity) > 0
-        moved = Search(point, velocity, dual, step, jnp.where(uphill, 0, state.age + 1), ~found)
-        restarted = state._replace(age=jnp.zeros_like(state.age), failed=state.age == 0)
+        moved = Search(state.motion.moved_to(point), dual, state.dual_iterations, step, ~found)
+        restarted = state._replace(
+            motion=Accelerated.at_rest(state.motion.point), failed=state.motion.age == 0
+        )
         return optax.tree.where(found, moved, restarted)
 
     return jax.lax.fori_loop(0, WINDOW, lambda _, state: advance(state), state)

@@ -1,7 +1,8 @@
 """`find_map`: when to rescale the descent, and when to stop it."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +13,32 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
+from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
+from phmc_jax.optimize.newton import newton
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Zero
 from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term, rewrite
 from phmc_jax.penalties.kinks import HUBER
-from phmc_jax.penalties.splitting import Split, pushed_inside, split
+from phmc_jax.penalties.splitting import Split, has_closed_form, pushed_inside, split
+from phmc_jax.penalties.unknown_weight import at_weights, unknown_weights
+from phmc_jax.planning.choice import HYPERPARAMETERS
+from phmc_jax.planning.options import whitening_for
 from phmc_jax.prox.dual import DualTerm
+from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
+from phmc_jax.transforms.approximation import Approximation
+from phmc_jax.transforms.fitting import WhiteningRecipe
 
 # In units: the most that other entries' sizes may add to an entry's own, in its tolerance.
 _LARGEST_SHARED = 100
 # Windows without a fall of U, after which what still moves is rounding.
 _PATIENCE = 5
+# FISTA that has not converged after this many iterations gets a new start from Newton's method.
+_FIRST_TRY = 2000
+# Iterations of the dual solver for each prox. They grow whenever U rises for want of them.
+_FEWEST_DUAL, _MOST_DUAL = 25, 400
 # In units of the noise level.
 _KINK_WIDTHS = (1.0, 0.1, 0.01, 0.001)
 
@@ -59,13 +72,9 @@ def _parts(target: Target, is_uneven: bool) -> Split:
 def _rescaled(target: Target, state: _Progress) -> _Progress:
     """In fresh units, if the curvature has changed its proportions."""
     search, old = state.search, state.units
-    ratio = optax.tree.div(old, find_units(target, optax.tree.mul(search.point, old)))
-    moved = search._replace(
-        point=optax.tree.mul(search.point, ratio),
-        velocity=optax.tree.zeros_like(ratio),
-        step=jnp.ones_like(search.step),
-        age=jnp.zeros_like(search.age),
-    )
+    ratio = optax.tree.div(old, find_units(target, optax.tree.mul(search.motion.point, old)))
+    motion = Accelerated.at_rest(optax.tree.mul(search.motion.point, ratio))
+    moved = search._replace(motion=motion, step=jnp.ones_like(search.step))
     fresh = state._replace(search=moved, units=optax.tree.div(old, ratio))
     return optax.tree.where(contrast(ratio) > CONTRAST**2, fresh, state)
 
@@ -74,15 +83,15 @@ def _unconstrained(term: Term, _: PyTree) -> Term:
     return Zero() if isinstance(term, Constraint) else term
 
 
-def _is_idle(target: Target, before: PyTree, after: PyTree) -> jax.Array:
-    """Whether U fell by less than its rounding. The change of f comes from its gradients."""
-    gradient, finite = target.gradient_function(), rewrite(target.penalty, after, _unconstrained)
-    g = finite.value
+def _fall(target: Target, before: PyTree, after: PyTree) -> jax.Array:
+    """How far U fell, in units of its rounding. The change of f comes from its gradients."""
+    gradient, g = target.gradient_function(), rewrite(target.penalty, after, _unconstrained).value
     slope = optax.tree.add(gradient(before), gradient(after))
     fall = inner(slope, optax.tree.sub(before, after)) / 2 + (g(before) - g(after))
-    rounding = jnp.finfo(fall.dtype).eps * (jnp.abs(target.smooth(after)) + jnp.abs(g(after)))
-    # A clear rise means that the prox is still inexact.
-    return (fall <= 4 * rounding) & (fall >= -32 * rounding)
+    precision = jnp.finfo(fall.dtype)
+    return fall / (
+        precision.eps * (jnp.abs(target.smooth(after)) + jnp.abs(g(after))) + precision.tiny
+    )
 
 
 @Compiled
@@ -104,18 +113,36 @@ def _minimise(
         state = _rescaled(target, state) if parts.is_entrywise else state
         before, units = state.search, state.units
         after = descend(target, in_units(parts, units), units, before)
-        sizes, moved = jnp.abs(flatten(after.point)), flatten(after.point) - flatten(before.point)
-        x = optax.tree.mul(after.point, units)
+        old, new = before.motion.point, after.motion.point
+        sizes, moved, x = (
+            jnp.abs(flatten(new)),
+            flatten(new) - flatten(old),
+            optax.tree.mul(new, units),
+        )
         # At a mode of zero, the rounding is that of the step which the prox undoes.
         stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
         extent = jnp.maximum(jnp.max(sizes), stride)
         scale = jnp.maximum(sizes, jnp.minimum(extent, _LARGEST_SHARED))
         share = max(16 * eps, 1e-10) if tolerance is None else tolerance
         is_still = jnp.all(jnp.abs(moved) <= share * scale)
-        is_idle = _is_idle(target, state.anchor, x)
+        fall = _fall(target, state.anchor, x)
+        is_idle = (fall <= 4) & (fall >= -32)
         is_idle &= (largest(moved) <= eps**0.5 * extent) & (tolerance is None)
         num_idle = jnp.where(is_idle, state.num_idle + 1, 0)
         settled = (is_still | (num_idle >= _PATIENCE)) & ~after.failed
+        if parts.terms:
+            # A clear rise means that the prox is too inexact. The window is then run again.
+            rises = (_fall(target, optax.tree.mul(old, units), x) < -32) & (
+                before.dual_iterations < _MOST_DUAL
+            )
+            again = before._replace(
+                motion=Accelerated.at_rest(old), dual_iterations=4 * before.dual_iterations
+            )
+            after, x = optax.tree.where(
+                rises & jnp.isfinite(target(optax.tree.mul(old, units))),
+                (again, state.anchor),
+                (after, x),
+            )
         return _Progress(
             after,
             units,
@@ -128,19 +155,27 @@ def _minimise(
     with jax.default_matmul_precision("highest"):
         dual, zero = parts.solver(x).zeros if parts.terms else (), jnp.zeros((), dtype)
         no, none = jnp.asarray(False), jnp.asarray(0)
-        start = Search(optax.tree.div(x, units), optax.tree.zeros_like(x), dual, zero + 1, zero, no)
+        start = Search(
+            Accelerated.at_rest(optax.tree.div(x, units)), dual, none + _FEWEST_DUAL, zero + 1, no
+        )
         last = jax.lax.while_loop(
             lambda c: ~c.settled & ~c.search.failed & (c.num_iterations < max_iterations),
             window,
             _Progress(start, units, x, none, no, none),
         )
-        point, in_x = last.search.point, functools.partial(optax.tree.mul, last.units)
+        first, point, in_x = (
+            x,
+            last.search.motion.point,
+            functools.partial(optax.tree.mul, last.units),
+        )
         if parts.terms and is_constrained(target.penalty):
             scaled = in_units(parts, last.units)
             point = pushed_inside(scaled, lambda u: target.penalty.value(in_x(u)), point)
         x = in_x(point)
         if is_uneven:  # the dual meets a constraint only in the limit
             x = optax.tree.cast_like(split(target.penalty).direct_prox(x, 0.0), x)
+        # Without convergence the last iterate may lie above the start.
+        x = optax.tree.where(~last.settled & (target(first) < target(x)), first, x)
         value = target.smooth(x) + target.penalty.value(x)
     return MapResult(x, value, last.settled & jnp.isfinite(value), last.num_iterations)
 
@@ -160,18 +195,22 @@ def find_map(
     *,
     max_iterations: int = 50_000,
     tolerance: float | None = None,
+    weights: Mapping[str, Numeric] | Numeric | None = None,
 ) -> MapResult:
     """The mode ``argmin f + g``, by FISTA with backtracking and restart.
 
-    It works inside ``jit`` and ``vmap``. Outside them it warns if it has not converged.
+    Where that crawls, Newton's method on the smoothed potential gives it a new start. It works
+    inside ``jit`` and ``vmap``. Outside them it warns if it has not converged.
 
     Args:
-        target: With a convex penalty.
+        target: Its penalty must be convex, once any unknown weights are held fixed.
         initial_position: An array or a pytree of arrays.
         max_iterations: The most that it may take.
         tolerance: It has converged when 200 iterations move no entry by more than this share of
             its size, or of the largest entry's in units of their curvatures. By default that is
             2e-6 in float32 and 1e-10 in float64, and it also stops once U falls no further.
+        weights: Where to hold the unknown weights: a number, or one for each name. From
+            ``result.weights`` it takes the medians. By default it estimates them, and warns.
 
     Returns:
         ``position``, shaped like the start; U's ``value`` there; ``converged``; and
@@ -185,16 +224,17 @@ def find_map(
     target, x = prepare(target, initial_position, "initial_position")
     if _inputs.is_concrete((target, x, jnp.zeros(()))):
         check_setup(target, x)
+    target = _at_weights(target, x, weights)
     limit = _inputs.count(max_iterations, "max_iterations")
     share = None if tolerance is None else _inputs.positive(tolerance, "tolerance")
     if (likelihood := target.likelihood) is not None and likelihood.family.has_kinks:
-        return _through_roundings(target, x, limit, share)
+        return _through_smoothings(target, x, limit, share)
     result = _solve(target, x, limit, share)
     return _checked(result, target, x)
 
 
-def _through_roundings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
-    """A likelihood with kinks is rounded ever more narrowly, each time from the last mode."""
+def _through_smoothings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
+    """A likelihood with kinks is smoothed ever more narrowly, each time from the last mode."""
     likelihood, start, count = target.likelihood, x, jnp.asarray(0)
     assert likelihood is not None and likelihood.noise is not None
     for level in _KINK_WIDTHS:
@@ -207,16 +247,67 @@ def _through_roundings(target: Target, x: PyTree, limit: int, share: Numeric | N
     return _checked(result._replace(value=target(x), num_iterations=count), target, start)
 
 
-def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
-    is_entrywise, (units, is_uneven) = split(target.penalty).is_entrywise, _first_units(target, x)
-    solve = functools.partial(_minimise, target, x, units, limit, share)
-    if is_entrywise or _inputs.is_concrete(is_uneven):
-        result = solve(is_uneven=not is_entrywise and bool(is_uneven))
-    else:
-        result = jax.lax.cond(
-            is_uneven, lambda: solve(is_uneven=True), lambda: solve(is_uneven=False)
+def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
+    """With the weights integrated out, U has its mode in the spike at zero, which tells nothing."""
+    names = [each.name for each, _ in unknown_weights(target.penalty, x)]
+    if weights is None and names:
+        problem = Approximation(
+            target.replace(output=None), x, Hyperparameters.of(HYPERPARAMETERS, target, x)
         )
-    return result
+        theta = Compiled(WhiteningRecipe.fit)(whitening_for(problem, None), problem.target, x).theta
+        weights = dict(zip(names, jnp.exp(theta), strict=False))
+        if _inputs.is_concrete(weights):
+            values = {name: float(f"{value:.3g}") for name, value in weights.items()}
+            _inputs.warn(
+                f"find_map holds the unknown weights at {values}, where a Gaussian approximation "
+                "finds them likeliest. Pass weights= to choose them, such as result.weights."
+            )
+    weights = (
+        weights
+        if isinstance(weights, Mapping | None)
+        else dict.fromkeys(names or ["weight"], weights)
+    )
+    if set(weights or ()) != set(names):
+        raise ValueError(
+            f"weights is for {list(weights)}, but the target's unknown weights are {names}."
+        )
+    held = {
+        k: jnp.median(jnp.asarray(_inputs.positive(v, "weights"), dtype_of(x)))
+        for k, v in (weights or {}).items()
+    }
+    return target.replace(penalty=at_weights(target.penalty, x, held)) if names else target
+
+
+def _either(
+    condition: Any, if_true: Callable[[], MapResult], if_false: Callable[[], MapResult]
+) -> MapResult:
+    """Where the condition is known, only its own branch is compiled."""
+    if _inputs.is_concrete(condition):
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
+    units, has_contrast = _first_units(target, x)
+    is_uneven = not split(target.penalty).is_entrywise and has_contrast
+
+    def descended(x: PyTree, limit: int) -> MapResult:
+        solve = functools.partial(_minimise, target, x, units, limit, share)
+        return _either(is_uneven, lambda: solve(is_uneven=True), lambda: solve(is_uneven=False))
+
+    def restarted() -> MapResult:
+        second = descended(Compiled(newton)(target, first.position, units), limit - _FIRST_TRY)
+        return second._replace(num_iterations=first.num_iterations + second.num_iterations)
+
+    # Newton's method needs the derivative of the penalty's force, which is cheap if entrywise.
+    if (
+        limit <= _FIRST_TRY
+        or not has_closed_form(target.penalty)
+        or not split(target.penalty).is_entrywise
+    ):
+        return descended(x, limit)
+    first = descended(x, _FIRST_TRY)
+    return _either(first.converged, lambda: first, restarted)
 
 
 def _checked(result: MapResult, target: Target, x: PyTree) -> MapResult:

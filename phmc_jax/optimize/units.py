@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
 from phmc_jax.penalties.approximation import flat_prior_residual
+from phmc_jax.penalties.splitting import split
 from phmc_jax.target import Target
 
 _NUM_ROUNDS = 10
@@ -21,29 +22,39 @@ def contrast(units: PyTree) -> jax.Array:
 def find_units(target: Target, x: PyTree) -> PyTree:
     """Powers of two that give each row of the Hessian of f a length near one.
 
-    An entry that f does not curve gets the same share of its prior's scale as the others.
+    An entry that f does not curve gets the same share of its prior's scale as the others. Where
+    the prox is iterative, the prior's curvature is added to that of f: entries that f hardly sees
+    would otherwise get such large units that the prox could not converge.
     """
-    flat, hessian = flatten(x), target.curvature_function(x)
+    flat, of_f = flatten(x), target.curvature_function(x)
+    residuals, of_prior = jax.linearize(flat_prior_residual(target.penalty, x), flat)
+    pull_back, is_iterative = (
+        jax.linear_transpose(of_prior, flat),
+        bool(split(target.penalty).terms),
+    )
+
+    def hessian(change: jax.Array) -> jax.Array:
+        curved = flatten(of_f(unflatten(change, x)))
+        return curved + pull_back(of_prior(change))[0] if is_iterative else curved
 
     def signs(index: jax.Array, like: jax.Array, count: int = _NUM_PROBES) -> jax.Array:
         return random_signs(jax.random.key(index), (count, *like.shape), like.dtype)
 
     def equilibrate(index: jax.Array, state: tuple) -> tuple[jax.Array, jax.Array]:
         units, _ = state
-        rows = jax.lax.map(lambda z: flatten(hessian(unflatten(units * z, x))), signs(index, flat))
+        rows = jax.lax.map(lambda z: hessian(units * z), signs(index, flat))
         lengths = units * jnp.max(jnp.abs(rows), 0)
         is_curved = jnp.isfinite(lengths) & (lengths > 0)
         return jnp.where(is_curved, units * jax.lax.rsqrt(lengths), units), state[1] | is_curved
 
     start = (jnp.ones_like(flat), jnp.zeros(flat.shape, bool))
     units, is_curved = jax.lax.fori_loop(0, _NUM_ROUNDS, equilibrate, start)
-    residuals, pull_back = jax.vjp(flat_prior_residual(target.penalty, x), flat)
     pulls = jax.lax.map(
         lambda z: pull_back(z)[0], signs(jnp.int32(0), residuals, _NUM_PRIOR_PROBES)
     )
-    logs, of_prior = jnp.log2(units), -jnp.log2(jnp.mean(pulls**2, 0)) / 2
-    shift = jnp.mean(logs - of_prior, where=is_curved & jnp.isfinite(of_prior))
-    logs = jnp.where(is_curved, logs, of_prior + jnp.nan_to_num(shift))
+    logs, prior_logs = jnp.log2(units), -jnp.log2(jnp.mean(pulls**2, 0)) / 2
+    shift = jnp.mean(logs - prior_logs, where=is_curved & jnp.isfinite(prior_logs))
+    logs = jnp.where(is_curved, logs, prior_logs + jnp.nan_to_num(shift))
     typical = jnp.nan_to_num(jnp.mean(logs, where=jnp.isfinite(logs)))
     logs = jnp.where(jnp.isfinite(logs), logs, typical)
     logs = jnp.where(jnp.ptp(logs) > jnp.log2(CONTRAST), logs, typical)

@@ -95,6 +95,13 @@ class Penalty(Term):
 
     __radd__ = __add__
 
+    def __mul__(self, other: Any) -> "Penalty":
+        raise TypeError(
+            f"A penalty cannot be multiplied. Give it its weight, as in {type(self).__name__}(2.0)."
+        )
+
+    __rmul__ = __mul__
+
     def __repr__(self) -> str:
         def show(value: Any) -> str:
             shape = getattr(value, "shape", ())

@@ -10,6 +10,7 @@ import optax
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
+from phmc_jax._labels import axis_labels, in_order
 from phmc_jax._tracing import trace
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest, probe, size
 from phmc_jax.penalties.base import Penalty, Zero
@@ -59,6 +60,8 @@ class Box(Penalty, Constraint, Separable, Smoothable, Bounded, Local):
     def __init__(self, lower: Numeric | None = None, upper: Numeric | None = None) -> None:
         self.lower = None if lower is None else _inputs.as_float(lower, "lower")
         self.upper = None if upper is None else _inputs.as_float(upper, "upper")
+        for axis, labels in enumerate(axis_labels(self.lower)[: len(axis_labels(self.upper))]):
+            self.upper = in_order(self.upper, axis, labels)
         if _inputs.is_concrete((self.lower, self.upper)):
             Bounds(self.lower, self.upper).check()
 
@@ -74,7 +77,7 @@ class Box(Penalty, Constraint, Separable, Smoothable, Bounded, Local):
         return _clip(x, self.lower, self.upper)
 
     def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        # Walls reflect, so they have no part in the force, nor in its error.
+        # Trajectories reflect from bounds, which so have no part in the force, nor in its error.
         return Zero().smoothed(smoothing, smooth_abs)._replace(value=self.value)
 
     def natural_smoothing(self, displacement: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._labels import in_order, keeping_labels
 from phmc_jax._trees import Array, Numeric, static
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
@@ -120,7 +121,11 @@ class GroupLasso(_GroupNorms):
             if not _inputs.is_concrete(groups):
                 raise TypeError("groups must be known outside jit. Pass a list or a NumPy array.")
             labels, index = np.unique(np.asarray(groups), return_inverse=True)
-            self.index, self.num_groups = index.reshape(np.shape(groups)), len(labels)
+            self.index, self.num_groups = (
+                keeping_labels(index.reshape(np.shape(groups)), groups),
+                len(labels),
+            )
+            self.weight = in_order(self.weight, 0, list(map(str, labels)))
 
     def fitted(self, like: jax.Array) -> Self:
         if self.index is not None and self.index.shape != like.shape:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._labels import axis_labels, in_order
 from phmc_jax._trees import Numeric, PyTree, static
 from phmc_jax.penalties.composed import Composed, LinearComposition
 from phmc_jax.penalties.constraints import Box, NonNegative
@@ -29,8 +30,10 @@ class LinearInequalities(Composed):
     takes_trees = False
 
     def __init__(self, A: Any, b: Numeric) -> None:
-        A, b = _inputs.as_data(A, "A"), _inputs.as_float(b, "b")
-        A = A[None] if np.ndim(A) == 1 else A
+        A = A.to_frame().T if hasattr(A, "to_frame") else A
+        A = _inputs.as_sparse(A, "A") if _inputs.is_sparse(A) else _inputs.as_float(A, "A")
+        A, b = A[None] if np.ndim(A) == 1 else A, _inputs.as_float(b, "b")
+        b = in_order(b, 0, axis_labels(A)[0]) if axis_labels(A) else b
         if np.ndim(A) != 2 or np.shape(b) not in ((), (1,), A.shape[:1]):
             raise ValueError(
                 f"A has shape {np.shape(A)} and b {np.shape(b)}. Give A a row, and b a number, "

@@ -10,15 +10,24 @@ import optax
 from phmc_jax import _inputs
 from phmc_jax._trees import Array, Numeric, PyTree, dtype_of, size, static
 from phmc_jax.penalties import seminorms
+from phmc_jax.penalties.approximation import Approximated, prior_residual
 from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched
 from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
-from phmc_jax.penalties.splitting import NoProxError, Split, Splittable
+from phmc_jax.penalties.splitting import NoProxError, Split, Splittable, split
+from phmc_jax.prox.dual import Prox
 
 # Each candidate is accepted with probability 0.95 or more, so all fail once in 10²⁰ draws.
 _NUM_CANDIDATES = 16
+
+
+class _Default(float):
+    """A number that the user did not give."""
+
+
+_DEFAULT_RATE = _Default(1.0)
 
 
 def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
@@ -45,7 +54,8 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     Args:
         penalty: A norm or a seminorm.
         shape: Of the Gamma prior.
-        rate: Of the Gamma prior, in the units of ``penalty(x)``.
+        rate: Of the Gamma prior, in the units of ``penalty(x)``. If it is left out, `glm` and
+            `inverse_problem` choose one in the units of the data.
         rank: The dimension of x less that of the penalty's null space. Needed where the
             penalty cannot tell it. It also confirms a prior that other terms alter.
         name: The draws of α are ``result.weights[name]``, with shape (chain, draw).
@@ -61,6 +71,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     rate: Numeric
     known_rank: Array | int | None
     has_given_rank: bool = static()
+    has_default_rate: bool = static()
     name: str = static()
 
     def __init__(
@@ -68,14 +79,16 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         penalty: PyTree,
         *,
         shape: Numeric = 1.0,
-        rate: Numeric = 1.0,
+        rate: Numeric = _DEFAULT_RATE,
         rank: int | None = None,
         name: str = "weight",
     ) -> None:
         self.norm, self.name = as_penalty(penalty), str(name)
         self.shape = _inputs.single(_inputs.positive(shape, "shape"), "shape")
-        self.rate = _inputs.single(_inputs.positive(rate, "rate"), "rate")
-        self.has_given_rank = rank is not None
+        self.rate = _inputs.single(
+            _inputs.positive(1.0 if rate is _DEFAULT_RATE else rate, "rate"), "rate"
+        )
+        self.has_given_rank, self.has_default_rate = rank is not None, rate is _DEFAULT_RATE
         self.known_rank = None if rank is None else _inputs.count(rank, "rank")
         if not seminorms.is_seminorm(self.norm):
             raise ValueError(
@@ -141,12 +154,12 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
 
     def split(self) -> Split:
         raise NoProxError(
-            "UnknownWeight is not convex, so it has no prox and no MAP from find_map. Fix the "
+            "UnknownWeight is not convex, so it has no prox. Fix the "
             "weight first, for instance at the mean of result.weights."
         )
 
 
-class _Weighted(Smoothable, Local):
+class _Weighted(Smoothable, Local, Splittable, Approximated):
     """An `UnknownWeight` at one value of its weight. Its smoothing is that of the bare norm too."""
 
     takes_trees = True
@@ -166,6 +179,17 @@ class _Weighted(Smoothable, Local):
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
         return natural_smoothing(self.norm, displacement)
 
+    def prior_residual(self, x: PyTree) -> PyTree:
+        return optax.tree.scale(self.weight, prior_residual(self.norm, x))
+
+    def split(self) -> Split:
+        def scaled(prox: Prox) -> Prox:
+            return lambda x, smoothing: prox(x, optax.tree.scale(self.weight, smoothing))
+
+        parts = split(self.norm)
+        terms = tuple(term._replace(prox=scaled(term.prox)) for term in parts.terms)
+        return parts._replace(direct=parts.direct and scaled(parts.direct), terms=terms)
+
     def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
         terms = local_terms(self.norm, x, smoothing, smooth_abs)
         return terms._replace(values=self.weight * terms.values)
@@ -179,6 +203,15 @@ def at_weights(term: Term, like: PyTree, weights: Mapping[str, Any]) -> Term:
         return _Weighted(each.norm, weights.get(each.name, 1.0)) if is_unknown else each  # type: ignore[attr-defined]
 
     return rewrite(term, like, held)
+
+
+def with_default_rate(term: Term, unit: float) -> Term:
+    """Give this rate, in the units of the data, to each unknown weight whose rate was left out."""
+    return jax.tree.map(
+        lambda node: node.replace(rate=unit) if getattr(node, "has_default_rate", False) else node,
+        term,
+        is_leaf=lambda node: isinstance(node, UnknownWeight),
+    )
 
 
 def _find(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]:

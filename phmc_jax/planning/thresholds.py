@@ -26,9 +26,9 @@ TILE_COST = 1.5
 
 # The sides of a tile that are tried, in widths of the frozen lines between tiles.
 TILE_SIDES = (8, 16, 32, 64, 128)
-# Those that are tried where the curvatures are traced. A tile that is too large costs only the
-# fourth root of its excess, but one that is too small mixes by diffusion.
-BLIND_TILE_SIDES = (16, 8)
+# Those that are tried where the curvatures are traced. The first lies between the two that images
+# most often get, because a tile that is too large costs little and one that is too small much.
+BLIND_TILE_SIDES = (12, 8)
 # The frozen lines may hold a tile's slowest mode this many times as firmly as the data do.
 MAX_PINNING = 2
 # With fewer tiles, one test for all allows nearly the same step.

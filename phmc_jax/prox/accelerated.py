@@ -11,8 +11,14 @@ from phmc_jax._flags import lenient
 from phmc_jax._inputs import as_position, count, is_concrete, positive, single, warn
 from phmc_jax._tracing import trace
 from phmc_jax._trees import Numeric, PyTree, as_pytree, dtype_of, inner, largest, probe
+from phmc_jax.prox.momentum import Accelerated
+from phmc_jax.prox.thresholding import safe_sqrt
 
 _POWER_ITERATIONS = 8
+
+
+def _norm(tree: PyTree) -> jax.Array:
+    return safe_sqrt(inner(tree, tree))
 
 
 def operator_norm(
@@ -21,7 +27,7 @@ def operator_norm(
     """The norm of a symmetric linear map, from below, by power iteration from a fixed vector."""
 
     def normalised(vector: PyTree) -> tuple[PyTree, jax.Array]:
-        norm = optax.tree.norm(vector).astype(dtype_of(like))
+        norm = _norm(vector).astype(dtype_of(like))
         return optax.tree.scale(1 / jnp.where(norm > 0, norm, 1), vector), norm
 
     start = normalised(probe(like))
@@ -49,8 +55,7 @@ def hessian_of(
 class Iterate(NamedTuple):
     """FISTA's state."""
 
-    point: PyTree
-    lookahead: PyTree
+    motion: Accelerated
     gradient: PyTree  # of f at the lookahead
     lipschitz: jax.Array
     residual: jax.Array
@@ -66,41 +71,38 @@ def iterate_fista(
     hessian_at: Callable[[PyTree], Callable[[PyTree], PyTree]],
 ) -> tuple[Iterate, jax.Array]:
     """The last iterate and every residual. The start depends on ``x`` alone."""
-    dtype = dtype_of(x)
-    estimated = lipschitz is None
-    if estimated:
-        frozen = jax.lax.stop_gradient(x)
-        lipschitz = operator_norm(hessian_at(frozen), x, _POWER_ITERATIONS)
-        lipschitz = jax.lax.stop_gradient(lipschitz)
+    dtype, is_estimated = dtype_of(x), lipschitz is None
+    lipschitz = (
+        operator_norm(hessian_at(x), x, _POWER_ITERATIONS) if lipschitz is None else lipschitz
+    )
 
-    def advance(state: Iterate, index: jax.Array) -> tuple[Iterate, jax.Array]:
-        step = (smoothing / (1 + smoothing * state.lipschitz)).astype(dtype)
+    def advance(state: Iterate, _: None) -> tuple[Iterate, jax.Array]:
+        last, constant = state.motion.lookahead, state.lipschitz
+        step = (smoothing / (1 + smoothing * constant)).astype(dtype)
         pulled = jax.tree.map(
-            lambda y, slope, x: y - step * (slope + (y - x) / smoothing),
-            state.lookahead,
-            state.gradient,
-            x,
+            lambda y, slope, x: y - step * (slope + (y - x) / smoothing), last, state.gradient, x
         )
-        point = optax.tree.cast(prox(pulled, step), dtype)
         # The quadratic term makes the problem strongly convex, which caps the useful momentum.
-        root = jax.lax.stop_gradient(jnp.sqrt(step / smoothing))
-        momentum = jnp.minimum(index / (index + 3), (1 - root) / (1 + root)).astype(dtype)
-        lookahead = optax.tree.add_scale(point, momentum, optax.tree.sub(point, state.point))
-        slope = gradient(lookahead)
-        constant = state.lipschitz
-        if estimated:
+        root = jnp.sqrt(step / smoothing)
+        motion = state.motion.moved_to(
+            optax.tree.cast(prox(pulled, step), dtype), (1 - root) / (1 + root)
+        )
+        slope = gradient(motion.lookahead)
+        if is_estimated:
             # The curvature at x may understate what lies along the way.
-            moved = optax.tree.sub(lookahead, state.lookahead)
-            distance = inner(moved, moved)
-            resolved = distance > jnp.finfo(dtype).eps * inner(lookahead, lookahead)
-            secant = optax.tree.norm(optax.tree.sub(slope, state.gradient)) / jnp.sqrt(distance)
-            constant = jax.lax.stop_gradient(jnp.maximum(constant, jnp.where(resolved, secant, 0)))
-        residual = optax.tree.norm(optax.tree.sub(point, state.lookahead)) * smoothing / step
-        residual = jax.lax.stop_gradient(residual).astype(dtype)
-        return Iterate(point, lookahead, slope, constant, residual), residual
+            distance = _norm(optax.tree.sub(motion.lookahead, last))
+            resolved = distance > jnp.finfo(dtype).eps ** 0.5 * _norm(motion.lookahead)
+            secant = _norm(optax.tree.sub(slope, state.gradient)) / jnp.where(resolved, distance, 1)
+            constant = jnp.where(resolved & (secant > constant), secant, constant)
+        residual = jax.lax.stop_gradient(
+            _norm(optax.tree.sub(motion.point, last)) * smoothing / step
+        ).astype(dtype)
+        return Iterate(motion, slope, constant, residual), residual
 
-    start = Iterate(x, x, gradient(x), jnp.asarray(lipschitz, dtype), jnp.zeros((), dtype))
-    return jax.lax.scan(advance, start, jnp.arange(num_iterations, dtype=dtype))
+    start = Iterate(
+        Accelerated.at_rest(x), gradient(x), jnp.asarray(lipschitz, dtype), jnp.zeros((), dtype)
+    )
+    return jax.lax.scan(advance, start, length=num_iterations)
 
 
 @lenient
@@ -156,4 +158,4 @@ def fista(
                 f"{residuals[-1]:.3g}. Pass a larger lipschitz or a smaller smoothing, and "
                 "check that f is convex and finite."
             )
-    return (last.point, last.residual) if return_residual else last.point
+    return (last.motion.point, last.residual) if return_residual else last.motion.point

@@ -1,14 +1,16 @@
 """The prox of ``direct(x) + Σ hⱼ(Kⱼ x)``, by restarted FISTA on the dual problem."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from phmc_jax._trees import Numeric, PyTree, dtype_of, inner, largest
+from phmc_jax._trees import Numeric, PyTree, dtype_of, largest
 from phmc_jax.prox.accelerated import operator_norm
+from phmc_jax.prox.momentum import Accelerated
 
 Prox: TypeAlias = Callable[[PyTree, Numeric], PyTree]
 LinearMap: TypeAlias = Callable[[PyTree], PyTree]
@@ -25,12 +27,13 @@ class DualTerm(NamedTuple):
     prox: Prox
 
 
-class Dual(NamedTuple):
-    """The dual variables, one for each term, and FISTA's momentum."""
+@jax.custom_batching.custom_vmap
+def _in_all(is_true: jax.Array) -> jax.Array:
+    """Under ``vmap``, whether it holds for the whole batch. A branch on that stays a branch."""
+    return is_true
 
-    point: PyTree
-    lookahead: PyTree
-    age: jax.Array
+
+_in_all.def_vmap(lambda size, is_batched, is_true: (_in_all(jnp.all(is_true)), False))
 
 
 class DualSolver:
@@ -46,31 +49,28 @@ class DualSolver:
     def _forward(self, x: PyTree) -> PyTree:
         return optax.tree.cast([term.operator(x) for term in self.terms], self.dtype)
 
-    def start(self, point: PyTree | None = None) -> Dual:
+    def start(self, point: PyTree | None = None) -> Accelerated:
         """A state without momentum, at zero or at an earlier solution."""
-        point = self.zeros if point is None else point
-        return Dual(point, point, jnp.zeros((), self.dtype))
+        return Accelerated.at_rest(self.zeros if point is None else point, np.zeros((), self.dtype))
 
     def primal(self, x: PyTree, smoothing: Numeric, dual: PyTree) -> PyTree:
         """The estimate of the prox that belongs to the dual variables."""
         pulled = optax.tree.add_scale(x, -smoothing, self._transpose(dual)[0])
         return optax.tree.cast(self.direct(pulled, smoothing), self.dtype)
 
-    def improve(self, x: PyTree, smoothing: Numeric, state: Dual, num_iterations: int) -> Dual:
+    def improve(
+        self, x: PyTree, smoothing: Numeric, state: Accelerated, num_iterations: Any
+    ) -> Accelerated:
         """Run a fixed number of iterations."""
         inverse_step = jnp.maximum(smoothing * self.squared_norm, jnp.finfo(self.dtype).tiny ** 0.5)
 
-        def advance(_: int, state: Dual) -> Dual:
+        def advance(_: int, state: Accelerated) -> Accelerated:
             images = self._forward(self.primal(x, smoothing, state.lookahead))
             shifted = optax.tree.add_scale(images, inverse_step, state.lookahead)
             pairs = zip(self.terms, shifted, strict=True)
             proxes = [term.prox(image, inverse_step) for term, image in pairs]
             point = optax.tree.scale(1 / inverse_step, optax.tree.sub(shifted, proxes))
-            point = optax.tree.cast(point, self.dtype)
-            moved = optax.tree.sub(point, state.point)
-            uphill = inner(optax.tree.sub(state.lookahead, point), moved) > 0
-            age = jnp.where(uphill, 0, state.age + 1)
-            return Dual(point, optax.tree.add_scale(point, age / (age + 3), moved), age)
+            return state.moved_to(optax.tree.cast(point, self.dtype))
 
         return jax.lax.fori_loop(0, num_iterations, advance, state)
 
@@ -79,15 +79,16 @@ class DualSolver:
         tolerance = max(20 * float(jnp.finfo(self.dtype).eps), 1e-11)
 
         @jax.checkpoint
-        def block(state: Dual) -> tuple[Dual, jax.Array]:
+        def block(state: Accelerated, settled: jax.Array) -> tuple[Accelerated, jax.Array]:
             after = self.improve(x, smoothing, state, _BLOCK)
             old, new = (self.primal(x, smoothing, dual.point) for dual in (state, after))
             scale = jnp.maximum(largest(x), largest(new))
-            return after, ~(largest(optax.tree.sub(new, old)) > tolerance * scale)
+            is_still = ~(largest(optax.tree.sub(new, old)) > tolerance * scale)
+            return optax.tree.where(settled, state, after), settled | is_still
 
         # A scan that idles once settled, because a while loop has no reverse derivative.
         (state, settled), _ = jax.lax.scan(
-            lambda s, _: (jax.lax.cond(s[1], lambda dual: (dual, s[1]), block, s[0]), None),
+            lambda s, _: (jax.lax.cond(_in_all(s[1]), lambda *same: same, block, *s), None),
             (self.start(), jnp.asarray(False)),
             length=_MAX_BLOCKS,
         )

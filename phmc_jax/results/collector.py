@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from phmc_jax._machine import available_memory
 from phmc_jax._trees import PyTree, size
-from phmc_jax.results.memory import available_memory
 from phmc_jax.results.running import RunningStats
 from phmc_jax.transitions.chains import Record
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from phmc_jax._inputs import warn
-from phmc_jax._trees import PyTree, pick, size
+from phmc_jax._trees import PyTree, named_leaves, pick, size
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.potential import Energy
+from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.results.collector import Collector
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.propriety import is_improper
@@ -19,9 +20,16 @@ from phmc_jax.results.screening import MAX_RHAT, MIN_ESS, Screen, entry_name, sc
 from phmc_jax.target import Target
 
 _MAX_ENERGY_SPACING = 0.1
-USE_FLOAT64 = "Switch on float64 with jax.config.update('jax_enable_x64', True) and float64 data"
+USE_FLOAT64 = (
+    "Switch on float64 with jax.config.update('jax_enable_x64', True) and float64 data (a TPU has "
+    "no FFT in float64)"
+)
 _MAX_RELATIVE_SPACING = 0.1
 _FEWEST_DRAWS = 10
+# The central 99% of the draws spans this many interquartile ranges under Student's t with 1.5
+# degrees of freedom. It is 7 for a Laplace variable, and 64 for a Cauchy one.
+_HEAVY_TAILS = 20
+_ENTRIES_FOR_TAILS = 128
 # From so few positions, only a gross disagreement can be told from chance.
 _MAX_GLIMPSED_RHAT = 2.0
 _DRAW_MORE = f"Pass min_ess={4 * MIN_ESS} with a larger num_draws, to draw until there is enough"
@@ -111,6 +119,18 @@ def _check_hyperparameters(
             )
 
 
+def _check_default_rates(result: Result, target: Target) -> None:
+    """A rate of one has units. In small ones it overrules the data."""
+    for each, _ in unknown_weights(target.penalty, pick(result.positions, 0)):
+        scaled = np.median(result.weights[each.name]) * each.rate
+        is_held = scaled > max(2 / 3 * (each.shape + each.known_rank), each.shape + 7)  # type: ignore[operator]
+        if each.has_default_rate and each.rate == 1 and is_held:
+            warn(
+                f"The unknown weight {each.name!r} is held down by its prior, whose rate of 1 is "
+                "far above the penalty in these units. Pass a rate= well below the penalty's size."
+            )
+
+
 def _check_mixing(result: Result, layout: PyTree, found: Screen) -> None:
     rhat, ess, tail = found
     name = functools.partial(entry_name, layout, weights=tuple(result.weights))
@@ -132,6 +152,21 @@ def _check_mixing(result: Result, layout: PyTree, found: Screen) -> None:
             f"below {MIN_ESS}: the chains seldom visit its tails, so its intervals are unreliable. "
             f"{_DRAW_MORE}. If the tails are heavy, sample a transform with lighter ones."
         )
+
+
+def _check_tails(draws: PyTree) -> None:
+    """Trajectories explore polynomial tails slowly, and the tail ESS does not always show it."""
+    for name, leaf in named_leaves(draws).items():
+        entries = leaf.reshape(*leaf.shape[:2], -1)
+        some = entries[..., :: max(entries.shape[-1] // _ENTRIES_FOR_TAILS, 1)]
+        lowest, low, high, highest = np.quantile(some, [0.005, 0.25, 0.75, 0.995], (0, 1))
+        if np.any((highest - lowest > _HEAVY_TAILS * (high - low)) & (high > low)):
+            warn(
+                f"The tails of {name} are very heavy, so its mean and sd may not exist, and the "
+                "chains explore the tails slowly. Trust its median; for its tails, sample a "
+                "transform with lighter ones."
+            )
+            return
 
 
 def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np.ndarray) -> None:
@@ -200,10 +235,12 @@ def check_result(
                 "warm-up, and use target_acceptance if you want smaller steps."
             )
         _check_hyperparameters(result, collector.layout, found, hyperparameters)
+        _check_default_rates(result, target)
         _check_mixing(result, collector.layout, found)
         if glimpses is not None:
             _check_unrecorded(result, glimpses)
         else:
+            _check_tails(result.draws)
             mean, sd = (
                 np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
                 for tree in (result.mean, result.sd)

@@ -46,7 +46,7 @@ class Result:
     """The draws of a run, and their summaries. Only the library builds one.
 
     Summaries are pytrees shaped like one draw. R-hat and the ESS are those of Vehtari et al.
-    (2021), and equal ArviZ's.
+    (2021). They equal ArviZ's, with the tail ESS taken at the 5% and 95% quantiles.
 
     Attributes:
         draws: The position's pytree with NumPy leaves of shape (chain, draw, ...), or None after

@@ -14,6 +14,7 @@ from phmc_jax._trees import PyTree, chain_count, dtype_of, named_leaves, pick, s
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.streams import Streams
 from phmc_jax.moves.settings import Settings
+from phmc_jax.penalties.unknown_weight import with_default_rate
 from phmc_jax.planning.choice import HYPERPARAMETERS, Choice
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results import health
@@ -30,8 +31,8 @@ from phmc_jax.sampling.rounding import RoundingWatch
 from phmc_jax.sampling.run import Run
 from phmc_jax.sampling.warming import finish_warm_up
 from phmc_jax.storage import identity
-from phmc_jax.storage.checkpoint import Checkpoint, has_run, stored_warmup
-from phmc_jax.target import Target, fit
+from phmc_jax.storage.checkpoint import Checkpoint, has_run, stored_call
+from phmc_jax.target import Target, cast_floats, fit
 from phmc_jax.transitions.chains import Record, record_layout
 from phmc_jax.transitions.tuning import Sampler, Tuning
 
@@ -117,7 +118,9 @@ class Call:
         if resumes := placement.agree(path is not None and has_run(path))[0]:
             assert path is not None
             # The default length depends on the plan, which may differ by release and by device.
-            num_warmup = stored_warmup(path) if self.num_warmup is None else self.num_warmup
+            num_warmup = (
+                stored_call(path)["num_warmup"] if self.num_warmup is None else self.num_warmup
+            )
         else:
             num_warmup = self._begin(run)
         if path is None:
@@ -138,6 +141,24 @@ class Call:
         else:
             run.resume(resumed, num_warmup if self.sampler is None else None)
 
+    def _keep_stored_rates(self) -> None:
+        """A stored run whose model left a default rate at one goes on under that prior."""
+        if self.checkpoint is None or not has_run(self.checkpoint):
+            return
+        given, target = (
+            each.replace(penalty=with_default_rate(each.penalty, 1.0))
+            for each in (self.given, self.target)
+        )
+        now, then = (
+            identity.digest(fit(each, self.first)[0].penalty) for each in (self.given, given)
+        )
+        if now != then == stored_call(self.checkpoint)["penalty"]:
+            self.given, self.target = given, cast_floats(target, dtype_of(self.first))
+            _inputs.warn(
+                "The stored run goes on with a rate of 1 for its unknown weight, whatever the "
+                "units of the data. Begin a new checkpoint to get a rate that suits them."
+            )
+
     def _hyperparameters(self) -> Hyperparameters:
         return Hyperparameters.of(HYPERPARAMETERS, self.target, self.first)
 
@@ -153,6 +174,7 @@ class Call:
 
     def run(self) -> Result:
         """Warm up, draw, and warn if the draws look doubtful."""
+        self._keep_stored_rates()
         row, num_chains, rounding = self._row(), chain_count(self.positions), RoundingWatch()
         labels = labels_of(self.given, row.draws, self.has_store)
         collector = Collector.allocate(row, num_chains, self.num_draws, self.store_draws)

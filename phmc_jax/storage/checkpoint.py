@@ -43,9 +43,9 @@ def has_run(path: str | os.PathLike) -> bool:
     return os.path.exists(Path(path).expanduser() / _STATE)
 
 
-def stored_warmup(path: str | os.PathLike) -> int:
-    """The number of iterations that a stored run warms up for."""
-    return archive.read(Path(path).expanduser() / _STATE)[0]["identity"]["num_warmup"]
+def stored_call(path: str | os.PathLike) -> dict[str, Any]:
+    """What identifies the call of a stored run."""
+    return archive.read(Path(path).expanduser() / _STATE)[0]["identity"]
 
 
 def _chunks(directory: Path, ends: list[int]) -> Iterator[Stored]:

@@ -57,7 +57,8 @@ _ROOTS = (
 
 def _subclasses(kind: type) -> Iterator[type]:
     yield kind
-    for child in type.__subclasses__(kind):
+    children: list[type] = kind.__subclasses__()
+    for child in children:
         yield from _subclasses(child)
 
 

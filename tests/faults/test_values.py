@@ -14,9 +14,8 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import phmc_jax as phmc
-from phmc_jax import SamplingWarning, models
+from phmc_jax import SamplingWarning, _machine, models
 from phmc_jax import penalties as p
-from phmc_jax.results import memory
 from phmc_jax.storage import archive
 from tests.truth import KEY, assert_mean, rng, slopes_along_rays, squares
 
@@ -37,7 +36,7 @@ def test_timestamps_that_float32_cannot_tell_apart():
         phmc.sample(KEY, target, np.zeros(3))
 
 
-DAYS = pd.date_range("2024-03-01", tile_size=5)
+DAYS = pd.date_range("2024-03-01", periods=5)
 
 
 @pytest.mark.parametrize(
@@ -133,9 +132,9 @@ def test_labels_that_differ_only_in_spelling(labels):
 @pytest.mark.parametrize(
     "index",
     [
-        pd.date_range("2020-01-01", tile_size=30, freq="MS"),
-        pd.bdate_range("2020-01-01", tile_size=30),
-        pd.period_range("2020", tile_size=30, freq="Y"),
+        pd.date_range("2020-01-01", periods=30, freq="MS"),
+        pd.bdate_range("2020-01-01", periods=30),
+        pd.period_range("2020", periods=30, freq="Y"),
         pd.RangeIndex(30),
     ],
 )
@@ -199,8 +198,8 @@ def test_the_memory_limit_of_a_nested_control_group(line, file, tmp_path, monkey
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000\n")
     (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "cgroup")
     with pytest.raises(MemoryError):
         phmc.sample(KEY, phmc.Target(squares, args=(0.0,)), 0.0)
 

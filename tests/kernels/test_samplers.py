@@ -88,7 +88,9 @@ def test_leapfrog_is_reversible_and_keeps_volume(force, float64):
 
 def test_momentum_covariance_is_the_mass():
     mass = as_mass([[2, 1], [1, 1]], jnp.zeros(2))
-    root = jax.jacobian(lambda white: mass.coupling.power(white, -0.5) / mass.scale)(jnp.zeros(2))
+    root = jax.jacobian(lambda white: mass.correlation.power(white, -0.5) / mass.scale)(
+        jnp.zeros(2)
+    )
     np.testing.assert_allclose(root @ root.T, [[1, -1], [-1, 2]], atol=1e-5)
     np.testing.assert_allclose(mass.inverse, [[2, 1], [1, 1]], rtol=1e-5)
 

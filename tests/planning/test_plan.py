@@ -37,7 +37,10 @@ CHOICES = {
         lambda: models.tv_denoising(NOISE, weight=None, noise=1.0),
         "cosine basis",
     ),
-    "a wide lasso": (lambda: models.lasso(WIDE, WIDE[:, 0], weight=10.0, noise=0.05), "20 directions"),
+    "a wide lasso": (
+        lambda: models.lasso(WIDE, WIDE[:, :2].sum(1), weight=10.0, noise=0.05),
+        "20 directions",
+    ),
 }
 
 
@@ -59,7 +62,9 @@ def test_the_choice_is_the_same_outside_jit_inside_it_and_under_vmap(name):
 @pytest.mark.parametrize("weight", [0.5, 500.0])
 def test_numbers_that_are_known_inside_jit_still_refine_the_choice(weight):
     def plan(y):
-        return phmc.plan(phmc.Target(squares, p.TrendFilter(weight, order=1), (y,)), jnp.zeros_like(y))
+        return phmc.plan(
+            phmc.Target(squares, p.TrendFilter(weight, order=1), (y,)), jnp.zeros_like(y)
+        )
 
     plans = []
     jax.eval_shape(lambda y: plans.append(plan(y)), NOISE.ravel())
@@ -117,7 +122,12 @@ def test_a_plan_is_a_pytree_that_carries_its_choice_and_settings_into_jit():
     ("made_for", "model", "options", "message"),
     [
         (problems.trend, lambda: problems.trend(400), {}, "leaves of shapes"),
-        (problems.trend, problems.trend, {"inverse_mass": 1.0}, "has a transform, but inverse_mass"),
+        (
+            problems.trend,
+            problems.trend,
+            {"inverse_mass": 1.0},
+            "has a transform, but inverse_mass",
+        ),
         (problems.tv, problems.tv, {"method": "rwm"}, "has tiles, but method"),
         (problems.tv, problems.checkerboard, {}, "reach beyond"),
         (
@@ -146,7 +156,9 @@ def test_the_banded_basis_whitens_a_stiff_series_in_float32(order, reach):
 
     target, start = prepare(phmc.Target(f, p.TrendFilter(3000.0, order=order)), np.zeros(301))
     transform = jax.jit(phmc.plan(target, start).transform.fit)(target, start)
-    vectors = np.asarray(jax.jit(jax.jacfwd(lambda z: transform.forward(target, z)[0]))(start), float)
+    vectors = np.asarray(
+        jax.jit(jax.jacfwd(lambda z: transform.forward(target, z)[0]))(start), float
+    )
     prior = jax.jacfwd(target.penalty.prior_residual)(start)
     factor = np.vstack([mixing / sd[:, None], prior])
     np.testing.assert_allclose(np.linalg.svd(factor @ vectors)[1], 1, atol=0.03)

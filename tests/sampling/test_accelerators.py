@@ -86,7 +86,7 @@ def test_energy_runs_at_highest_precision(family):
 
 def decompositions_in_leapfrog(target, x):
     def trajectory(sampler):
-        z = sampler.transform.inverse(target, x)
+        z = sampler.trajectory.mass.scale
         return leapfrog(sampler.potential(target), sampler.trajectory.mass, Phase(z, z, z), 0.1, 5)
 
     sampler = jax.eval_shape(tuned, target, x)[1]._sampler

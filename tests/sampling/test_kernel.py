@@ -37,7 +37,9 @@ def check_tiles_with_traced_data():
 
 def test_tiles_are_exact_under_the_compiler_flags_that_users_have(monkeypatch):
     monkeypatch.delitem(os.environ, "XLA_FLAGS")
-    program = "from tests.sampling.test_kernel import check_tiles_with_traced_data as c; c(); print('ok')"
+    program = (
+        "from tests.sampling.test_kernel import check_tiles_with_traced_data as c; c(); print('ok')"
+    )
     assert python("-c", program, stdout=subprocess.PIPE).communicate()[0] == "ok\n"
 
 

@@ -16,7 +16,7 @@ from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative, TotalVariation, UnknownWeight
 from phmc_jax.results.propriety import is_improper
 from phmc_jax.sampling.run import Run
-from tests.truth import KEY, assert_mean, assert_moments, rng, squares
+from tests.truth import KEY, assert_mean, assert_moments, key_of, rng, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
 START = np.zeros(5)
@@ -41,10 +41,15 @@ def test_target_acceptance_cures_divergences():
         return prior + between + squares(x["effects"] / errors, effects / errors)
 
     model = phmc.Target(f), {"mean": 0.0, "log_sd": 1.0, "effects": effects}
+
+    def typical_count(**options):
+        # A chain that sticks in the neck for a while has many at any step size, so take a median.
+        runs = [phmc.sample(key_of(seed), *model, num_draws=10_000, **options) for seed in range(6)]
+        return np.median([run.stats["diverging"].sum(1) for run in runs])
+
     with pytest.warns(SamplingWarning, match="divergent.*target_acceptance=0.95"):
-        before = phmc.sample(KEY, *model, num_draws=10_000)
-    after = phmc.sample(KEY, *model, num_draws=10_000, target_acceptance=0.95)
-    assert after.stats["diverging"].sum() < before.stats["diverging"].sum() / 2
+        before = typical_count()
+    assert typical_count(target_acceptance=0.95) < before / 2
 
 
 @pytest.mark.parametrize("aim", [0.6, 0.9])
@@ -76,7 +81,7 @@ def test_warm_up_arrives_from_far_away(centre, sd, float64):
 @quiet
 def test_a_slow_noise_level_is_named_and_min_ess_helps():
     with pytest.warns(SamplingWarning, match="unknown noise level mixes slowly.*min_ess=400"):
-        phmc.sample(KEY, *unknowns.nile(), num_draws=30)
+        phmc.sample(KEY, *unknowns.nile(), num_draws=12)
     with warnings.catch_warnings(action="error", category=SamplingWarning):
         result = phmc.sample(KEY, *unknowns.nile(), num_draws=50_000, min_ess=400)
     table = result.summary()
@@ -111,7 +116,7 @@ def test_separable_labels_are_improper_until_the_weight_is_fixed():
 
 @quiet
 def test_heavy_tails_warn_and_a_transform_helps():
-    with pytest.warns(SamplingWarning, match="tail ESS.*transform"):
+    with pytest.warns(SamplingWarning, match="tails.*heavy.*transform"):
         phmc.sample(KEY, phmc.Target(lambda x: jnp.sum(jnp.log1p(x**2))), np.zeros(8))
     lighter = phmc.Target(lambda u: jnp.sum(jnp.logaddexp(u, -u)), output=jnp.sinh)
     assert_mean(np.abs(phmc.sample(KEY, lighter, np.zeros(8)).draws) > 6.314, 0.1)

@@ -11,7 +11,6 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative
-from phmc_jax.sampling import run
 from phmc_jax.sampling.devices import threads
 from tests.truth import KEY, SHIFT, Grid, assert_moments, key_of, python, rng, squares
 
@@ -74,7 +73,7 @@ def test_thin_and_store(clean):
 
 
 def test_the_draws_are_the_same_when_a_chunk_takes_many_calls(clean, monkeypatch):
-    monkeypatch.setitem(run._CHUNK_BYTES, "cpu", 600)
+    monkeypatch.setattr("phmc_jax.sampling.drawing._CPU_CHUNK_BYTES", 600)
     thinned = phmc.sample(KEY, TARGET, START, thin=2, num_draws=500)
     np.testing.assert_array_equal(thinned.draws, clean.draws[:, 1::2])
     np.testing.assert_array_equal(thinned.stats["lp"], clean.stats["lp"][:, 1::2])

@@ -16,7 +16,9 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax.sampling import drawing
 from phmc_jax.storage import archive, checkpoint
-from tests.truth import key_of, rng
+
+# As in tests.truth, whose import would start a backend.
+SHIFT = 1000 * int(os.environ.get("PHMC_TEST_SEED", "0"))
 
 
 def f(x, y):
@@ -31,11 +33,11 @@ MODEL = (phmc.Target(f, phmc.penalties.L1(2.0), (np.ones(3),)), np.zeros(3))
 
 
 def sample(path=None, **options):
-    return phmc.sample(key_of(0), *MODEL, checkpoint=path, **options)
+    return phmc.sample(jax.random.key(SHIFT + 0), *MODEL, checkpoint=path, **options)
 
 
-IMAGE = rng().normal(size=(48, 48))
-ROWS = rng(1).normal(size=(64, 3))
+IMAGE = np.random.default_rng(SHIFT).normal(size=(48, 48))
+ROWS = np.random.default_rng(SHIFT + 1).normal(size=(64, 3))
 
 
 def denoising(image=IMAGE):
@@ -67,7 +69,10 @@ def _sharded_runs(folder, mesh, num_draws):
         )
         original(self, chunk, *rest)
 
-    key, options = key_of(0), {"num_warmup": 100, "num_draws": num_draws, "num_chains": 3}
+    key, options = (
+        jax.random.key(SHIFT + 0),
+        {"num_warmup": 100, "num_draws": num_draws, "num_chains": 3},
+    )
     with mock.patch.object(drawing.Drawing, "_collect", collect):
         phmc.sample(
             key,
@@ -91,7 +96,7 @@ def sharded_problems(folder):
 
 def explicit_axes(path):
     jax.config.update("jax_num_cpu_devices", 4)
-    mesh, key = jax.make_mesh((4,), ("rows",)), key_of(0)
+    mesh, key = jax.make_mesh((4,), ("rows",)), jax.random.key(SHIFT + 0)
     X, y = jax.device_put((ROWS, ROWS[:, 0] / 4), jax.NamedSharding(mesh, jax.P("rows")))
     (target, start), (plain, _) = regression(X, y), regression()
     mode = phmc.find_map(plain, start).position
@@ -116,9 +121,13 @@ def virtual_devices(folder):
     sample(folder / "four", num_chains=6, devices=jax.devices()[:1])
     sample(folder / "mesh", num_chains=6, devices=mesh)
     with jax.set_mesh(mesh):
-        target = phmc.Target(_keyed, MODEL[0].penalty, (jax.numpy.ones(3), key_of(1)))
+        target = phmc.Target(
+            _keyed, MODEL[0].penalty, (jax.numpy.ones(3), jax.random.key(SHIFT + 1))
+        )
         start = jax.numpy.zeros(3)
-        phmc.sample(key_of(0), target, start, num_chains=6, checkpoint=folder / "set")
+        phmc.sample(
+            jax.random.key(SHIFT + 0), target, start, num_chains=6, checkpoint=folder / "set"
+        )
 
 
 def one_of_two_hosts(folder, port, index):
@@ -141,12 +150,12 @@ def _run_until_killed(folder, seed):
     """Die at a random moment soon after this process's first few writes; or, at -1, finish."""
     jax.config.update("jax_compilation_cache_dir", str(Path(folder, "cache")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    checkpoint.Checkpoint.is_due, run._MAX_CHUNK_DRAWS = True, 5
+    checkpoint.Checkpoint.is_due, drawing._MAX_CHUNK_DRAWS = True, 5
     if seed < 0:
         sample(Path(folder, "unbroken"), num_warmup=60)
         sample(Path(folder, "run"), num_warmup=60)
         return
-    generator, save = rng(seed), np.savez
+    generator, save = np.random.default_rng(SHIFT + seed), np.savez
     writes = iter(range(generator.integers(2, 18), -(10**6), -1))
 
     def die():

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import biject_to, transforms
+from numpyro.distributions import ImproperUniform, biject_to, transforms
 from numpyro.infer import util
 from numpyro.infer.initialization import init_to_uniform
+from numpyro.primitives import Messenger
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
@@ -52,8 +53,24 @@ def _is_data(leaf: Any) -> bool:
     return hasattr(leaf, "__array__") and not isinstance(leaf, np.integer | np.str_)
 
 
+class _WithoutFlatPriors(Messenger):
+    """Leaves out the density of a flat prior, whose check of the support hides that f is local."""
+
+    def process_message(self, msg: dict) -> None:
+        if (
+            msg["type"] == "sample"
+            and not msg["is_observed"]
+            and isinstance(msg["fn"], ImproperUniform)
+        ):
+            msg["fn"] = msg["fn"].mask(False)
+
+
+def _energy(model: Callable[..., Any], args: tuple, kwargs: dict, position: dict) -> jax.Array:
+    return util.potential_energy(_WithoutFlatPriors(model), args, kwargs, position)
+
+
 def _potential(position: dict, call: _Call) -> jax.Array:
-    return util.potential_energy(*call.unpack(), position)
+    return _energy(*call.unpack(), position)
 
 
 def _constrained(position: dict, call: _Call) -> dict:
@@ -64,7 +81,7 @@ def _closed_over(model: Callable[..., Any], args: tuple, kwargs: Mapping[str, An
     """The model gets its arguments just as they were given."""
     bound = functools.partial(model, *args, **kwargs)
     return Target(
-        lambda position: util.potential_energy(bound, (), {}, position),
+        lambda position: _energy(bound, (), {}, position),
         output=lambda position: util.constrain_fn(
             bound, (), {}, position, return_deterministic=True
         ),

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro import handlers
 
 from phmc_jax._trees import pick
-from phmc_jax.models.readers import Groups, Reader, draws_of, in_chunks
+from phmc_jax.models.readers import Groups, Reader, draws_of, in_chunks, varies
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target
 
@@ -50,5 +50,11 @@ class Sites(Reader):
         seeds = generator.integers(2**31, size=result.stats["lp"].shape, dtype=np.int32)
         logs, simulated = in_chunks(jax.jit(jax.vmap(of_draw)), draws, seeds)
         data = {k: np.asarray(v["value"]) for k, v in observed_sites(pick(draws, (0, 0))).items()}
+        coords = {}
+        for name in [name for name in logs if not varies(logs[name]).all()]:  # it is partly masked
+            counts = varies(logs[name])
+            data[name] = np.broadcast_to(data[name], simulated[name].shape[2:])[counts]
+            logs[name], simulated[name] = logs[name][:, :, counts], simulated[name][:, :, counts]
+            coords[f"{name}_dim_0"] = np.flatnonzero(counts)
         found = {"log_likelihood": logs, "posterior_predictive": simulated, "observed_data": data}
-        return Groups(found, {}, {})
+        return Groups(found, {}, coords)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from phmc_jax._machine import available_memory, core_count
 from phmc_jax._trees import PyTree
-from phmc_jax.results.memory import available_memory
 from phmc_jax.results.running import RunningStats
 from phmc_jax.sampling.devices.layout import Layout
 from phmc_jax.sampling.devices.meshes import Shards
@@ -52,8 +51,7 @@ def place(num_chains: int, devices: Any, layout: Layout | None = None) -> Placem
         return Shards(num_chains, Layout(Mesh(np.array(devices), ("chains",)), ("chains",)), False)
     if devices[0].platform != "cpu":
         return Placement(num_chains, devices)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return Threads(num_chains, devices, cores or 1)
+    return Threads(num_chains, devices, core_count())
 
 
 def _room(placement: Placement) -> float:

@@ -1,0 +1,89 @@
+"""Warn, after a run, if a ready model does not suit its data."""
+
+import jax
+import numpy as np
+
+from phmc_jax._inputs import warn
+from phmc_jax._trees import pick
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
+from phmc_jax.likelihoods.operators import Mask
+from phmc_jax.penalties import NuclearNorm
+from phmc_jax.penalties.approximation import OnGrid
+from phmc_jax.penalties.core import descendants
+from phmc_jax.results.result import Result
+from phmc_jax.target import Target
+
+# A sampled noise level has collapsed if it is this many times below a robust estimate.
+_COLLAPSE = 4
+_FEWEST_DIFFERENCES = 100
+# Under separation the coefficients have a tail like 1/r, whose 99th percentile is 50 medians.
+_HEAVY_TAIL = 10
+_SATURATED = 20  # in log odds
+
+
+def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> None:
+    """The nuclear norm shrinks a matrix's mean level like all else, most of all in its holes."""
+    has_nuclear_norm = any(isinstance(term, NuclearNorm) for term in descendants(target.penalty))
+    if not (has_nuclear_norm and isinstance(likelihood.operator, Mask)):
+        return
+    is_seen, x = (
+        np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape),
+        result.positions,
+    )
+    if is_seen.all():
+        return
+    seen, filled = likelihood.observed[is_seen], (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
+    shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())
+    chance = 3 * seen.std() / np.sqrt(min(seen.size, filled.shape[1]))
+    if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
+        warn(
+            f"The model misses the matrix's mean level: its holes average {filled.mean():.3g}, but "
+            f"the data {seen.mean():.3g}. The nuclear norm shrinks toward zero, so subtract the "
+            "mean from the data, or use matrix_completion with intercept=True."
+        )
+
+
+def check_noise_level(target: Target, likelihood: Likelihood, result: Result) -> None:
+    """Under a prior on differences, the posterior may take the noise for part of the signal."""
+    grids = [term for term in descendants(target.penalty) if isinstance(term, OnGrid)]
+    is_unknown = isinstance(result.positions, dict) and LOG_NOISE in result.positions
+    if not (
+        grids and is_unknown and likelihood.operator.is_pointwise and likelihood.family.is_quadratic
+    ):
+        return
+    seen = likelihood.operator.observed_entries
+    values = np.where(True if seen is None else seen > 0, likelihood.observed, np.nan)
+    axes = grids[0].grid_axes(values)  # type: ignore[arg-type]
+    for axis in axes if len(axes) > 1 else axes * 2:
+        values = np.diff(values, axis=axis)
+    if (values := np.abs(values[np.isfinite(values)])).size < _FEWEST_DIFFERENCES:
+        return
+    # The median absolute deviation of the finest differences, which edges hardly change.
+    robust = np.median(values) / 0.6745 / np.sqrt(2 ** len(axes) if len(axes) > 1 else 6)
+    if (sampled := np.exp(np.mean(result.positions[LOG_NOISE]))) < robust / _COLLAPSE:
+        warn(
+            f"The sampled noise level, {sampled:.2g}, is far below a robust estimate from the "
+            f"data, {robust:.2g}: the model takes noise for detail, so its intervals are too "
+            f"narrow. Unless the data really are that rough, pass noise={robust:.2g}."
+        )
+
+
+def check_separation(likelihood: Likelihood, result: Result) -> None:
+    """With separable classes and an unknown weight, the coefficients have no posterior mean."""
+    draws = result.draws
+    if not (
+        likelihood.family.may_separate
+        and result.weights
+        and isinstance(draws, dict)
+        and "beta" in draws
+    ):
+        return
+    sizes = np.abs(draws["beta"]).reshape(*result.stats["lp"].shape, -1).max(-1)
+    largest = pick(draws, np.unravel_index(sizes.argmax(), sizes.shape))
+    is_heavy = np.quantile(sizes, 0.99) > _HEAVY_TAIL * np.median(sizes)
+    if is_heavy and np.abs(jax.jit(Likelihood.predictor)(likelihood, largest)).max() > _SATURATED:
+        warn(
+            "The classes show separation: a plane divides them, or nearly, so under an unknown "
+            "weight the coefficients have no posterior mean or sd. Read their medians and "
+            "intervals, or fix the weight at a number, such as weight=1.0."
+        )

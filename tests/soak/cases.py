@@ -1,0 +1,148 @@
+"""Small random problems, as a user would state them and as plain NumPy for their truth.
+
+Each is a short series whose entries interact with their neighbours alone, so that its exact
+marginals follow from quadrature. The sampler gets it in random units.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import phmc_jax as phmc
+from phmc_jax import penalties as p
+from phmc_jax.likelihoods import counts, families
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.operators import Identity
+
+FAMILIES = {
+    "gaussian": families.Gaussian(),
+    "student_t": families.StudentT(5.0),
+    "laplace": families.Kinked(1.0, 1.0),
+    "poisson": counts.Poisson(),
+    "bernoulli": counts.Bernoulli(),
+}
+HAS_NOISE = ("gaussian", "student_t", "laplace")
+BOUNDS = {
+    "none": (-np.inf, np.inf),
+    "barely": (-2.5, np.inf),
+    "hard": (0.0, np.inf),
+    "upper": (-np.inf, 0.5),
+    "box": (-0.5, 1.0),
+    "narrow": (0.0, 1e-7),
+}
+# A further leaf u has an exponential or a uniform distribution, whatever the rest does.
+EXTRAS = ("none", "none", "pressed", "boxed")
+STRUCTURES = ("planned", "plain", "tiles", "dense", "cosine", "fourier", "low rank", "banded")
+ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")
+NOISE, SHAPE = 0.7, 4.0  # the noise level or its prior's median; the Gamma prior's shape and rate
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    seed: int
+    length: int
+    family: str
+    penalty: str  # "l1", "tv" or "both", of weight one unless that is unknown
+    bounds: str
+    has_unknown_weight: bool
+    has_unknown_noise: bool
+    extra: str
+    unit: float
+    structure: str
+    entry: str
+    method: str
+
+    @classmethod
+    def of(cls, seed):
+        generator = np.random.default_rng(seed)
+
+        def choose(options):
+            return list(options)[generator.integers(len(options))]
+
+        family, structure, entry = (
+            choose(["gaussian", *FAMILIES]),
+            choose(STRUCTURES),
+            choose(ENTRIES),
+        )
+        penalty, bounds = choose(["l1", "tv", "both"]), choose(["none", *BOUNDS])
+        # Tiles and the banded transform need one array, and NumPyro's f has no noise level of ours.
+        extra = "none" if structure in ("tiles", "banded") else choose(EXTRAS)
+        is_own_f = extra != "none" or entry == "numpyro"
+        family = "student_t" if is_own_f and family == "laplace" else family
+        has_noise = (
+            family in (("gaussian",) if structure == "tiles" else HAS_NOISE) and not is_own_f
+        )
+        return cls(
+            seed=seed,
+            length=choose([9, 110] if structure == "banded" else [6, 9]),
+            family=family,
+            penalty="both" if family == "bernoulli" else penalty,
+            bounds=bounds,
+            has_unknown_weight=choose([False, True])
+            and penalty != "both"
+            and family != "bernoulli",
+            has_unknown_noise=choose([False, True]) and has_noise,
+            extra=extra,
+            unit=10.0 ** int(generator.integers(-8, 9)) if family in HAS_NOISE or is_own_f else 1.0,
+            structure=structure,
+            entry=entry,
+            method="p_hmc" if entry == "numpyro" else choose(["p_hmc"] * 5 + ["my_mala"]),
+        )
+
+    @property
+    def observed(self):
+        """In a unit of one. Under the hard bound most of the data lie beyond it."""
+        generator = np.random.default_rng([self.seed, 1])
+        level = generator.normal(size=self.length) - 3 * (self.bounds == "hard")
+        if self.family in HAS_NOISE:
+            return level
+        mean = np.exp(level + 1)
+        return 1.0 * (generator.poisson(mean) if self.family == "poisson" else mean > 2)
+
+    @property
+    def rank(self):
+        return self.length - (self.penalty == "tv")
+
+    def _penalty(self):
+        norms = {"l1": p.L1, "tv": p.TotalVariation}
+        if self.has_unknown_weight:
+            prior = {"shape": SHAPE, "rate": SHAPE * self.unit, "rank": self.rank}
+            term = p.UnknownWeight(norms[self.penalty](), **prior)
+        else:
+            term = sum(
+                norms[name](1 / self.unit) for name in norms if self.penalty in (name, "both")
+            )
+        return (
+            term
+            if self.bounds == "none"
+            else term + p.Box(*np.multiply(BOUNDS[self.bounds], self.unit))
+        )
+
+    def model(self):
+        """A target, whose data are its arguments, and a start."""
+        lower, upper = BOUNDS[self.bounds]
+        middle = np.clip(np.linspace(-1, 1, self.length), lower, upper)
+        start = self.unit * (0.9 * middle + 0.05 * (max(lower, -1) + min(upper, 1)))
+        family, noise = FAMILIES[self.family], NOISE if self.family in HAS_NOISE else None
+        if self.extra == "none" and self.entry != "numpyro":
+            f = Likelihood(
+                family, Identity(), self.unit * self.observed, noise and noise * self.unit
+            )
+            if not self.has_unknown_noise:
+                return phmc.Target(f, self._penalty()), start
+            penalty = {"x": self._penalty(), "log_noise": None}
+            return phmc.Target(f, penalty), {"x": start, "log_noise": np.log(self.unit)}
+
+        def f(position, observed):
+            value = jnp.sum(family.loss(position["x"] / self.unit, observed, 1 / NOISE))
+            u = position.get("u", 0.0) / self.unit
+            # Its curvature suggests a scale ten million times the true one.
+            return value + (u if self.extra == "pressed" else 0) + (u / 1e7) ** 2 / 2
+
+        penalty, position = {"x": self._penalty()}, {"x": start}
+        if self.extra != "none":
+            penalty["u"] = p.Box(0.0, self.unit if self.extra == "boxed" else np.inf)
+            position["u"] = self.unit / 2
+        return phmc.Target(f, penalty, (self.observed,)), jax.tree.map(np.asarray, position)

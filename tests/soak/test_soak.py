@@ -1,0 +1,54 @@
+"""A few cases of the soak, and proof that it can find a fault."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from phmc_jax.transforms.bounds import BoundsMap
+from tests.soak.cases import Case
+from tests.soak.tables import disagreeing_forms
+from tests.soak.trials import judge
+from tests.truth import KEY, SHIFT
+
+PLAIN = Case(
+    0, 6, "gaussian", "l1", "none", True, False, "none", 1e-3, "planned", "sample", "p_hmc"
+)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_case_never_disagrees_in_silence(seed):
+    verdict, detail = judge(Case.of(SHIFT + seed), KEY)
+    assert verdict in ("agrees", "warns"), detail
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_all_forms_of_a_table_give_one_target(seed):
+    assert disagreeing_forms(SHIFT + seed) == []
+
+
+@pytest.fixture
+def patch(monkeypatch):
+    jax.clear_caches()
+    yield monkeypatch.setattr
+    jax.clear_caches()
+
+
+def test_a_floor_in_the_map_onto_the_bounds_is_found(patch):
+    def floored(self, inside, width, inverse=BoundsMap.inverse):
+        floor = self.lower + jnp.finfo(inside.dtype).eps * width
+        return inverse(self, jnp.maximum(inside, floor), width)
+
+    patch(BoundsMap, "inverse", floored)
+    assert judge(dataclasses.replace(PLAIN, extra="pressed"), KEY)[0] == "disagrees"
+
+
+def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
+    def cancelling(self, free, width, forward=BoundsMap.forward):
+        above, below = (free - self.lower) / width, (self.upper - free) / width
+        inside = free + width * (jax.nn.softplus(-above) - jax.nn.softplus(-below))
+        return jnp.clip(inside, *self), forward(self, free, width)[1]
+
+    patch(BoundsMap, "forward", cancelling)
+    assert judge(dataclasses.replace(PLAIN, extra="boxed"), KEY)[0] != "agrees"

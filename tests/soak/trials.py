@@ -1,0 +1,153 @@
+"""Sample a case through its entry point, and compare the draws with its truth."""
+
+import warnings
+
+import jax
+import numpy as np
+import numpyro
+from scipy import stats
+
+import phmc_jax as phmc
+from phmc_jax.diagnostics import convergence
+from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax.interop.numpyro import PHMC
+from phmc_jax.moves.adapters.tiles import TileAdapter
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.gibbs import Gibbs
+from phmc_jax.planning.choice import HYPERPARAMETERS
+from phmc_jax.target import prepare
+from phmc_jax.transforms.banded import BandedWhitening
+from phmc_jax.transforms.base import Untransformed
+from phmc_jax.transforms.dense import DenseWhitening
+from phmc_jax.transforms.harmonic import HarmonicWhitening
+from tests.soak.quadrature import marginals
+from tests.truth import FALSE_ALARM
+
+_LEVELS = (0.02, 0.1, 0.5, 0.9, 0.98)
+_FEWEST_EFFECTIVE = 400
+_QUADRATURE_ERROR = 0.005  # as a share of a tail's probability
+
+
+def _plan(case, target, start):
+    """The plan's own choice, or a structure that is forced on this small problem."""
+    plan = phmc.plan(target, start, method=case.method)
+    unknown = Hyperparameters.of(HYPERPARAMETERS, *prepare(target, start))
+    axes, flat = ((),) * (case.extra != "none") + ((0,),), ((),) * (1 + (case.extra != "none"))
+    transform = {
+        "dense": DenseWhitening(unknown),
+        "cosine": HarmonicWhitening(unknown, axes, False, (), 3.0, None),
+        "fourier": HarmonicWhitening(unknown, axes, True, (), None, None),
+        "low rank": HarmonicWhitening(unknown, flat, False, (), None, 3),
+        "banded": BandedWhitening(unknown, 1, case.seed % 2 == 0),
+    }.get(case.structure)
+    if transform is not None:
+        moves = (*[Gibbs()] * unknown.num_weights, TrajectoryAdapter())
+        return plan.replace(transform=transform, moves=moves, starts=None)
+    leaves = Hyperparameters(unknown.members[unknown.num_weights :])
+    move = TileAdapter(None, (3,), leaves) if case.structure == "tiles" else TrajectoryAdapter()
+    return (
+        plan
+        if case.structure == "planned"
+        else plan.replace(transform=Untransformed(), moves=(move,))
+    )
+
+
+def _through_kernel(key, target, positions, tuning, num_draws):
+    kernel = phmc.kernel(target, tuning)
+
+    def step(state, key):
+        state, info = kernel.step(key, state)
+        return state, (state.position, state.weights, info.diverging)
+
+    def chain(x, key):
+        return jax.lax.scan(step, kernel.init(x), jax.random.split(key, num_draws))[1]
+
+    return jax.vmap(chain)(positions, jax.random.split(key, 4))
+
+
+def _through_numpyro(key, target, start, plan, num_draws):
+    def model(*args):
+        real = numpyro.distributions.constraints.real
+        flat = {
+            k: numpyro.distributions.ImproperUniform(real, (), x.shape) for k, x in start.items()
+        }
+        position = {name: numpyro.sample(name, each) for name, each in flat.items()}
+        numpyro.factor("f", -target.f(position, *args))
+
+    kernel = PHMC(model, dict(zip(sorted(start), target.penalty.parts, strict=True)), plan=plan)
+    lengths = {"num_warmup": 424, "num_samples": num_draws, "num_chains": 4}
+    mcmc = numpyro.infer.MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False)
+    starts = jax.tree.map(lambda x: np.stack([x] * 4), start)
+    mcmc.run(key, *target.args, init_params=starts, extra_fields=("weights",))
+    fields = mcmc.get_extra_fields(group_by_chain=True)
+    return mcmc.get_samples(group_by_chain=True), fields["weights"], fields["diverging"]
+
+
+def draw(case, key, num_draws):
+    """The draws, those of the weights, and which of them diverged."""
+    target, start = case.model()
+    plan, num_draws = _plan(case, target, start), num_draws * (4 if case.method == "my_mala" else 1)
+    if case.entry == "sample":
+        result = phmc.sample(key, target, start, plan=plan, num_draws=num_draws)
+        return result.draws, result.weights, result.stats["diverging"]
+    if case.entry == "numpyro":
+        return _through_numpyro(key, target, start, plan, num_draws)
+
+    def pure(key, target, start):
+        positions, tuning = phmc.warm_up(key, target, start, plan=plan)
+        if case.entry == "kernel":
+            return _through_kernel(key, target, positions, tuning, num_draws)
+        chains = phmc.run_chains(key, target, positions, tuning, num_draws=num_draws)
+        return chains.draws, chains.weights, chains.stats["diverging"]
+
+    if case.entry != "vmap":
+        return jax.jit(pure)(key, target, start)
+    twice = jax.tree.map(lambda x: np.stack([x, x]), (target, start))
+    return jax.tree.map(lambda x: x[1], jax.jit(jax.vmap(pure))(jax.random.split(key), *twice))
+
+
+def _in_unit_one(case, draws, weights, name, index):
+    if name == "weight":
+        return weights["weight"] * case.unit
+    if name == "noise":
+        return np.exp(draws["log_noise"].astype(float)) / case.unit
+    values = np.asarray(draws[name] if isinstance(draws, dict) else draws, float) / case.unit
+    return values if index is None else values[..., index]
+
+
+def judge(case, key, num_draws=3000):
+    """One of "agrees", "warns", "refused" and "disagrees", and what that rests on.
+
+    The pure entry points give no warnings, so there divergences and a low ESS count as one.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            draws, weights, diverging = jax.tree.map(np.asarray, draw(case, key, num_draws))
+        except ValueError as error:
+            return "refused", str(error)
+    doubts = [str(each.message) for each in caught if each.category is phmc.SamplingWarning]
+    doubts += [f"{diverging.sum()} divergences"] * bool(diverging.any())
+    scores = []
+    for (name, index), (edges, cdf) in marginals(case).items():
+        values = _in_unit_one(case, draws, weights, name, index)
+        if not (bulk := convergence.ess(values)) > _FEWEST_EFFECTIVE:
+            doubts.append(f"the ESS of {name} is {bulk:.0f}")
+            continue
+        for cell in np.searchsorted(cdf, _LEVELS):
+            is_below, share = (values <= edges[cell]).astype(float), min(cdf[cell], 1 - 1e-3)
+            ess = np.nan_to_num(convergence.ess(is_below, "mean"), nan=bulk)
+            error = np.hypot(
+                np.sqrt(share * (1 - share) / min(ess, bulk)),
+                _QUADRATURE_ERROR * min(share, 1 - share),
+            )
+            where = f"P({name}[{index}] ≤ {edges[cell]:.3g}) is {is_below.mean():.4f} for {cdf[cell]:.4f}"
+            scores.append((abs(is_below.mean() - cdf[cell]) / error, where))
+    worst, where = max(scores, default=(np.inf, ""))
+    if worst < stats.t.isf(FALSE_ALARM / 2 / max(len(scores), 1), 50) and not doubts:
+        return "agrees", where
+    return (
+        ("warns", f"{doubts[0]}; at worst z = {worst:.1f}")
+        if doubts
+        else ("disagrees", f"z = {worst:.1f}: {where}")
+    )
