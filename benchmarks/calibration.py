@@ -17,7 +17,7 @@ from benchmarks import common
 from phmc_jax._trees import flatten
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, LOG_NOISE_PRIOR_SD, Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.penalties import L1, NuclearNorm, UnknownWeight
 
 WEIGHT = 2.0

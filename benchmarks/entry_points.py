@@ -121,7 +121,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     options, rows = parser.parse_args(), []
     for problem in options.problems:
-        model, keys = PROBLEMS[problem](), list(map(jax.random.key, range(options.seeds)))
+        model = PROBLEMS[problem]()
+        keys = list(map(jax.random.key, range(options.seeds)))
         medians = {
             name: np.median([_efficiency(run(key, model)) for key in keys])
             for name, run in entry_points(problem).items()

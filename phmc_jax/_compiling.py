@@ -9,7 +9,9 @@ from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from phmc_jax._flags import lenient
 from phmc_jax._trees import PyTree
@@ -18,11 +20,16 @@ T = TypeVar("T")
 
 # A fit takes about six.
 MAX_PROGRAMS = 96
+# This release still has XLA's older code generator for CPUs, which compiles in half the time.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_LIGHT = _QUICK | {"xla_backend_optimization_level": 0}
 
 
 def is_tracing() -> bool:
-    """Whether the caller is inside ``jit`` or the like, where even constants become traced."""
-    return isinstance(jax.device_put(np.zeros((), np.float32)), jax.core.Tracer)
+    """Whether the caller is inside ``jit``, ``vmap`` or the like."""
+    state = get_opaque_trace_state()
+    with take_current_trace():
+        return state != get_opaque_trace_state()
 
 
 @functools.lru_cache(MAX_PROGRAMS)
@@ -31,7 +38,7 @@ def _jitted(
     structure: Any,
     shapes: Hashable,  # unused here, but a program for other shapes needs a place of its own
     settings: tuple[tuple[str, Hashable], ...],
-    light: bool,
+    options: tuple[tuple[str, Any], ...],
     donate_first: bool,
     out_shardings: Any,
 ) -> Any:
@@ -44,7 +51,7 @@ def _jitted(
     on_leaves.__name__ = function.__name__
     return jax.jit(
         on_leaves,
-        compiler_options={"xla_backend_optimization_level": 0} if light else None,
+        compiler_options=dict(options) or None,
         donate_argnums=range(structure.children()[0].num_leaves if donate_first else 0),
         out_shardings=out_shardings,
     )
@@ -54,6 +61,7 @@ class Compiled(Generic[T]):
     """Like ``jax.jit``: positional arguments are data, and keywords are static.
 
     ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
+    ``quick`` keeps it, but takes a quicker code generator, for what only warm-up runs.
     """
 
     def __init__(
@@ -61,18 +69,20 @@ class Compiled(Generic[T]):
         function: Callable[..., T],
         *,
         light: bool = False,
+        quick: bool = False,
         donate_first: bool = False,
         out_shardings: Any = None,
     ) -> None:
-        self.function, self.light, self.options = function, light, (donate_first, out_shardings)
+        self.function, self.options = function, (donate_first, out_shardings)
+        self.on_cpu = tuple((_LIGHT if light else _QUICK if quick else {}).items())
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         key = (self.function, structure, shapes, tuple(settings.items()))
         # Only an outermost program may have compiler options.
-        light = self.light and jax.default_backend() == "cpu" and not is_tracing()
-        return _jitted(*key, light, *self.options), leaves
+        applies = self.on_cpu and jax.default_backend() == "cpu" and not is_tracing()
+        return _jitted(*key, self.on_cpu if applies else (), *self.options), leaves
 
     def __call__(self, *args: PyTree, **settings: Hashable) -> T:
         jitted, leaves = self._find(args, settings)

@@ -29,7 +29,8 @@ def _settings(controller: str, old_name: str, name: str) -> Iterator[list[str]]:
 def available_memory() -> int:
     """What the machine has free, or less if a control group or ``ulimit -v`` limits it."""
     process = psutil.Process()
-    used, limits = process.memory_info(), _settings("memory", "memory.limit_in_bytes", "memory.max")
+    used = process.memory_info()
+    limits = _settings("memory", "memory.limit_in_bytes", "memory.max")
     rooms = [psutil.virtual_memory().available, *(int(words[0]) - used.rss for words in limits)]
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         rooms.append(limit - used.vms)

@@ -174,7 +174,8 @@ class Blur(Operator):
         self.kernel, self.boundary = np.asarray(_inputs.finite(kernel, "kernel"), float), boundary
         if self.kernel.size < 2 or not self.kernel.any():
             raise ValueError("kernel needs several entries, and not only zeros.")
-        size, middle = np.abs(self.kernel), tuple(length // 2 for length in self.kernel.shape)
+        size = np.abs(self.kernel)
+        middle = tuple(length // 2 for length in self.kernel.shape)
         if max(size.shape) >= 5 and size.argmax() == 0 and size[middle] < size.max() / 2:
             _inputs.warn(
                 f"kernel has its peak at its first entry, but its centre is at {list(middle)}, "

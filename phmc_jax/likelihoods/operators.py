@@ -10,7 +10,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax._trees import Array, Node, Numeric, PyTree
 
 Shape: TypeAlias = tuple[int, ...]
 _COMPOSES = "@ composes operators; to apply A to an image, write A(image)."
@@ -359,36 +359,3 @@ class FastLeastSquares(Operator):
     @abc.abstractmethod
     def least_squares(self, observed: Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
         """A function for ``|A·signal − observed|² / 2`` and its gradient."""
-
-
-class Design(Operator):
-    """``(X + means)·beta``, plus the leaf ``intercept`` if the signal has one."""
-
-    X: Any
-    means: Array | None = None  # taken out of X, so that no row loses digits to them
-    leans_on_intercept: bool = static(default=False)  # too much for a learned mass
-
-    def couples_strongly(self, signal: PyTree, is_large: bool) -> bool:
-        return self.leans_on_intercept or (is_large and "intercept" in signal)
-
-    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
-        level = signal.get("intercept", 0)
-        if self.means is not None:
-            level = level + self.means @ signal["beta"]
-        return self.X @ signal["beta"] + level
-
-
-class WithLevel(Operator):
-    """An operator on the leaf ``x`` plus the leaf ``intercept``."""
-
-    inner: Operator
-
-    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
-        return self.inner.apply(signal["x"] + signal["intercept"])
-
-    @property
-    def observed_entries(self) -> Array | None:
-        return self.inner.observed_entries
-
-    def unmasked(self) -> "Operator":
-        return WithLevel(self.inner.unmasked())

@@ -26,10 +26,8 @@ def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> 
     has_nuclear_norm = any(isinstance(term, NuclearNorm) for term in descendants(target.penalty))
     if not (has_nuclear_norm and isinstance(likelihood.operator, Mask)):
         return
-    is_seen, x = (
-        np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape),
-        result.positions,
-    )
+    is_seen = np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape)
+    x = result.positions
     if is_seen.all():
         return
     seen, filled = likelihood.observed[is_seen], (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]

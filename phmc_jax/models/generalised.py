@@ -12,7 +12,7 @@ from phmc_jax._labels import check_same_order
 from phmc_jax._trees import Array, Node, Numeric, PyTree
 from phmc_jax.likelihoods.counts import NegativeBinomial
 from phmc_jax.likelihoods.likelihood import LOG_DISPERSION, LOG_NOISE, FromArguments, Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.models.design import (
     Coding,
     aligned,

@@ -15,7 +15,8 @@ from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
-from phmc_jax.likelihoods.operators import Identity, Mask, Operator, WithLevel
+from phmc_jax.likelihoods.operators import Identity, Mask, Operator
+from phmc_jax.likelihoods.predictors import WithLevel
 from phmc_jax.models import tables
 from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
 from phmc_jax.models.readers import Reader
@@ -263,11 +264,9 @@ def trend_filtering(
     if positions is None:
         tables.check_spacing(observed, "observed")
     trend = Trend.of(positions, len(values), order, tables.runs_backward(observed))
-    places, data, seen = (
-        None if positions is None else np.array(trend.places),
-        _whole(values),
-        ~np.isnan(values),
-    )
+    places = None if positions is None else np.array(trend.places)
+    data = _whole(values)
+    seen = ~np.isnan(values)
     if not seen.all():
         if seen.sum() <= order:
             raise ValueError(f"A trend of order {order} needs more than {order} observed points.")

@@ -282,10 +282,8 @@ def inverse_problem(
     likelihood = Likelihood(_FAMILIES[family], operator, values, level, seen, background)
     position: PyTree = start
     if noise is None and level is not None:
-        position, term = (
-            {"x": start, LOG_NOISE: float(np.log(level))},
-            as_penalty({"x": term, LOG_NOISE: None}),
-        )
+        position = {"x": start, LOG_NOISE: float(np.log(level))}
+        term = as_penalty({"x": term, LOG_NOISE: None})
     output = _complex_output if is_complex else None
     target = Target(FromArguments(as_given), term, (likelihood,), output=output)
     return Model(target.replace(about=Imaging(is_complex)), position)

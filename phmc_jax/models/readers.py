@@ -15,7 +15,7 @@ from phmc_jax._machine import available_memory
 from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.models import checks
 from phmc_jax.models.design import Coding, encode, per_row
 from phmc_jax.results.collector import row_bytes
@@ -149,16 +149,12 @@ class Reader:
         )
         observed = observed.astype(simulated.dtype)
         # LOO cannot weigh a constant, as from a hole, a row of no trials or an empty ray.
-        counts, rows = (
-            varies(logs),
-            self.rows(target, observed.shape) if observed.ndim == 1 else None,
-        )
+        counts = varies(logs)
+        rows = self.rows(target, observed.shape) if observed.ndim == 1 else None
         if not counts.all():
-            logs, simulated, observed = (
-                logs[:, :, counts],
-                simulated[:, :, counts],
-                observed[counts],
-            )
+            logs = logs[:, :, counts]
+            simulated = simulated[:, :, counts]
+            observed = observed[counts]
             rows = list(itertools.compress(self.rows(target, counts.shape), counts.ravel()))
         found = {
             "log_likelihood": logs,

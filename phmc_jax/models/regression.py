@@ -16,7 +16,7 @@ from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.families import Gaussian, StudentT
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.models import tables
 from phmc_jax.models.design import design, warn_of_response, weight_by_name
 from phmc_jax.models.labels import binary

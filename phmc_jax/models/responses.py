@@ -109,10 +109,8 @@ def read_response(
     if weights is not None and not weights.all():
         # Rows that do not count may hold anything, so they take the response of one that does.
         rows = np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0))
-        y, options["trials"] = (
-            tables.taken(y, rows),
-            None if options["trials"] is None else options["trials"][rows],
-        )
+        y = tables.taken(y, rows)
+        options["trials"] = None if options["trials"] is None else options["trials"][rows]
     shift, times = 0.0 if offset is None else offset, 1 if weights is None else weights
     if name == "multinomial":
         if offset is not None:

@@ -77,10 +77,8 @@ class Trend(Reader):
     def predict(
         self, target: Target, result: Result, new: Any, offset: Any, generator: np.random.Generator
     ) -> np.ndarray:
-        trend, places = (
-            super().predict(target, result, None, offset, generator),
-            np.array(self.places),
-        )
+        trend = super().predict(target, result, None, offset, generator)
+        places = np.array(self.places)
         if new is None:
             return trend
         if self.runs_backward:

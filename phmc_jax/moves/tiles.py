@@ -125,10 +125,8 @@ class Tiled(Hamiltonian):
 
     def randomness(self, space: Space, inputs: Inputs) -> _Draw:
         like, is_true = grid_leaf(space.like), inputs.uniform >= 0
-        reach, counts = (
-            reach_of_potential(space.target, space.like, self.leaves),
-            tile_counts(like.shape, self.tile_size),
-        )
+        reach = reach_of_potential(space.target, space.like, self.leaves)
+        counts = tile_counts(like.shape, self.tile_size)
         assert reach is not None
         words = stored(is_true, lambda: jax.random.key_data(inputs.key))
         key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(inputs.key))
@@ -163,9 +161,8 @@ class Tiled(Hamiltonian):
             )
             chain, proposal = self._move(given, chain._replace(point=start), inputs, drawn)
             g = target.penalty.value(chain.point.position).astype(start.energy.g.dtype)
-            return chain._replace(
-                point=chain.point._replace(energy=chain.point.energy._replace(g=g))
-            ), proposal
+            point = chain.point._replace(energy=chain.point.energy._replace(g=g))
+            return chain._replace(point=point), proposal
 
         return (
             step_with_hyperparameters

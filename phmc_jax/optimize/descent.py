@@ -51,10 +51,8 @@ def in_units(parts: Split, units: PyTree) -> Split:
 
 def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Search:
     """A window of iterations. ``parts`` is the penalty, `in_units`."""
-    solver, in_x = (
-        parts.solver(state.motion.point) if parts.terms else None,
-        target.gradient_function(),
-    )
+    solver = parts.solver(state.motion.point) if parts.terms else None
+    in_x = target.gradient_function()
     eps = jnp.finfo(state.step.dtype).eps
 
     def value_and_gradient(u: PyTree) -> tuple[jax.Array, PyTree]:

@@ -85,7 +85,8 @@ def _unconstrained(term: Term, _: PyTree) -> Term:
 
 def _fall(target: Target, before: PyTree, after: PyTree) -> jax.Array:
     """How far U fell, in units of its rounding. The change of f comes from its gradients."""
-    gradient, g = target.gradient_function(), rewrite(target.penalty, after, _unconstrained).value
+    gradient = target.gradient_function()
+    g = rewrite(target.penalty, after, _unconstrained).value
     slope = optax.tree.add(gradient(before), gradient(after))
     fall = inner(slope, optax.tree.sub(before, after)) / 2 + (g(before) - g(after))
     precision = jnp.finfo(fall.dtype)
@@ -114,11 +115,9 @@ def _minimise(
         before, units = state.search, state.units
         after = descend(target, in_units(parts, units), units, before)
         old, new = before.motion.point, after.motion.point
-        sizes, moved, x = (
-            jnp.abs(flatten(new)),
-            flatten(new) - flatten(old),
-            optax.tree.mul(new, units),
-        )
+        sizes = jnp.abs(flatten(new))
+        moved = flatten(new) - flatten(old)
+        x = optax.tree.mul(new, units)
         # At a mode of zero, the rounding is that of the step which the prox undoes.
         stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
         extent = jnp.maximum(jnp.max(sizes), stride)
@@ -163,11 +162,9 @@ def _minimise(
             window,
             _Progress(start, units, x, none, no, none),
         )
-        first, point, in_x = (
-            x,
-            last.search.motion.point,
-            functools.partial(optax.tree.mul, last.units),
-        )
+        first = x
+        point = last.search.motion.point
+        in_x = functools.partial(optax.tree.mul, last.units)
         if parts.terms and is_constrained(target.penalty):
             scaled = in_units(parts, last.units)
             point = pushed_inside(scaled, lambda u: target.penalty.value(in_x(u)), point)

@@ -26,7 +26,9 @@ _STIFFNESS = 100
 
 def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
     """A point near the mode. In ``units`` each entry has a curvature near one."""
-    scale, bounds, of_f = flatten(units), bounds_of(target.penalty, x), target.gradient_function()
+    scale = flatten(units)
+    bounds = bounds_of(target.penalty, x)
+    of_f = target.gradient_function()
     eps = jnp.finfo(scale.dtype).eps
 
     def clipped(y: PyTree) -> PyTree:
@@ -52,9 +54,8 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
             count, u, _ = state
             curved_f = target.curvature_function(unflatten(u * scale, x))
             _, curved_g = jax.linearize(of_penalty, u)
-            root = jax.lax.rsqrt(
-                1 + jnp.abs(curved_g(jnp.sign(probe(u))))
-            )  # Jacobi's preconditioner
+            # Jacobi's preconditioner.
+            root = jax.lax.rsqrt(1 + jnp.abs(curved_g(jnp.sign(probe(u)))))
 
             def curve(d: jax.Array) -> tuple[jax.Array, jax.Array]:
                 curved = root * (

@@ -28,10 +28,8 @@ def find_units(target: Target, x: PyTree) -> PyTree:
     """
     flat, of_f = flatten(x), target.curvature_function(x)
     residuals, of_prior = jax.linearize(flat_prior_residual(target.penalty, x), flat)
-    pull_back, is_iterative = (
-        jax.linear_transpose(of_prior, flat),
-        bool(split(target.penalty).terms),
-    )
+    pull_back = jax.linear_transpose(of_prior, flat)
+    is_iterative = bool(split(target.penalty).terms)
 
     def hessian(change: jax.Array) -> jax.Array:
         curved = flatten(of_f(unflatten(change, x)))

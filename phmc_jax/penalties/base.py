@@ -114,7 +114,8 @@ class Penalty(Term):
 def _fit(term: Term, like: PyTree) -> Term:
     if term.takes_trees or jax.tree_util.all_leaves([like]):
         return term.fitted(like)
-    if isinstance(term, Separable):
+    # Flax, for one, wraps each array in a node of its own.
+    if isinstance(term, Separable) or len(jax.tree.leaves(like)) == 1:
         return Tree(jax.tree.map(lambda _: term, like))
     raise ValueError(
         f"{type(term).__name__} acts on one array, but the position is a pytree. Give a "

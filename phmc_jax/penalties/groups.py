@@ -121,10 +121,8 @@ class GroupLasso(_GroupNorms):
             if not _inputs.is_concrete(groups):
                 raise TypeError("groups must be known outside jit. Pass a list or a NumPy array.")
             labels, index = np.unique(np.asarray(groups), return_inverse=True)
-            self.index, self.num_groups = (
-                keeping_labels(index.reshape(np.shape(groups)), groups),
-                len(labels),
-            )
+            self.index = keeping_labels(index.reshape(np.shape(groups)), groups)
+            self.num_groups = len(labels)
             self.weight = in_order(self.weight, 0, list(map(str, labels)))
 
     def fitted(self, like: jax.Array) -> Self:

@@ -70,16 +70,13 @@ def _with_hyperparameters(
         return transform, None, None
     if not _inputs.is_concrete(problem) or is_tracing():
         return transform, options.tiles_for(problem, reach, None), None
-    fitted = Compiled(_fit)(transform.structure, target, like)
+    fitted = Compiled(_fit, quick=True)(transform.structure, target, like)
     spectra = measure(problem, fitted.theta)  # type: ignore[attr-defined]
     if spectra is None or (tiles := options.tiles_for(problem, reach, spectra)) is None:
         return transform, None, fitted
     is_quicker = spectra.gibbs_turns(hyperparameters) < limits.TRANSFORM_COST * size(like) ** 0.25
-    return (
-        transform,
-        tiles._replace(gain=options.PREFERRED + 1 if is_quicker else options.USEFUL),
-        fitted,
-    )
+    gain = options.PREFERRED + 1 if is_quicker else options.USEFUL
+    return transform, tiles._replace(gain=gain), fitted
 
 
 def _offers(
@@ -110,9 +107,9 @@ def _best(
             reasons.append(f"The plan would use {name}, but {obstacle}.")
             if may_warn and loss >= limits.LARGE_LOSS:
                 _inputs.warn(f"{reasons[-1]} That makes sampling roughly {loss:.0f} times slower.")
-    return best, reasons or [
-        "No transform and no tiles would pay, so warm-up learns a mass matrix."
-    ]
+    if not reasons:
+        reasons.append("No transform and no tiles would pay, so warm-up learns a mass matrix.")
+    return best, reasons
 
 
 def choose(
@@ -135,30 +132,35 @@ def choose(
     best, reasons = _best(
         {"a transform": (transform, no_transform), "tiles": (tiles, no_tiles)}, is_diagonal
     )
-    is_transformed, is_tiled = (
-        best is not None and best is transform,
-        best is not None and best is tiles,
-    )
+    is_transformed = best is not None and best is transform
+    is_tiled = best is not None and best is tiles
     moves: list[Adapter] = [Gibbs()] if is_transformed and hyperparameters.num_weights else []
     leaves = Hyperparameters(hyperparameters.members[hyperparameters.num_weights :])
     moves.append(
         TileAdapter(None, best.structure, leaves) if best and is_tiled else TrajectoryAdapter()
     )
     num_warmup = limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
+    if is_tiled and size(start) >= limits.MANY_TILED_ENTRIES:
+        num_warmup //= 3
+    # The starts that users choose are traps while a hyperparameter is unknown.
+    starts = transform.structure if transform and hyperparameters and not is_transformed else None
     plan = Plan(
         transform=best.structure if best and is_transformed else Untransformed(),
         moves=tuple(moves),
         settings=settings,
-        num_warmup=num_warmup
-        // (3 if is_tiled and size(start) >= limits.MANY_TILED_ENTRIES else 1),
+        num_warmup=num_warmup,
         reasons=tuple(reasons),
-        # The starts that users choose are traps while a hyperparameter is unknown.
-        starts=transform.structure
-        if transform and hyperparameters and not is_transformed
-        else None,
+        starts=starts,
         shapes=tuple(map(np.shape, jax.tree.leaves(start))),
     )
     return Choice(plan, fitted)
+
+
+def _has_only(planned: Hyperparameters, target: Target, start: PyTree) -> bool:
+    """Whether the target has the planned hyperparameters, and no other unknown weight."""
+    kinds = {type(each): each for each in (*planned.members, Weight())}
+    found = Hyperparameters.of(list(kinds.values()), target, start)
+    return jax.tree.structure(found) == jax.tree.structure(planned)  # type: ignore[operator]
 
 
 def check_plan(plan: Plan, target: Target, start: PyTree) -> None:
@@ -175,13 +177,10 @@ def check_plan(plan: Plan, target: Target, start: PyTree) -> None:
         raise ValueError(f"The plan has tiles, but {no_tiles}. {anew}")
     for move in plan.moves:
         move.check(target, start)
-    for recipe in (
-        each for each in (plan.transform, plan.starts) if isinstance(each, WhiteningRecipe)
-    ):
-        kinds = {type(each): each for each in (*recipe.hyperparameters.members, Weight())}.values()
-        if jax.tree.structure(Hyperparameters.of(list(kinds), target, start)) != jax.tree.structure(
-            recipe.hyperparameters
-        ):  # type: ignore[operator]
+    for recipe in (plan.transform, plan.starts):
+        if isinstance(recipe, WhiteningRecipe) and not _has_only(
+            recipe.hyperparameters, target, start
+        ):
             raise ValueError(
                 f"The plan is for other unknown weights or another noise level. {anew}"
             )

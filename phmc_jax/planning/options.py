@@ -30,7 +30,8 @@ from phmc_jax.transforms.harmonic import HarmonicWhitening
 # Nominal gains, for a structure that is worth using and for one that should beat it.
 USEFUL, PREFERRED = 2.0, 3.0
 _TRACED = (
-    "The curvatures are traced, so this choice rests on shapes alone; plan= can carry a better."
+    "The data are traced, so this choice rests on their shapes alone. To use their values, make "
+    "the plan outside jit and pass it as plan=."
 )
 
 
@@ -70,11 +71,9 @@ def _is_pointwise(problem: Approximation) -> bool:
 
 def _bandwidth(problem: Approximation, reach: LocalTerms | None) -> int | None:
     """That of the approximation's precision, if the signal is a series and U is local."""
-    width = (
-        0
-        if reach is None or reach.wraps or len(reach.back) != 1
-        else reach.back[0] + reach.ahead[0]
-    )
+    if reach is None or reach.wraps or len(reach.back) != 1:
+        return None
+    width = reach.back[0] + reach.ahead[0]
     return width if 0 < width <= limits.WIDEST_BAND else None
 
 
@@ -139,9 +138,8 @@ def tiles_for(
         if spectra is None:
             return Option(tile_size, USEFUL, f"{reason} {_TRACED}")
         slowest = tuple((s > 1) * round(n / s / 2) for n, s in zip(shape, tile_size, strict=True))
-        if not widths.any() or spectra.prior[slowest] <= limits.MAX_PINNING * spectra.weakest(
-            tile_size
-        ):
+        most_pinning = limits.MAX_PINNING * spectra.weakest(tile_size)
+        if not widths.any() or spectra.prior[slowest] <= most_pinning:
             # One test for all would shrink the step with the fourth root of their number.
             return Option(tile_size, count**0.25 / limits.TILE_COST, reason)
     return None
@@ -184,9 +182,8 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
         return None, tiles
     data = spectra.data if spectra.data.any() and not is_series else float(curvature.mean())
     if is_series and tiles is not None:
-        data = spectra.weakest(
-            tiles.structure
-        )  # the noisiest stretch sets the trajectories' length
+        # The noisiest stretch sets the trajectories' length.
+        data = spectra.weakest(tiles.structure)
     is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
     gain = spectra.steps_an_orbit(data) / (1 if is_periodic else limits.TRANSFORM_COST)
     return Option(recipe, gain, reason), tiles

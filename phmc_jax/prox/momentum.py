@@ -34,8 +34,6 @@ class Accelerated(NamedTuple):
             )
             momentum = age / (age + 3)
         else:
-            age, momentum = (
-                self.age + 1,
-                jnp.minimum(self.age / (self.age + 3), most).astype(self.age.dtype),
-            )
+            age = self.age + 1
+            momentum = jnp.minimum(self.age / (self.age + 3), most).astype(self.age.dtype)
         return Accelerated(point, optax.tree.add_scale(point, momentum, velocity), age)

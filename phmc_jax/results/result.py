@@ -163,7 +163,8 @@ class Result:
             chains = named_leaves(self.draws)[name]
             pieces = (c[start : start + 64] for c in chains for start in range(0, len(c), 64))
             parts = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
-            sums, shifts = list(map(sum, zip(*parts, strict=True))), pyramid(0 * mean, 0)
+            sums = list(map(sum, zip(*parts, strict=True)))
+            shifts = pyramid(0 * mean, 0)
         else:
             origins = named_leaves(unflatten(self._running.origin, self._layout))
             earlier = list(origins.values())[: list(origins).index(name)]
@@ -196,10 +197,8 @@ class Result:
         def flat(*trees: PyTree) -> np.ndarray:
             return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(trees)])
 
-        names, weights = (
-            (*_tails(prob), "mean", "bulk", "tail", "rhat"),
-            list(self.weights.values()),
-        )
+        names = (*_tails(prob), "mean", "bulk", "tail", "rhat")
+        weights = list(self.weights.values())
         parts = [
             convergence.figures(draws, names).reshape(len(names), -1)
             for draws in jax.tree.leaves((self.draws, weights))
@@ -208,10 +207,8 @@ class Result:
             rhat, ess = self._running.diagnostics()
             parts.insert(0, np.stack([*map(flat, self.interval(prob)), ess, ess, ess, rhat]))
         lower, upper, of_mean, bulk, tail, rhat = np.concatenate(parts, 1)
-        mean, sd = (
-            flat(self.mean, list(map(_mean, weights))),
-            flat(self.sd, list(map(_sd, weights))),
-        )
+        mean = flat(self.mean, list(map(_mean, weights)))
+        sd = flat(self.sd, list(map(_sd, weights)))
         table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         table |= {"mcse_mean": sd / np.sqrt(of_mean), "ess_bulk": bulk}
         table |= {"ess_tail": tail, "r_hat": rhat} if self._running is None else {"r_hat": rhat}

@@ -103,10 +103,8 @@ class RunningStats:
         """A quantile of each entry, to within one bin. It is NaN where it lies beyond the bins."""
         if self.batch_size == 1:
             return self.origin + np.quantile(self._finished, level, axis=(0, 1))
-        wanted, (cells, shares) = (
-            level * self.count * len(self.batches),
-            np.empty((2, len(self.origin))),
-        )
+        wanted = level * self.count * len(self.batches)
+        (cells, shares) = np.empty((2, len(self.origin)))
         for block in self._blocks():
             counts = self.histogram[block]
             below = np.cumsum(counts, 1)

@@ -175,7 +175,9 @@ class Call:
     def run(self) -> Result:
         """Warm up, draw, and warn if the draws look doubtful."""
         self._keep_stored_rates()
-        row, num_chains, rounding = self._row(), chain_count(self.positions), RoundingWatch()
+        row = self._row()
+        num_chains = chain_count(self.positions)
+        rounding = RoundingWatch()
         labels = labels_of(self.given, row.draws, self.has_store)
         collector = Collector.allocate(row, num_chains, self.num_draws, self.store_draws)
         with contextlib.ExitStack() as stack:
@@ -195,15 +197,14 @@ class Call:
                 collector=collector,
             )
             self._open(run, row, labels, stack)
-            interruption, show = (
-                stack.enter_context(Interruption()),
-                self.progress and placement.is_leader,
-            )
+            interruption = stack.enter_context(Interruption())
+            show = self.progress and placement.is_leader
             finish_warm_up(run, rounding, interruption, show)
             drawing = Drawing(run, interruption, None if self.target.output is None else Glimpses())
             is_enough = drawing.draw(self.num_draws, self.min_ess, show)
             collector.settle()
-            positions, magnitude = placement.gather(run.positions), drawing.tested_magnitude()
+            positions = placement.gather(run.positions)
+            magnitude = drawing.tested_magnitude()
         tuning = Tuning(jax.tree.map(np.array, on_host(run.state.sampler)))
         result = Result(collector, tuning, on_host(run.plan), positions, labels)
         self._warn_if_short(collector.count, is_enough)

@@ -39,9 +39,8 @@ def _point(target: Target, sampler: Sampler, x: PyTree) -> Point:
 def _init(target: Target, sampler: Sampler, x: PyTree) -> tuple[TunedState, jax.Array]:
     means = {each.name: each.mean(piece) for each, piece in unknown_weights(target.penalty, x)}
     point = _point(target, sampler, x)
-    return TunedState(x, means, point, fingerprint((target, sampler, x))), largest(
-        (point, target(x))
-    )
+    state = TunedState(x, means, point, fingerprint((target, sampler, x)))
+    return state, largest((point, target(x)))
 
 
 @Compiled
@@ -55,9 +54,8 @@ def _step(
     sweep = Sweep(Shared(target, sampler, span))
     chain, _ = sweep.step(0, sweep.start(point)[0], own_key)
     x, lp, weights = sweep.read(0, chain.point, own_key)
-    return TunedState(
-        x, weights, chain.point, fingerprint((target, sampler, x))
-    ), chain.info._replace(lp=lp)
+    state = TunedState(x, weights, chain.point, fingerprint((target, sampler, x)))
+    return state, chain.info._replace(lp=lp)
 
 
 class TunedKernel(Node):
@@ -68,11 +66,8 @@ class TunedKernel(Node):
 
     def _prepared(self, position: PyTree) -> tuple[Target, Sampler, PyTree]:
         target, x = prepare(self.target.replace(output=None), position)
-        return (
-            target,
-            sampler_of(self.tuning, target, x, "The position, which has no chain axis,"),
-            x,
-        )
+        sampler = sampler_of(self.tuning, target, x, "The position, which has no chain axis,")
+        return target, sampler, x
 
     @lenient
     def init(self, position: PyTree, key: jax.Array | None = None) -> TunedState:

@@ -33,7 +33,8 @@ def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: in
     placement, schedule, first = run.placement, run.schedule, run.iteration
     is_end = schedule.closes_window | np.diff(schedule.searches, append=~schedule.searches[-1:])
     count = min(longest, int(np.argmax(is_end[first:])) + 1)
-    limits, last = np.array([first, first + count], np.int32), pick(schedule, first + count - 1)
+    limits = np.array([first, first + count], np.int32)
+    last = pick(schedule, first + count - 1)
     state, run.positions, acceptance, divergences = placement.warm(
         run.state, run.positions, run.warm_up, stream, schedule, limits
     )

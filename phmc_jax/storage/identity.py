@@ -82,7 +82,8 @@ def penalty_signature(penalty: Term, like: PyTree) -> dict[str, Any]:
 
     def options(term: Term) -> list:
         fixed = (f.name for f in dataclasses.fields(term) if f.metadata.get("static"))  # type: ignore[arg-type]
-        plain = (getattr(term, name) for name in sorted(fixed))
+        # Whether an argument was given or left to its default makes no difference.
+        plain = (getattr(term, name) for name in sorted(fixed) if not name.startswith("has_"))
         return [repr(each) for each in plain if isinstance(each, int | str | tuple | None)]
 
     kinds = [[type(term).__name__, *options(term)] for term in descendants(penalty)]

@@ -24,10 +24,8 @@ def _coupling_from_1(old: _Plain | None) -> _Plain:
 
 
 def _from_1(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
-    tuning, warmup = (
-        state["tuning"] | {"chart": None, "periods": None},
-        state["warmup"] and dict(state["warmup"]),
-    )
+    tuning = state["tuning"] | {"chart": None, "periods": None}
+    warmup = state["warmup"] and dict(state["warmup"])
     metric = tuning.pop("metric")
     tuning["mass"] = {"scale": metric["scale"], "coupling": _coupling_from_1(metric["coupling"])}
     if warmup:
@@ -129,12 +127,10 @@ def _running_from_3(old: _Plain, blocks: list | None) -> _Plain:
 
 
 def _from_3(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
-    call, chart, warmup, points = (
-        notes["identity"],
-        state["tuning"]["chart"],
-        state["warmup"],
-        state["points"],
-    )
+    call = notes["identity"]
+    chart = state["tuning"]["chart"]
+    warmup = state["warmup"]
+    points = state["points"]
     transform = _node("Untransformed") if chart is None else _transform_from_3(chart)
     gibbs = [_node("Gibbs", leaves=())] * bool(chart and len(chart["logs"]) > chart["has_noise"])
     move, adapter = _trajectory_from_3(state["tuning"], state["positions"], call["method"])

@@ -207,10 +207,8 @@ class Level(Node):
     def transposed(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The transpose of `refine`."""
         (separator, inner, cells), (coarse, own) = self.layout, self._parted(series)
-        outputs, rest = (
-            _cellwise(own, self.synthesis.swapaxes(0, 1)),
-            len(coarse) - separator * cells,
-        )
+        outputs = _cellwise(own, self.synthesis.swapaxes(0, 1))
+        rest = len(coarse) - separator * cells
         left, right = (ends.T.ravel() for ends in jnp.split(outputs[inner:], 2))
         coarse += jnp.pad(left, (0, rest)) + jnp.pad(right, (separator, rest - separator))
         return coarse, outputs[:inner].ravel()

@@ -58,7 +58,8 @@ class BoundsMap(NamedTuple):
             widths = _in_widths(jnp.where(gap > 0, gap, rounding), width)
             return jnp.log(-jnp.expm1(-jnp.maximum(widths, precision.tiny)))
 
-        low, high = bend(inside - self.lower, self.lower), bend(self.upper - inside, self.upper)
+        low = bend(inside - self.lower, self.lower)
+        high = bend(self.upper - inside, self.upper)
         return inside + width * (low - high)
 
 

@@ -74,7 +74,8 @@ class Whitening(Transform):
         return flatten(self.hyperparameters.signal_of(self.sd)) * jnp.exp(-shrinking)
 
     def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:
-        offsets, like = self.offsets(coordinates), self.hyperparameters.signal_of(self.sd)
+        offsets = self.offsets(coordinates)
+        like = self.hyperparameters.signal_of(self.sd)
         multipliers = self.hyperparameters.multipliers(offsets)
         coefficients = self.gaussian.colour(multipliers, coordinates[: len(self.centre)])
         signal = self.basis.synthesise(coefficients * self.scale, like) + self.centre

@@ -53,10 +53,8 @@ class WarmUp(Node):
 
     def shared(self, state: WarmUpState, stream: Stream, index: Array, stage: Stage) -> Shared:
         """What the chains need for the transition of one iteration."""
-        one, rest = (
-            np.array(1, np.int32),
-            (stage.tolerance, stage.one_step_probability, stage.adapts),
-        )
+        one = np.array(1, np.int32)
+        rest = (stage.tolerance, stage.one_step_probability, stage.adapts)
         return Shared(self.target, state.sampler, Span(stream.shared, index, one, one, *rest))
 
     def learn(
@@ -98,7 +96,8 @@ def _when(
 def update(state: WarmUpState, warm_up: WarmUp, seen: Observation, stage: Stage) -> WarmUpState:
     """Update every adapter. ``seen`` holds the reports of all moves."""
     # Any slots beyond the number of chains only fill up a device.
-    seen, context = pick(seen, slice(warm_up.num_chains)), warm_up.context(state.sampler.transform)
+    seen = pick(seen, slice(warm_up.num_chains))
+    context = warm_up.context(state.sampler.transform)
     each = zip(warm_up.adapters, state.sampler.moves, state.adapters, seen.report, strict=True)
     pairs = [
         a.update(context, move, own, seen._replace(report=r), stage) for a, move, own, r in each

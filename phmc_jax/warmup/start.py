@@ -97,7 +97,7 @@ def find_start(
             return Start(positions, recipe)
     elif fitted is not None:
         recipe = fitted
-    program = Compiled(_find, light=size((target, positions)) <= _LITTLE_WORK)
+    program = Compiled(_find, light=size((target, positions)) <= _LITTLE_WORK, quick=True)
     start = program(
         target.replace(output=None), recipe, starts, positions, keys, disperses=disperses
     )

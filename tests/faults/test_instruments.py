@@ -1,5 +1,6 @@
 """Images and operators that were misread, and the modes of hard problems."""
 
+import collections
 import resource
 
 import jax
@@ -101,6 +102,16 @@ def test_an_inverse_problem_can_be_built_inside_jit():
         ).target(x)
 
     assert float(jax.jit(energy)(IMAGE)) == pytest.approx(float(energy(IMAGE)), 1e-5)
+
+
+def test_a_penalty_on_a_node_that_wraps_one_array():
+    Parameter = collections.namedtuple("Parameter", "value")
+    position = {"kernel": Parameter(np.diag([3.0, 4.0])), "bias": Parameter(np.ones(2))}
+    penalty = {"kernel": phmc.penalties.NuclearNorm(2.0), "bias": None}
+    target = phmc.Target(lambda x: sum(jnp.sum((v - 1) ** 2) for v in jax.tree.leaves(x)), penalty)
+    assert target(position) == pytest.approx(15 + 14)
+    # The matrix of ones has the singular value 2, which the penalty shrinks to 1.
+    np.testing.assert_allclose(phmc.find_map(target, position).position["kernel"].value, 0.5, 1e-3)
 
 
 def test_an_f_that_closes_over_a_reference():

@@ -74,16 +74,18 @@ class Case:
         has_noise = (
             family in (("gaussian",) if structure == "tiles" else HAS_NOISE) and not is_own_f
         )
+        length = choose([9, 110] if structure == "banded" else [6, 9])
+        has_weight = choose([False, True]) and penalty != "both" and family != "bernoulli"
+        # The quadrature of a long series over two hyperparameters would take too long.
+        has_noise &= choose([False, True]) and not (has_weight and length > 100)
         return cls(
             seed=seed,
-            length=choose([9, 110] if structure == "banded" else [6, 9]),
+            length=length,
             family=family,
             penalty="both" if family == "bernoulli" else penalty,
             bounds=bounds,
-            has_unknown_weight=choose([False, True])
-            and penalty != "both"
-            and family != "bernoulli",
-            has_unknown_noise=choose([False, True]) and has_noise,
+            has_unknown_weight=has_weight,
+            has_unknown_noise=has_noise,
             extra=extra,
             unit=10.0 ** int(generator.integers(-8, 9)) if family in HAS_NOISE or is_own_f else 1.0,
             structure=structure,

@@ -71,9 +71,14 @@ def _given_weight(case, edges, logs, weight):
     return evidence, cells / (cells.sum(-1, keepdims=True) + 1e-300)
 
 
+def _cell_masses(at_middles):
+    """The integral over a cell exceeds its middle value by a 24th of the second difference."""
+    return at_middles + np.diff(at_middles, 2, prepend=0, append=0) / 24
+
+
 def marginals(case):
     """For each quantity, in a unit of one, the edges of its cells and its distribution function."""
-    edges, of_weight, of_noise = _edges(case), np.linspace(-4.5, 3, 101), np.linspace(-8, 6, 281)
+    edges, of_weight, of_noise = _edges(case), np.linspace(-4.5, 4.5, 151), np.linspace(-8, 6, 281)
     log_weights = (of_weight[1:] + of_weight[:-1]) / 2 if case.has_unknown_weight else np.zeros(1)
     log_noises = (of_noise[1:] + of_noise[:-1]) / 2 if case.has_unknown_noise else np.log([NOISE])
     logs, shown = _log_likelihoods(case, edges, np.exp(log_noises)), [0, case.length // 2, -1]
@@ -88,9 +93,9 @@ def marginals(case):
         for k, m in zip(shown, np.einsum("wn,wknc->kc", shares, cells), strict=True)
     }
     if case.has_unknown_weight:
-        masses["weight", None] = np.exp(of_weight), shares.sum(1)
+        masses["weight", None] = np.exp(of_weight), _cell_masses(shares.sum(1))
     if case.has_unknown_noise:
-        masses["noise", None] = np.exp(of_noise), shares.sum(0)
+        masses["noise", None] = np.exp(of_noise), _cell_masses(shares.sum(0))
     if case.extra != "none":
         law = stats.expon() if case.extra == "pressed" else stats.uniform()
         masses["u", None] = law.ppf(np.linspace(0, 1, 101)), np.full(100, 0.01)

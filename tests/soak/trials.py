@@ -141,7 +141,8 @@ def judge(case, key, num_draws=3000):
                 np.sqrt(share * (1 - share) / min(ess, bulk)),
                 _QUADRATURE_ERROR * min(share, 1 - share),
             )
-            where = f"P({name}[{index}] ≤ {edges[cell]:.3g}) is {is_below.mean():.4f} for {cdf[cell]:.4f}"
+            event = f"{name}[{index}] ≤ {edges[cell]:.3g}"
+            where = f"P({event}) is {is_below.mean():.4f} for {cdf[cell]:.4f}"
             scores.append((abs(is_below.mean() - cdf[cell]) / error, where))
     worst, where = max(scores, default=(np.inf, ""))
     if worst < stats.t.isf(FALSE_ALARM / 2 / max(len(scores), 1), 50) and not doubts:

@@ -13,7 +13,7 @@ from phmc_jax._trees import flatten, pick
 from phmc_jax.likelihoods import families
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.operators import Design
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.penalties import L1, Box, UnknownWeight
 from phmc_jax.penalties.unknown_weight import draw_gamma
 from phmc_jax.planning import thresholds

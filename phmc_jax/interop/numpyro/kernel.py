@@ -129,7 +129,8 @@ class PHMC(MCMCKernel):
                 rwm(target, step_size=1.0).init(pick(z, chain))
         check_exactness(target, first)
         settings = settings_of(target, first, self._given_plan, **self._fixed)
-        choice, stream = choice_of(target, first, settings, self._given_plan), _stream(keys)
+        choice = choice_of(target, first, settings, self._given_plan)
+        stream = _stream(keys)
         # NumPyro makes exactly num_warmup iterations, so the search has to count among them.
         self._schedule = then_sampling(
             schedule_for(settings, num_warmup, size(first), counts_search=True)
@@ -163,16 +164,12 @@ class PHMC(MCMCKernel):
         z = state.z if batched else _add_axis(state.z)
         target, z, first = self._prepared(z, model_args, model_kwargs)
         driver = WarmUp(target, self._plan.moves, self._plan.settings, len(keys))
-        schedule, stream, executor = (
-            jax.tree.map(jnp.asarray, self._schedule),
-            _stream(keys),
-            Executor(),
-        )
+        schedule = jax.tree.map(jnp.asarray, self._schedule)
+        stream = _stream(keys)
+        executor = Executor()
         stage = pick(schedule, jnp.minimum(state.i, len(schedule.gain) - 1))
-        shared, (points, checksum) = (
-            driver.shared(state.adapt_state, stream, state.i, stage),
-            state.cache,
-        )
+        shared = driver.shared(state.adapt_state, stream, state.i, stage)
+        (points, checksum) = state.cache
         is_stale = checksum != fingerprint((target, shared.sampler, z))
         points = run_if(is_stale, lambda: executor.initialise(shared, z), points)
         chunk = executor.advance(shared, points, stream.chains)

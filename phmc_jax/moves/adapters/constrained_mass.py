@@ -74,7 +74,8 @@ def _decomposed(covariance: jax.Array) -> tuple[jax.Array, ...]:
     """The standard deviations, whether all are finite, and the spectrum of the correlation."""
     sd = jnp.sqrt(jnp.diag(covariance))
     correlation = covariance / sd / sd[:, None]
-    is_sound, identity = jnp.all(jnp.isfinite(correlation)), jnp.eye(len(sd), dtype=sd.dtype)
+    is_sound = jnp.all(jnp.isfinite(correlation))
+    identity = jnp.eye(len(sd), dtype=sd.dtype)
     return sd, is_sound, *eigen_power(jnp.where(is_sound, correlation, identity), 1)
 
 

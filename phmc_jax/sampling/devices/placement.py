@@ -84,7 +84,9 @@ class Placement(Executor):
 
     def _pooled(self, function: Callable[..., T], args: tuple, is_rare: bool) -> Compiled[T]:
         is_light = is_rare or size(args[0]) <= LIGHT_ENTRIES
-        return Compiled(function, light=is_light and self.mode.platform == "cpu", donate_first=True)
+        return Compiled(
+            function, light=is_light and self.is_host, quick=self.is_host, donate_first=True
+        )
 
     def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
         return self._pooled(function, args, is_rare)(*args)

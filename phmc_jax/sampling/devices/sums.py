@@ -32,7 +32,8 @@ def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tup
     _, centre, scale = frame
 
     def of_group(histogram: jax.Array, offsets: jax.Array, counts: Array) -> jax.Array:
-        bins, ones = bin_of((offsets - centre) / scale).T, counts.astype(histogram.dtype)
+        bins = bin_of((offsets - centre) / scale).T
+        ones = counts.astype(histogram.dtype)
         return by_platform(
             cpu=lambda: jax.vmap(
                 lambda own, found: own.at[found].add(ones, mode="promise_in_bounds")
@@ -156,6 +157,5 @@ class DeviceSums:
         """The summaries so far, on the host."""
         frame, histograms = on_host((self.frame, self.sums.histogram))
         histogram = histograms[0] if len(histograms) == 1 else histograms.sum(0, histograms.dtype)
-        return RunningStats(
-            self.count, self.batch_size, *frame, histogram, *self.placement.gather(self.sums[1:])
-        )  # type: ignore[call-arg]
+        sums = self.placement.gather(self.sums[1:])
+        return RunningStats(self.count, self.batch_size, *frame, histogram, *sums)  # type: ignore[call-arg]

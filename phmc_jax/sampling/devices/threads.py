@@ -89,7 +89,7 @@ class Threads(Placement):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
 
     def _initialise_group(self, shared: Shared, positions: PyTree) -> Point:
-        program = Compiled(initialise, light=size((shared, positions)) <= LIGHT_ENTRIES)
+        program = Compiled(initialise, light=size((shared, positions)) <= LIGHT_ENTRIES, quick=True)
         points = program(shared, positions, mode=self.mode)
         # Always on the host, since JAX compiles apart for arguments that are on a device.
         return jax.tree.map(np.asarray, points)
