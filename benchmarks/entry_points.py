@@ -119,7 +119,8 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--seeds", type=int, default=3)
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     for problem in options.problems:
         model = PROBLEMS[problem]()
         keys = list(map(jax.random.key, range(options.seeds)))

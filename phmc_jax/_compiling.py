@@ -73,7 +73,8 @@ class Compiled(Generic[T]):
         donate_first: bool = False,
         out_shardings: Any = None,
     ) -> None:
-        self.function, self.options = function, (donate_first, out_shardings)
+        self.function = function
+        self.options = (donate_first, out_shardings)
         self.on_cpu = tuple((_LIGHT if light else _QUICK if quick else {}).items())
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:

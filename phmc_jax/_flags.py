@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def lenient(function: Callable[P, T]) -> Callable[P, T]:
-    """For whatever users call, and whatever JAX may trace after that call has returned."""
+    """Switch off JAX's strict modes in a function that users call, or that JAX traces later."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

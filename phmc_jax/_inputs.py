@@ -31,10 +31,12 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `SamplingWarning` that points at the user's own line."""
-    package, level = str(Path(__file__).parent), 1
+    package = str(Path(__file__).parent)
+    level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
@@ -73,7 +75,8 @@ def warn_of_narrowing(data: PyTree, dtype: np.dtype, name: str) -> None:
             continue
         columns = leaf[:1000] if leaf.ndim == 2 and len(leaf) > 2 else leaf.ravel()[:100_000]
         with np.errstate(all="ignore"):
-            spread, error = columns.std(0), (columns - columns.astype(dtype)).std(0)
+            spread = columns.std(0)
+            error = (columns - columns.astype(dtype)).std(0)
             # A spread as small as the rounding of float64 is no information.
             is_real = spread > 1e-13 * np.abs(columns).max(0)
         if dtype != np.float64 and np.any(is_real & (error > 0.02 * spread)):

@@ -67,7 +67,7 @@ def outside_mesh(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def without_explicit_axes(function: Callable[P, T]) -> Callable[P, T]:
-    """For what may run inside ``jit`` or ``shard_map``, whose mesh must be left alone."""
+    """Run a function off any explicit mesh of its arguments. It may be inside ``shard_map``."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

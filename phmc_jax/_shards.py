@@ -19,7 +19,8 @@ def _assembled(array: jax.Array) -> np.ndarray:
     """An array that spans hosts, a shard at a time, so that no device ever holds all of it."""
     from jax.experimental import multihost_utils
 
-    whole, seen = np.empty(array.shape, array.dtype), set()
+    whole = np.empty(array.shape, array.dtype)
+    seen = set()
     own = {shard.device: shard.data for shard in array.addressable_shards}
     places: Any = array.sharding.devices_indices_map(array.shape)
     for device, index in sorted(places.items(), key=lambda pair: pair[0].id):

@@ -179,7 +179,7 @@ class Program:
 
     @property
     def has_forward_mode(self) -> bool:
-        """False if it may have a derivative in reverse mode only, or none."""
+        """Whether the function is sure to have a derivative in forward mode."""
         return not any(name == "custom_vjp_call" or "callback" in name for name in self.outline)
 
     def __call__(self, *leaves: Any, apply: Callable[..., Sequence[Any]] = bind) -> PyTree:

@@ -77,7 +77,8 @@ def _linear(name: str, inputs: Sequence[Any]) -> jax.Array | None:
 
 
 def _classified(equation: Any, inputs: list[Any], value: jax.Array, x: jax.Array) -> _Varying:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "name" and params["name"].startswith(_MARK):
         if value.shape != x.shape:
             raise ValueError(
@@ -143,7 +144,11 @@ def terms_of_f(target: Target, position: PyTree) -> LocalTerms:
 
 
 def _selections(length: int, reach: int) -> Iterator[np.ndarray]:
-    """Combs, which catch a reach that is a little too short, and ends, which catch a far one."""
+    """Sets of entries to perturb.
+
+    Evenly spaced entries reveal a reach that is a little too short. All the entries to one side of
+    a cut reveal a dependence on distant ones.
+    """
     index = np.arange(length)
     for period in (4 * reach + 3, 4 * reach + 5):
         yield from (index % period == offset for offset in range(min(period, length)))
@@ -230,6 +235,7 @@ def refuse_if_declared(target: Target, like: PyTree, is_certified: Array | bool)
             )
 
     if is_certified is not True and declares_locality(target, like):
-        check(is_certified) if _inputs.is_concrete(is_certified) else jax.debug.callback(
-            check, is_certified
-        )
+        if _inputs.is_concrete(is_certified):
+            check(is_certified)
+        else:
+            jax.debug.callback(check, is_certified)

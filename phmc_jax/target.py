@@ -75,7 +75,10 @@ class Target(Node):
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
-        self.f, self.derivative, self.caption, self.about = as_pytree(f), None, None, None
+        self.f = as_pytree(f)
+        self.derivative = None
+        self.caption = None
+        self.about = None
         self.output = None if output is None else as_pytree(output)
         self.penalty = as_penalty(penalty)
         self.args = _inputs.map_arrays(_inputs.as_data, _inputs.as_arguments(args), "args")
@@ -193,7 +196,8 @@ def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Targe
 def _with_traced_f(target: Target, x: PyTree) -> Target:
     if isinstance(target.f, Traced) or target.likelihood is not None:
         return target
-    f, derivative = trace(target.f, x, *target.args), None
+    f = trace(target.f, x, *target.args)
+    derivative = None
     if f.program.has_custom_rules:
         # Whatever needs the gradient of an f that has none will meet the same error itself.
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):
@@ -261,7 +265,8 @@ def explain_bad_start(target: Target, x: PyTree, force: PyTree) -> str:
     every = ", ".join(map(repr, named_leaves(x)))
     if broken(x):
         return f"The start holds NaN or inf in leaf {broken(x)}. Start from finite values."
-    value, gradient = target.smooth(x), target.gradient_function()(x)
+    value = target.smooth(x)
+    gradient = target.gradient_function()(x)
     if not np.isfinite(value) or broken(gradient):
         data = [
             "args" + jax.tree_util.keystr(path)

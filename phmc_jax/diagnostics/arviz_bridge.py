@@ -49,7 +49,7 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
 
 def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
-    """Of shape (lag, ...), averaged over chains."""
+    """The autocorrelation averaged over chains, with axes (lag, ...)."""
     import arviz as az
 
     if az.__version__.startswith("0."):
@@ -86,7 +86,8 @@ def convert(
         names: dict[str, str] = {}
         for name in arrays:
             names[name] = legal(name, (*leading, *names.values()))
-        variables, labels = {}, {}
+        variables = {}
+        labels = {}
         for name, array in arrays.items():
             default = [f"{name}_dim_{k}" for k in range(array.ndim - len(leading))]
             given = default if group == "sample_stats" else dims.get(name, default)

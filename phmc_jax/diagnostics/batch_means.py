@@ -15,7 +15,8 @@ def batch_diagnostics(
         return np.full(num_entries, np.nan), np.full(num_entries, np.nan)
     means = means - means.mean((0, 1), dtype=float)
     half = num_batches // 2
-    first, second = means[:, :half].mean(1), means[:, -half:].mean(1)
+    first = means[:, :half].mean(1)
+    second = means[:, -half:].mean(1)
     with np.errstate(invalid="ignore", divide="ignore"):
         variances = np.where(variances > 0, variances, np.nan)
         within = np.maximum(np.mean(variances - ((first - second) / 2) ** 2, 0), 0)

@@ -36,7 +36,8 @@ def _ess(values: np.ndarray) -> np.ndarray:
     even = correlation[:, : 2 * last + 1 : 2]
     pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
     is_end = (pairs <= 0) | (np.arange(last + 1) == last)
-    end, rows = is_end.argmax(1), np.arange(len(values))
+    end = is_end.argmax(1)
+    rows = np.arange(len(values))
     kept = np.where(np.arange(last + 1) < end[:, None], np.minimum.accumulate(pairs, 1), 0)
     rest = np.where((even[rows, end] > 0) | (pairs[rows, end] >= 0), even[rows, end], 0)
     count = num_chains * length
@@ -45,7 +46,8 @@ def _ess(values: np.ndarray) -> np.ndarray:
 
 
 def _rhat(values: np.ndarray) -> np.ndarray:
-    length, within = values.shape[2], values.var(2, ddof=1).mean(1, dtype=float)
+    length = values.shape[2]
+    within = values.var(2, ddof=1).mean(1, dtype=float)
     return np.sqrt(values.mean(2, dtype=float).var(1, ddof=1) / within + (length - 1) / length)
 
 
@@ -73,7 +75,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Of sorted rows, with axes (level, row). NumPy sorts quicker than it selects."""
+    """The quantiles of sorted rows, with axes (level, row). NumPy sorts quicker than it selects."""
     places = np.array(levels) * (ordered.shape[1] - 1)
     low, high = (ordered[:, end(places).astype(int)].astype(float) for end in (np.floor, np.ceil))
     return (low + (high - low) * (places % 1)).T
@@ -83,7 +85,8 @@ class _Block:
     """Draws with axes (entry, chain, draw), and what several figures share."""
 
     def __init__(self, draws: np.ndarray) -> None:
-        self.draws, half = draws, draws.shape[2] // 2
+        self.draws = draws
+        half = draws.shape[2] // 2
         self.halves = np.concatenate([draws[..., :half], draws[..., draws.shape[2] - half :]], 1)
 
     @functools.cached_property
@@ -125,7 +128,7 @@ class _Block:
 
 
 def figures(draws: np.ndarray, names: Sequence[str | float]) -> np.ndarray:
-    """Of draws with axes (chain, draw, ...): "rhat", an ESS or a quantile, for each name.
+    """The named figures ("rhat", an ESS or a quantile) of draws with axes (chain, draw, ...).
 
     The first two are NaN where a chain never moved, or is too short.
     """

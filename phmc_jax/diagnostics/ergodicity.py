@@ -58,7 +58,8 @@ def _along_rays(
         x = unflatten(point, like)
         gradient = flatten(target.gradient_function()(x))
         slope = flatten(smoothed(target.penalty, smoothing).gradient(x))
-        length, radius = jnp.linalg.norm(gradient), jnp.linalg.norm(point)
+        length = jnp.linalg.norm(gradient)
+        radius = jnp.linalg.norm(point)
         cosine = jnp.sum(gradient / length * point / radius)
         return length, length / radius, cosine, jnp.linalg.norm(slope) / length
 

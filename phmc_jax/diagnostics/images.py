@@ -13,7 +13,7 @@ _SPECTRUM_RANGE = 30
 
 
 def image_name(tree: PyTree, leaf: str | None) -> str:
-    """Of a leaf with two axes or more: by default a complex image's modulus, or the largest."""
+    """The name of the leaf to show: by default a complex image's modulus, or the largest image."""
     images = {name: np.size(v) for name, v in named_leaves(tree).items() if np.ndim(v) > 1}
     if leaf is None and images:
         leaf = max(images, key=lambda name: (images[name], name == "magnitude"))
@@ -50,7 +50,8 @@ def _picture(values: Any) -> np.ndarray:
 
 
 def _mode_picture(mode: PyTree, result: Any, leaf: str | None) -> np.ndarray:
-    name, names = image_name(result.mean, leaf), named_leaves(mode)
+    name = image_name(result.mean, leaf)
+    names = named_leaves(mode)
     if name in names or "magnitude" not in named_leaves(result.mean):
         return _image_of(mode, name if name in names else None)
     real, imag = names["x"]

@@ -46,7 +46,8 @@ def _leapfrog_path(
         force = PotentialEnvelope(num_iterations=200)
     elif isinstance(force, PenaltyEnvelope):
         force = PenaltyEnvelope()
-    potential, mass = Potential(target, force, smoothing, x), as_mass(None, x)
+    potential = Potential(target, force, smoothing, x)
+    mass = as_mass(None, x)
 
     def step(phase: Phase, _: None) -> tuple:
         return leapfrog(potential, mass, phase, step_size, 1), (phase.position, phase.momentum)
@@ -91,7 +92,8 @@ def plot_leapfrog(
             "Target of one coordinate with the others held fixed."
         )
     ax = ax or subplots()[1]
-    paths, num_steps = {}, _inputs.count(num_steps, "num_steps")
+    paths = {}
+    num_steps = _inputs.count(num_steps, "num_steps")
     for method in methods:
         method_named(method).force.check(target, method)
         path = _leapfrog_path(
@@ -217,7 +219,8 @@ def plot_trend(
     leaf = leaf or max(series, key=lambda name: series[name].size, default="")
     if leaf not in series:
         raise ValueError(f"plot_trend needs a leaf with one axis. The result has {list(series)}.")
-    mean, (axis,) = series[leaf], result._labels.dims.get(leaf, [None])
+    mean = series[leaf]
+    (axis,) = result._labels.dims.get(leaf, [None])
     places = np.asarray(result._labels.typed_coords.get(axis, range(len(mean))))
     places = places if places.dtype.kind in "iufM" else np.arange(len(mean))
     ax = ax or subplots(width=8)[1]

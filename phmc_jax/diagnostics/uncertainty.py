@@ -18,7 +18,9 @@ from phmc_jax.target import Target, fit
 
 _NUM_REPLICATES = 4
 # A misfit must be beyond chance, and large enough to matter.
-_STANDARD_ERRORS, _LARGEST_RATIO, _LARGEST_CORRELATION = 5, 1.3, 0.15
+_STANDARD_ERRORS = 5
+_LARGEST_RATIO = 1.3
+_LARGEST_CORRELATION = 0.15
 
 
 class StructureCheck(NamedTuple):
@@ -50,7 +52,8 @@ def _filled(image: np.ndarray, region: np.ndarray) -> np.ndarray:
     for length in region.shape:
         steps = sparse.eye_array(length - 1, length, k=1) - sparse.eye_array(length - 1, length)
         laplacian = sparse.kronsum(steps.T @ steps, laplacian, "csr")
-    inner, flat = region.ravel(), image.reshape(region.size, -1).copy()
+    inner = region.ravel()
+    flat = image.reshape(region.size, -1).copy()
     pull = -laplacian[inner][:, ~inner] @ flat[~inner]
     flat[inner] = spsolve(laplacian[inner][:, inner], pull).reshape(pull.shape)
     return flat.reshape(image.shape)
@@ -79,7 +82,9 @@ def check_structure(
         >>> check_structure(target, result, np.full((2, 2), -9.0)).is_supported
         True
     """
-    mean, like, without = result.mean, pick(result.positions, 0), np.asarray(without)
+    mean = result.mean
+    like = pick(result.positions, 0)
+    without = np.asarray(without)
     leaves = named_leaves(mean)
     is_complex = {"real", "imag", "magnitude"} <= set(leaves)
     name = "x" if is_complex else image_name(mean, None)
@@ -93,7 +98,8 @@ def check_structure(
     ):
         raise ValueError("The result does not record the position. Run without store= or output=.")
     position = jax.tree.unflatten(jax.tree.structure(like), map(leaves.get, named_leaves(like)))
-    potential, threshold = float(target(position)), result.hpd_threshold(prob)
+    potential = float(target(position))
+    threshold = result.hpd_threshold(prob)
     return StructureCheck(potential > threshold, potential, threshold, without)
 
 
@@ -116,7 +122,8 @@ def coverage(
         >>> coverage(phmc.sample(key, target, jnp.zeros(2)), [0.5, 9.0], probs=[0.9])
         {0.9: 0.5}
     """
-    leaves, truth = named_leaves(result.mean), _inputs.map_arrays(_inputs.as_array, truth, "truth")
+    leaves = named_leaves(result.mean)
+    truth = _inputs.map_arrays(_inputs.as_array, truth, "truth")
     known = named_leaves(truth)
     if jax.tree_util.all_leaves([truth]) and np.iscomplexobj(truth):
         known = {"real": np.real(truth), "imag": np.imag(truth)}
@@ -137,7 +144,8 @@ def coverage(
 
 def _fitted(likelihood: Likelihood, positions: PyTree) -> tuple[jax.Array, ...]:
     def one(x: PyTree) -> tuple[jax.Array, ...]:
-        family, predictor = likelihood.family, likelihood.predictor(x)
+        family = likelihood.family
+        predictor = likelihood.predictor(x)
         inverse_scale = jnp.asarray(likelihood.inverse_scale(x))
         return family.mean(predictor), 1 / inverse_scale
 
@@ -146,11 +154,14 @@ def _fitted(likelihood: Likelihood, positions: PyTree) -> tuple[jax.Array, ...]:
 
 def _figures(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The mean square, and the correlation of neighbours along each axis."""
-    square, figures = np.mean(residuals[seen] ** 2), []
+    square = np.mean(residuals[seen] ** 2)
+    figures = []
     for axis in range(residuals.ndim):
-        values, known = np.moveaxis(residuals, axis, 0), np.moveaxis(seen, axis, 0)
+        values = np.moveaxis(residuals, axis, 0)
+        known = np.moveaxis(seen, axis, 0)
         pairs = known[1:] & known[:-1]
-        left, right = values[1:][pairs], values[:-1][pairs]
+        left = values[1:][pairs]
+        right = values[:-1][pairs]
         figures.append(left @ right / (np.linalg.norm(left) * np.linalg.norm(right) or 1))
     return np.array([square, *figures])
 
@@ -174,7 +185,8 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
         >>> check_residuals(model.target, phmc.sample(key, *model)).fits
         True
     """
-    positions, generator = pick(result.positions, slice(4)), np.random.default_rng(0)
+    positions = pick(result.positions, slice(4))
+    generator = np.random.default_rng(0)
     if (likelihood := fit(target, pick(positions, 0))[0].likelihood) is None:
         raise TypeError("Only a ready model has residuals. Use models.inverse_problem.")
     means, scales = on_host(Compiled(_fitted, light=True)(likelihood, positions))
@@ -184,7 +196,9 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
     if means.shape[1:] != observed.shape:
         raise TypeError("Classes have no residuals. Use the posterior predictive of to_arviz.")
     seen = np.broadcast_to(True if mask is None else mask > 0, observed.shape)
-    found, simulated, residuals = [], [], []
+    found = []
+    simulated = []
+    residuals = []
     for mean, scale in zip(means, scales, strict=True):
         replicates = np.stack(
             [family.simulate(generator, mean, scale) for _ in range(_NUM_REPLICATES)]
@@ -197,8 +211,10 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
         residuals.append(np.where(seen, (observed - mean) / unit, 0))
         found.append(_figures(residuals[-1], seen))
         simulated += [_figures((each - mean) / unit, seen) for each in replicates]
-    (square, *neighbours), expected = np.mean(found, 0), np.mean(simulated, 0)[0]
-    ratio, correlation = np.sqrt(square / expected), max(neighbours, key=abs)
+    (square, *neighbours) = np.mean(found, 0)
+    expected = np.mean(simulated, 0)[0]
+    ratio = np.sqrt(square / expected)
+    correlation = max(neighbours, key=abs)
     chance = _STANDARD_ERRORS / np.sqrt(seen.sum())
     is_wrong_size = abs(np.log(ratio)) > max(np.log(_LARGEST_RATIO), chance)
     is_patterned = abs(correlation) > max(_LARGEST_CORRELATION, chance * np.sqrt(2))

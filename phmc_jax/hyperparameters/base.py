@@ -16,11 +16,12 @@ from phmc_jax._trees import Array, Node, Numeric, PyTree
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.target import Target
 
-DATA_TERM, FIXED_TERM = 0, 1
+DATA_TERM = 0
+FIXED_TERM = 1
 
 
 class Hyperparameter(Node):
-    """By default it multiplies the data's term, and θ is a scalar leaf of the position.
+    """An unknown scale. By default it multiplies the data's term, and θ is a leaf of the position.
 
     It holds no data, and reads what it needs from the target, which may change between calls.
     """
@@ -67,7 +68,7 @@ class Hyperparameter(Node):
 
 
 class Hyperparameters(Node):
-    """Those of one target, in the order of the vector θ: the weights, and then the leaves."""
+    """A target's hyperparameters, in the order of the vector θ: the weights, then the leaves."""
 
     members: tuple[Hyperparameter, ...] = ()
 

@@ -20,7 +20,9 @@ def _likelihood(target: Target) -> Likelihood:
 class NoiseLevel(Hyperparameter):
     """The scale σ of the errors, which multiplies the data's term by 1/σ²."""
 
-    description, leaf, power = "noise level", LOG_NOISE, -2
+    description = "noise level"
+    leaf = LOG_NOISE
+    power = -2
 
     def found_in(self, target: Target, like: PyTree) -> list[Self]:
         return [] if target.likelihood is None else super().found_in(target, like)
@@ -42,7 +44,8 @@ class NoiseLevel(Hyperparameter):
 
     def draw(self, key: jax.Array, target: Target, position: PyTree) -> jax.Array:
         """Without its prior 1/σ² would be a Gamma variable. Propose that, and test on the prior."""
-        likelihood, old = _likelihood(target), position[LOG_NOISE]
+        likelihood = _likelihood(target)
+        old = position[LOG_NOISE]
         gamma = draw_gamma(key, jnp.asarray(likelihood.num_observations, old.dtype) / 2)
         new = old + jnp.log(likelihood.misfit(position) / gamma) / 2
         uniform = jax.random.uniform(jax.random.fold_in(key, 1), (2,), old.dtype)[0]

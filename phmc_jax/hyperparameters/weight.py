@@ -17,7 +17,9 @@ class Weight(Hyperparameter):
     A norm of weight α is approximated by a Gaussian prior whose precision grows as α².
     """
 
-    description, leaf, power = "weight", None, 2
+    description = "weight"
+    leaf = None
+    power = 2
     index: int = static(default=0)  # among the target's unknown weights
 
     @property

@@ -34,7 +34,8 @@ def _reflect(x: jax.Array, momentum: jax.Array, bounds: Bounds) -> tuple[jax.Arr
     if not bounds.exist:
         return x, momentum
     nearest = jnp.clip(x, *bounds).astype(x.dtype)
-    overrun, flipped = x - nearest, x != nearest
+    overrun = x - nearest
+    flipped = x != nearest
     if bounds.lower is not None and bounds.upper is not None:
         width = bounds.upper - bounds.lower
         lap = jnp.where(jnp.isfinite(width), jnp.abs(overrun) % (2 * width), jnp.abs(overrun))
@@ -76,7 +77,9 @@ def _bouncing(
     polytope: Polytope, bounds: list[Bounds], mass: Mass, step_size: Numeric, is_used: jax.Array
 ) -> Drift:
     """Fly to the first constraint, mirror the momentum in the mass's inner product, and repeat."""
-    like, (apply, lower, upper), scale = mass.scale, polytope, flatten(mass.scale)
+    like = mass.scale
+    apply, lower, upper = polytope
+    scale = flatten(mass.scale)
     # Leaving the corner of a monotone cone is a bubble sort.
     most = min(len(scale) * (len(scale) + 100), _MOST_BOUNCES)
 
@@ -90,27 +93,32 @@ def _bouncing(
 
     table = None
     if len(lower) * (len(scale) + len(lower)) <= _LARGEST_TABLE:
-        rows, every = jnp.arange(len(lower)), jax.vmap(impulse)
+        rows = jnp.arange(len(lower))
+        every = jax.vmap(impulse)
         nothing = optax.tree.zeros_like(jax.eval_shape(every, rows))
         table = jax.lax.cond(is_used, every, lambda _: nothing, rows)
 
     def drift(x: PyTree, momentum: PyTree) -> Drifted:
         values = apply(flatten(x))
-        below, above = lower - values, upper - values
+        below = lower - values
+        above = upper - values
 
         def fly(flight: _Flight) -> _Flight:
             gaps = jnp.where(flight.rates > 0, above, below) - flight.risen
             times = jnp.where(flight.rates == 0, jnp.inf, jnp.maximum(gaps / flight.rates, 0))
             row = jnp.argmin(times)
-            hits, time = times[row] < flight.time_left, jnp.fmin(times[row], flight.time_left)
+            hits = times[row] < flight.time_left
+            time = jnp.fmin(times[row], flight.time_left)
             changes = impulse(row) if table is None else tuple(each[row] for each in table)
             gain = jnp.where(hits, 2 * flight.rates[row] / changes[2][row], 0)
             momentum, velocity, rates = optax.tree.add_scale(flight[:3], -gain, changes)
-            moved, risen = flight.moved + time * flight.velocity, flight.risen + time * flight.rates
+            moved = flight.moved + time * flight.velocity
+            risen = flight.risen + time * flight.rates
             left = jnp.where(hits, flight.time_left - time, 0)
             return _Flight(momentum, velocity, rates, moved, risen, left, flight.bounces + hits)
 
-        zeros, time = optax.tree.zeros_like((scale, values)), jnp.asarray(step_size, scale.dtype)
+        zeros = optax.tree.zeros_like((scale, values))
+        time = jnp.asarray(step_size, scale.dtype)
         start = _Flight(*flight_of(flatten(momentum)), *zeros, time, jnp.int32(0))  # type: ignore[call-arg]
         end = jax.lax.while_loop(lambda f: (f.time_left > 0) & (f.bounces < most), fly, start)
         # The reverse trajectory would bounce as often, so rejecting this one keeps the balance.
@@ -125,7 +133,8 @@ def _bouncing(
 
 def drift_for(potential: Potential, mass: Mass, step_size: Numeric) -> Drift:
     """The cheapest drift that is exact. Ask for it outside a loop, since it may prepare a table."""
-    correlation, bounds = mass.correlation, potential.bounds
+    correlation = mass.correlation
+    bounds = potential.bounds
     fold = _folding(bounds, mass, step_size)
     is_diagonal = correlation.allows_reflection or size(mass.scale) == 1
     if not potential.is_polytope and (is_diagonal or not any(each.exist for each in bounds)):

@@ -82,7 +82,9 @@ class Kernel(Node):
     ) -> None:
         check_is_target(target)
         force.check(target, method)
-        self.target, self.force, self.length = target, force, length
+        self.target = target
+        self.force = force
+        self.length = length
         self.step_size = _inputs.positive_number(step_size, "step_size")
         self.smoothing = _inputs.positive_number(smoothing, "smoothing")
         self.inverse_mass = _inputs.map_arrays(_inputs.finite, inverse_mass, "inverse_mass")
@@ -126,7 +128,8 @@ def _init(kernel: Kernel, x: PyTree) -> State:
 
 @Compiled
 def _step(kernel: Kernel, mass: Mass, key: jax.Array, state: State) -> tuple[State, Info]:
-    x, length = state.position, kernel.length
+    x = state.position
+    length = kernel.length
     state = run_if(state.fingerprint != _fingerprint(kernel, x), lambda: _init(kernel, x), state)
     num_steps: Numeric | None = length.constant
     if num_steps is None:

@@ -77,7 +77,8 @@ class PotentialEnvelope(Force):
         return jnp.min(flatten(displacement)) ** 2
 
     def smoothed(self, target: Target, smoothing: Numeric, like: PyTree) -> Smoothed:
-        gradient_of, prox = target.gradient_function(), split(target.penalty).direct_prox
+        gradient_of = target.gradient_function()
+        prox = split(target.penalty).direct_prox
         is_isotropic, isotropic_curvature = _isotropy(target, like)
 
         def gradient_and_value(x: PyTree) -> tuple[PyTree, jax.Array]:

@@ -113,7 +113,8 @@ class Mass(NamedTuple):
 
 def as_mass(inverse_mass: PyTree, position: PyTree) -> Mass:
     """Read a user's inverse mass, which is a number, a diagonal or a dense matrix."""
-    dtype, dimension = dtype_of(position), size(position)
+    dtype = dtype_of(position)
+    dimension = size(position)
     given = _inputs.map_arrays(
         _inputs.finite, 1.0 if inverse_mass is None else inverse_mass, "inverse_mass"
     )

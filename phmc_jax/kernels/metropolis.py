@@ -84,7 +84,8 @@ def draw_noise(key: jax.Array, like: PyTree, is_sharded: bool = False) -> Noise:
         )
     else:
         normal = draw_both(key, size(like) + 2, 0, dtype_of(like))[0]
-        white, pair = unflatten(normal[:-2], like), normal[-2:]
+        white = unflatten(normal[:-2], like)
+        pair = normal[-2:]
     # Half the squared length of two normals is exponential, like −log of a uniform.
     return Noise(white, (pair[0] ** 2 + pair[1] ** 2) / 2)
 
@@ -110,7 +111,8 @@ def transition(
     x, momentum, force, bounces = leapfrog(
         potential, mass, phase, step_size, num_steps, drift=drift
     )
-    old, new = start.energy, potential.energy(x)
+    old = start.energy
+    new = potential.energy(x)
     if potential.is_polytope:
         # A start may lie outside by its rounding, but no draw.
         slack = polytope_of(potential.target.penalty, x).slack(flatten(x))
@@ -125,7 +127,8 @@ def transition(
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > DIVERGENCE) & ~jnp.isposinf(new.g) & (not potential.is_flat)
     accepted = ~broken & (error < threshold + tolerance)
-    moved, stayed = (True, Point(x, force, new)), (False, start)
+    moved = (True, Point(x, force, new))
+    stayed = (False, start)
     accepted, point = by_platform(
         cpu=lambda: run_if(accepted, lambda: moved, stayed),
         accelerator=lambda: select(accepted, moved, stayed),
@@ -143,7 +146,8 @@ def transition(
     if new.smoothed is not None and old.smoothed is not None:
         # Bounces cost time but no energy, so warm-up is told of them as if they did.
         excess = jnp.maximum(jnp.asarray(bounces, error.dtype) / (size(x) + 1) / num_steps - 1, 0)
-        integration_error, error = shared + (new.smoothed - old.smoothed) + excess, error + excess
+        integration_error = shared + (new.smoothed - old.smoothed) + excess
+        error = error + excess
     displacement = jax.tree.map(jnp.subtract, x, start.position)
     proposal = Proposal(
         displacement, momentum, jnp.where(broken, jnp.nan, error), integration_error

@@ -39,7 +39,8 @@ class Potential:
     is_polytope = False  # whether trajectories reflect from linear constraints
 
     def __init__(self, target: Target, force: Force, smoothing: PyTree, like: PyTree) -> None:
-        self.target, self.is_flat = target, force.is_zero
+        self.target = target
+        self.is_flat = force.is_zero
         self.smoothed = force.smoothed(target, smoothing, like)
         self.bounds = bounds_of(target.penalty, like)
         self.is_polytope = has_linear_constraints(target.penalty)

@@ -38,7 +38,7 @@ def _nothing(x: PyTree, *_: PyTree) -> jax.Array:
 
 
 def with_smooth_f(target: Target) -> Target:
-    """The same U. If its likelihood needs smoothing, that moves into the penalty."""
+    """The same U, with a likelihood that has kinks moved from f into the penalty."""
     if (likelihood := target.likelihood) is None or not likelihood.needs_smoothing:
         return target
     penalty = Sum(target.penalty, _AsPenalty(likelihood))

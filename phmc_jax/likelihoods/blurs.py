@@ -25,7 +25,7 @@ class PeriodicBlur(FastLeastSquares):
 
     @classmethod
     def of(cls, kernel: np.ndarray, shape: tuple[int, ...]) -> Self:
-        """For arrays of this shape. The kernel's centre is at ``length // 2`` of each axis."""
+        """The blur of arrays of this shape. The kernel's centre is at ``length // 2``."""
         axes = [axis for axis, length in enumerate(kernel.shape) if length > 1]
         padding = [(0, shape[k] - n if n > 1 else 0) for k, n in enumerate(kernel.shape)]
         centred = np.roll(np.pad(kernel, padding), [-(kernel.shape[k] // 2) for k in axes], axes)
@@ -34,7 +34,7 @@ class PeriodicBlur(FastLeastSquares):
 
     @property
     def axes(self) -> list[int]:
-        """Those that are blurred."""
+        """The axes that are blurred."""
         return [axis for axis, length in enumerate(self.real.shape) if length > 1]
 
     @property
@@ -118,7 +118,8 @@ class _ValidBlur(Operator):
 
     def apply(self, signal: jax.Array) -> jax.Array:
         zeros = [(0, whole - n) for whole, n in zip(self.padded, signal.shape, strict=True)]
-        blurred, margins = self.blur.apply(jnp.pad(signal, zeros)), self._margins(signal.shape)
+        blurred = self.blur.apply(jnp.pad(signal, zeros))
+        margins = self._margins(signal.shape)
         return blurred[tuple(slice(low, -high or None) for low, high in margins)]
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
@@ -171,7 +172,8 @@ class Blur(Operator):
     def __init__(self, kernel: Any, boundary: str = "periodic") -> None:
         if boundary not in _BOUNDARIES:
             raise ValueError(f"boundary must be one of {_BOUNDARIES}, but got {boundary!r}.")
-        self.kernel, self.boundary = np.asarray(_inputs.finite(kernel, "kernel"), float), boundary
+        self.kernel = np.asarray(_inputs.finite(kernel, "kernel"), float)
+        self.boundary = boundary
         if self.kernel.size < 2 or not self.kernel.any():
             raise ValueError("kernel needs several entries, and not only zeros.")
         size = np.abs(self.kernel)

@@ -142,7 +142,7 @@ class Photons(Poisson):
 
 
 class SmoothedPhotons(Photons):
-    """For a force. Near a mean of zero, a parabola of curvature 1 / smoothing takes over."""
+    """The Poisson loss for a force. Near zero it is a parabola of curvature 1 / smoothing."""
 
     smoothing: Numeric
 
@@ -155,7 +155,8 @@ class SmoothedPhotons(Photons):
 
 def _stirling_error(z: jax.Array) -> jax.Array:
     """log Γ(z) less Stirling's approximation, with no cancellation for a large z."""
-    small, large = jnp.minimum(z, 8), jnp.maximum(z, 8)
+    small = jnp.minimum(z, 8)
+    large = jnp.maximum(z, 8)
     direct = (
         jax.lax.lgamma(small)
         - (small - 0.5) * jnp.log(small)
@@ -170,7 +171,8 @@ class NegativeBinomial(Poisson):
     """Counts of variance ``mean + scale · mean²``."""
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        mean, size = jnp.exp(predictor), jnp.asarray(inverse_scale)
+        mean = jnp.exp(predictor)
+        size = jnp.asarray(inverse_scale)
         shortfall = (observed - mean) / (size + mean)
         log_ratio = jnp.where(
             shortfall > -0.5,

@@ -81,7 +81,9 @@ class Fourier(Operator):
     centered: bool = static()
 
     def __init__(self, mask: Any, sensitivities: Any = None, *, centered: bool = False) -> None:
-        self.seen, self.coils, self.centered = as_indicator(mask), None, bool(centered)
+        self.seen = as_indicator(mask)
+        self.coils = None
+        self.centered = bool(centered)
         if sensitivities is not None:
             maps = np.asarray(_inputs.as_array(sensitivities, "sensitivities"))
             if maps.shape[1:] != self.seen.shape:

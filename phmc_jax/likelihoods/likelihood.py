@@ -12,7 +12,8 @@ from phmc_jax._trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.operators import FastLeastSquares, Operator
 
-LOG_NOISE, LOG_DISPERSION = "log_noise", "log_dispersion"
+LOG_NOISE = "log_noise"
+LOG_DISPERSION = "log_dispersion"
 LOG_NOISE_PRIOR_SD = 1.5
 
 
@@ -51,7 +52,7 @@ class Likelihood(Node):
 
     @property
     def num_observations(self) -> Numeric:
-        """Those entries of ``observed`` that count."""
+        """How many entries of ``observed`` count as observations."""
         if self.weights is None:
             return self.operator.count(self.observed)
         return jnp.sum(self.weights) * (self.observed.size // self.weights.size)
@@ -76,7 +77,7 @@ class Likelihood(Node):
         return self.operator.apply(signal_in(position))
 
     def predictor(self, position: PyTree) -> jax.Array:
-        """Of each observation."""
+        """The linear predictor of each observation."""
         linear = self.linear_part(position)
         return linear if self.offset is None else linear + self.offset
 
@@ -87,7 +88,7 @@ class Likelihood(Node):
         return values * (self.weights[..., None] if is_by_class else self.weights)
 
     def _counted(self, predictor: jax.Array) -> jax.Array:
-        """Zero in the rows of weight zero, whose loss might otherwise overflow."""
+        """Set to zero the rows of weight zero, whose loss might otherwise overflow."""
         if self.weights is None:
             return predictor
         return jnp.where(self._weighted(jnp.ones_like(predictor)) > 0, predictor, 0)
@@ -98,7 +99,7 @@ class Likelihood(Node):
         return slope if signal is position else optax.tree.zeros_like(position) | {"x": slope}
 
     def losses(self, position: PyTree, predictor: jax.Array | None = None) -> jax.Array:
-        """Of each observation."""
+        """The loss of each observation."""
         predictor = self.predictor(position) if predictor is None else predictor
         return self._weighted(
             self.family.loss(self._counted(predictor), self.observed, self.inverse_scale(position))
@@ -116,7 +117,8 @@ class Likelihood(Node):
 
     def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
         """Products with the Gauss–Newton Hessian in the signal."""
-        family, scale = self.family, self.inverse_scale(position)
+        family = self.family
+        scale = self.inverse_scale(position)
         curvature = family.curvature(self._counted(self.predictor(position)), self.observed, scale)
 
         def product(change: PyTree) -> PyTree:
@@ -138,7 +140,8 @@ class Likelihood(Node):
         return log_noise * self.num_observations + self.noise_prior(log_noise)
 
     def _given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
-        value, log_noise = jnp.sum(self.losses(position, predictor)), log_noise_of(position)
+        value = jnp.sum(self.losses(position, predictor))
+        log_noise = log_noise_of(position)
         value = value if log_noise is None else value + self.noise_terms(log_noise)
         return value if self.prior is None else value + self.prior(position)
 

@@ -30,7 +30,7 @@ class Footprint(NamedTuple):
         return cls((0,) * ndim, (0,) * ndim, (1,) * ndim)
 
     def then(self, outer: "Footprint") -> "Footprint":
-        """That of a composition."""
+        """The footprint of this operator followed by ``outer``."""
 
         def joined(own: Shape, other: Shape) -> Shape:
             return tuple(a + b * s for a, b, s in zip(own, other, self.stride, strict=True))
@@ -64,7 +64,7 @@ class Operator(Node):
         return jax.vjp(self.apply, like)[1](values)[0]
 
     def fitted(self, shape: Shape) -> "Operator":
-        """Ready for signals of this shape; or an error if it cannot be."""
+        """The operator made ready for signals of this shape. It raises if they do not suit it."""
         return self
 
     def skipping(self, axis: int, ndim: int) -> "Operator":
@@ -72,11 +72,11 @@ class Operator(Node):
         return self
 
     def input_shape(self, output_shape: Shape) -> Shape | None:
-        """None if the output does not tell it."""
+        """The shape of the signal, or None if the output's shape does not determine it."""
         return output_shape
 
     def footprint(self, shape: Shape) -> Footprint | None:
-        """None unless each output sees only a few neighbouring inputs."""
+        """Which inputs each output sees, or None unless they are a few neighbours."""
         return None
 
     @property
@@ -103,7 +103,7 @@ class Operator(Node):
         return None
 
     def unmasked(self) -> "Operator":
-        """With the outputs that were not observed too."""
+        """The operator that also gives the outputs that were not observed."""
         return self
 
     def count(self, observed: Array) -> Numeric:
@@ -159,7 +159,7 @@ class Operator(Node):
 
     @property
     def T(self) -> "Operator":
-        """There is none."""
+        """Raise an error that points to `adjoint`."""
         raise AttributeError("An operator has no T. For its transpose, call A.adjoint(data).")
 
     def __rmatmul__(self, other: Any) -> "Operator":
@@ -290,7 +290,7 @@ class Function(Operator):
 
 
 def as_operator(operator: Any) -> Operator:
-    """From an operator, a matrix, a linear function, or None for the identity."""
+    """An operator, made from a matrix, a linear function, or None for the identity."""
     if operator is None or isinstance(operator, Operator):
         return operator or Identity()
     if callable(operator):
@@ -326,7 +326,8 @@ class Composition(Operator):
 
     def footprint(self, shape: Shape) -> Footprint | None:
         between = output_of(self.inner, shape).shape
-        inner, outer = self.inner.footprint(shape), self.outer.footprint(between)
+        inner = self.inner.footprint(shape)
+        outer = self.outer.footprint(between)
         if inner is None or outer is None:
             return None
         # What wraps round a cropped image reaches across the margins too.

@@ -28,12 +28,13 @@ class SparseRows(Node):
 
     @classmethod
     def of(cls, matrix: Any) -> Self:
-        """From SciPy's compressed rows."""
+        """Convert a SciPy matrix in compressed rows."""
         lengths = np.diff(matrix.indptr)
         is_filled = np.arange(-(-lengths.max() // _AT_ONCE) * _AT_ONCE) < lengths[:, None]
         columns = np.zeros(is_filled.shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
         values = np.zeros(is_filled.shape)
-        columns[is_filled], values[is_filled] = matrix.indices, matrix.data
+        columns[is_filled] = matrix.indices
+        values[is_filled] = matrix.data
         return cls(*(each.T.reshape(-1, _AT_ONCE, len(each)).copy() for each in (columns, values)))
 
     def times(self, vector: jax.Array) -> jax.Array:
@@ -47,7 +48,8 @@ class SparseRows(Node):
         def add_pass(k: jax.Array, total: jax.Array) -> Array:
             return total + sum(terms(columns[k, j], values[k, j]) for j in range(_AT_ONCE))
 
-        columns, values = jnp.asarray(self.columns), jnp.asarray(self.values)
+        columns = jnp.asarray(self.columns)
+        values = jnp.asarray(self.values)
         zeros = jnp.zeros(self.values.shape[-1], jnp.result_type(vector, self.values))
         return by_platform(
             cpu=lambda: jax.lax.fori_loop(0, len(values), add_pass, zeros),
@@ -78,7 +80,8 @@ def _projection(side: int, width: int, angle: float) -> Any:
     columns = np.floor(column) + np.array([0, 1, 0, 1])[:, None, None]
     shares = (1 - np.abs(rows - row)) * (1 - np.abs(columns - column))
     counts = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < side) & (shares > 1e-9)
-    rays, pixels = np.broadcast_to(detector + width // 2, rows.shape), rows * side + columns
+    rays = np.broadcast_to(detector + width // 2, rows.shape)
+    pixels = rows * side + columns
     return sparse.csr_array(
         (shares[counts], (rays[counts], pixels[counts].astype(int))), (width, side**2)
     )
@@ -104,7 +107,8 @@ class Radon(Operator):
     def __init__(self, angles: Any, *, circle: bool = True) -> None:
         if np.ndim(angles) == 0:
             angles = np.linspace(0, 180, _inputs.count(angles, "angles"), endpoint=False)
-        self.angles, self.circle = np.ravel(_inputs.finite(angles, "angles")), bool(circle)
+        self.angles = np.ravel(_inputs.finite(angles, "angles"))
+        self.circle = bool(circle)
         if len(self.angles) > 3 and np.ptp(self.angles) <= 2 * np.pi:
             _inputs.warn("angles are in degrees, but span less than 7. Use numpy.degrees.")
 

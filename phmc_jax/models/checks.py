@@ -30,7 +30,8 @@ def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> 
     x = result.positions
     if is_seen.all():
         return
-    seen, filled = likelihood.observed[is_seen], (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
+    seen = likelihood.observed[is_seen]
+    filled = (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
     shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())
     chance = 3 * seen.std() / np.sqrt(min(seen.size, filled.shape[1]))
     if min(shortfall, abs(seen.mean())) > max(0.75 * seen.std(), chance):
@@ -42,7 +43,7 @@ def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> 
 
 
 def check_noise_level(target: Target, likelihood: Likelihood, result: Result) -> None:
-    """Under a prior on differences, the posterior may take the noise for part of the signal."""
+    """Warn if the posterior takes the noise for signal, as it may under a prior on differences."""
     grids = [term for term in descendants(target.penalty) if isinstance(term, OnGrid)]
     is_unknown = isinstance(result.positions, dict) and LOG_NOISE in result.positions
     if not (
@@ -67,7 +68,7 @@ def check_noise_level(target: Target, likelihood: Likelihood, result: Result) ->
 
 
 def check_separation(likelihood: Likelihood, result: Result) -> None:
-    """With separable classes and an unknown weight, the coefficients have no posterior mean."""
+    """Warn if the classes are separable, so that under an unknown weight no mean exists."""
     draws = result.draws
     if not (
         likelihood.family.may_separate

@@ -37,12 +37,12 @@ class Coding(NamedTuple):
 
     @property
     def names(self) -> list[str] | None:
-        """Of the matrix's columns."""
+        """The names of the matrix's columns."""
         return [name for column in self.columns for name in self._names_of(column)] or None
 
     @property
     def sources(self) -> np.ndarray:
-        """For each column of the matrix, the number of the table's."""
+        """For each column of the matrix, the index of the table's column that it codes."""
         counts = [len(self._names_of(column)) for column in self.columns] or [1] * self.width
         return np.repeat(np.arange(len(counts)), counts)
 
@@ -70,7 +70,8 @@ def _check_text(cells: np.ndarray, name: str) -> None:
 
 
 def _read_column(series: Any) -> Column:
-    name, is_declared = str(series.name), series.dtype in (nw.Categorical, nw.Enum)
+    name = str(series.name)
+    is_declared = series.dtype in (nw.Categorical, nw.Enum)
     if series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean:
         return Column(name)
     cells = cells_of(series)
@@ -91,7 +92,8 @@ def _encoded(series: Any, column: Column, drops_first: bool) -> np.ndarray:
     title = _title(column.name)
     if column.levels is None:
         return tables.checked(tables.column_of(series, title, True), title)[:, None]
-    cells, numbers = cells_of(series), {level: k for k, level in enumerate(column.levels)}
+    cells = cells_of(series)
+    numbers = {level: k for k, level in enumerate(column.levels)}
     if unseen := [level for level in classes_in(cells, None, title) if level not in numbers]:
         raise ValueError(
             f"{title} holds {unseen[0]!r}, a level that the model has not seen. Its levels are "
@@ -170,7 +172,8 @@ def _equal_to(matrix: Any, values: np.ndarray) -> np.ndarray:
     if not _inputs.is_sparse(matrix):
         return (matrix == values[:, None]).all(0)
     rows, columns = np.asarray(matrix.indices).T
-    entries, width = np.asarray(matrix.data), matrix.shape[1]
+    entries = np.asarray(matrix.data)
+    width = matrix.shape[1]
     agree = entries == values[rows].astype(entries.dtype)
     counts = [
         np.bincount(columns[(entries != 0) & each], minlength=width) for each in (agree, ~agree)

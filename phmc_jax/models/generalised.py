@@ -59,7 +59,8 @@ def _moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray
         means = shares @ X
         variances = shares @ (X - means) ** 2
     else:
-        (rows, columns), entries = np.asarray(X.indices).T, np.asarray(X.data, float)
+        rows, columns = np.asarray(X.indices).T
+        entries = np.asarray(X.data, float)
         total = functools.partial(np.bincount, columns, minlength=X.shape[1])
         means = total(shares[rows] * entries)
         # The share of the rows that hold no entry must be exactly zero for a full column.
@@ -198,7 +199,8 @@ def glm(
     beta = inside(term, np.zeros(shape))
     level = response.level - means @ beta if intercept else None
     free = _free_leaves(response, level, typical and response.scale)
-    dims, coords = {"beta": ["covariate"]}, {"covariate": coding.names, "class": response.classes}
+    dims = {"beta": ["covariate"]}
+    coords = {"covariate": coding.names, "class": response.classes}
     if response.classes:
         dims = {"beta": ["covariate", "class"]} | ({"intercept": ["class"]} if intercept else {})
     target = Target(

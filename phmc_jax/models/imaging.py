@@ -51,8 +51,10 @@ def _model(
     matched(penalty, start)
     level = noise_argument(noise, start)
     if nonnegative:
-        penalty, start = penalty + NonNegative(), np.maximum(start, 0)
-    f, args = FromArguments(_gaussian), (data.observed, level, data.operator)
+        penalty = penalty + NonNegative()
+        start = np.maximum(start, 0)
+    f = FromArguments(_gaussian)
+    args = (data.observed, level, data.operator)
     free = (free or {}) | ({LOG_NOISE: float(np.log(level))} if noise is None else {})
     if not free:
         return Model(Target(f, penalty, args).replace(about=Reader()), start)
@@ -120,7 +122,8 @@ def matrix_completion(
         >>> matrix_completion([[1.0, np.nan], [-2.0, 1.0]], weight=1.0, noise=0.1)[1].tolist()
         [[1.0, 0.0], [-2.0, 1.0]]
     """
-    data, free = _with_holes(observed, mask), {}
+    data = _with_holes(observed, mask)
+    free = {}
     if intercept:
         free["intercept"] = level = float(data.start.mean())
         data = _Data(data.observed, WithLevel(data.operator), data.start - level)
@@ -218,7 +221,8 @@ def tv_deblurring(
         >>> tv_deblurring(np.eye(8), np.ones((3, 3)) / 9, weight=1.0, noise=0.1)[1].shape
         (8, 8)
     """
-    values, kernel = tables.numbers(observed, "observed"), tables.numbers(kernel, "kernel")
+    values = tables.numbers(observed, "observed")
+    kernel = tables.numbers(kernel, "kernel")
     build = _total_variation(values, isotropic, channel_axis)
     if channel_axis is not None and kernel.ndim == values.ndim - 1:
         kernel = np.expand_dims(kernel, channel_axis)

@@ -23,6 +23,7 @@ from phmc_jax.likelihoods.operators import (
     Composition,
     Function,
     Operator,
+    Shape,
     as_operator,
     output_of,
     signal_shape,
@@ -102,7 +103,9 @@ def _seen_data(values: np.ndarray, operator: Operator) -> np.ndarray:
 
 def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax.Array]:
     """Ratios that vanish for a linear operator, and for a level that nothing sees."""
-    first, second, one = probe(like, 0), probe(like, 1), jnp.ones_like(like)
+    first = probe(like, 0)
+    second = probe(like, 1)
+    one = jnp.ones_like(like)
     a, b, joint, level, point = map(
         operator.apply, (first, second, first - 2 * second, one, one * (first == jnp.max(first)))
     )
@@ -181,6 +184,32 @@ def _check_operator(
         )
 
 
+def _fitted(
+    operator: Operator, penalty: Term, data_shape: Shape, shape: Shape | None
+) -> tuple[Operator, Shape]:
+    """The operator made ready for the image, whose channels it leaves apart, and that shape."""
+    variations = [each for each in descendants(penalty) if isinstance(each, TotalVariation)]
+    for axis in {each.channel_axis for each in variations if each.channel_axis is not None}:
+        operator = operator.skipping(axis % len(data_shape), len(data_shape))
+    shape = signal_shape(operator, data_shape, shape)
+    if any(each.channel_axis is None and each.axes is None for each in variations):
+        tables.refuse_colour(shape)
+    return operator.fitted(shape), shape
+
+
+def _is_complex(complex_image: bool | None, has_phase: bool, turns_phase: bool) -> bool:
+    """Whether the image is complex, given whether the data and the operator are."""
+    is_complex = (has_phase and not turns_phase) if complex_image is None else bool(complex_image)
+    if has_phase and not (turns_phase or is_complex):
+        raise TypeError("observed is complex, so leave out complex_image=False.")
+    if not has_phase and (turns_phase or is_complex):
+        raise TypeError(
+            "The operator or the image is complex, but observed is real. Pass the data with "
+            "their phase: a modulus alone is not linear in the image."
+        )
+    return is_complex
+
+
 @lenient
 @keeps_shards
 def inverse_problem(
@@ -221,32 +250,20 @@ def inverse_problem(
     if family not in _FAMILIES:
         raise ValueError(f"family must be one of {', '.join(_FAMILIES)}, but got {family!r}.")
     tables.refuse_traced(observed, "observed")
-    check_same_order(
-        {"observed": observed, "background": background} if hasattr(background, "iloc") else {}
-    )
+    if hasattr(background, "iloc"):
+        check_same_order({"observed": observed, "background": background})
     observed = on_host(observed) if is_sharded(observed) else observed
-    has_phase, is_poisson = np.iscomplexobj(observed), family == "poisson"
+    has_phase = np.iscomplexobj(observed)
+    is_poisson = family == "poisson"
     if has_phase:
         values: np.ndarray = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
     else:
         values = tables.numbers(observed, "observed", missing_allowed=True)
-    operator, term = as_operator(operator), as_penalty(penalty)
-    variations = [each for each in descendants(term) if isinstance(each, TotalVariation)]
-    for axis in {each.channel_axis for each in variations} - {None}:
-        operator = operator.skipping(axis % values.ndim, values.ndim)  # type: ignore[operator]
-    shape = signal_shape(operator, values.shape, shape)
-    if any(each.channel_axis is None and each.axes is None for each in variations):
-        tables.refuse_colour(shape)
-    operator, dtype = operator.fitted(shape), jax.dtypes.canonicalize_dtype(float)
+    term = as_penalty(penalty)
+    operator, shape = _fitted(as_operator(operator), term, values.shape, shape)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     turns_phase = jnp.iscomplexobj(output_of(operator, shape))
-    is_complex = (has_phase and not turns_phase) if complex_image is None else bool(complex_image)
-    if has_phase != (turns_phase or is_complex):
-        raise TypeError(
-            "observed is complex, so leave out complex_image=False."
-            if has_phase
-            else "The operator or the image is complex, but observed is real. Pass the data with "
-            "their phase: a modulus alone is not linear in the image."
-        )
+    is_complex = _is_complex(complex_image, has_phase, turns_phase)
     if is_poisson and (has_phase or noise is not None):
         raise ValueError("Poisson counts are real, and have no noise level. Leave out noise=.")
     values = _seen_data(values, operator)
@@ -256,20 +273,22 @@ def inverse_problem(
         operator, jax.ShapeDtypeStruct(shape, np.result_type(dtype, 1j if is_complex else 0.0))
     )
     if has_phase:
-        operator, values = InParts(operator, is_complex), np.stack([values.real, values.imag])
+        operator = InParts(operator, is_complex)
+        values = np.stack([values.real, values.imag])
     if is_complex:
         term, shape = on_modulus(term, jnp.zeros(shape)), (2, *shape)  # type: ignore[assignment]
     if background is not None:
-        background = (_inputs.non_negative if is_poisson else _inputs.finite)(
-            background, "background"
-        )
+        checked = _inputs.non_negative if is_poisson else _inputs.finite
+        background = checked(background, "background")
         if has_phase:
             raise ValueError("Subtract the background from complex data, and leave it out.")
         _inputs.broadcasts_to(background, values.shape, "background")
     if is_poisson:
-        values, term = counts(values, "observed"), term + NonNegative()
+        values = counts(values, "observed")
+        term = term + NonNegative()
 
-    like, seen = np.zeros(shape, dtype), operator.observed_entries
+    like = np.zeros(shape, dtype)
+    seen = operator.observed_entries
     _check_operator(operator, term, like, is_poisson)
     signal = (values - (0 if background is None else background)) * (1 if seen is None else seen)
     start = np.asarray(

@@ -18,7 +18,7 @@ def _sort_key(label: Any) -> Any:
 
 
 def declared_order(series: Any) -> list[Any] | None:
-    """That of a narwhals series of ordered categories."""
+    """The order of the levels, if this is a narwhals series of ordered categories."""
     if series is None:
         return None
     native = series.to_native()

@@ -78,7 +78,8 @@ class Model(NamedTuple):
             raise TypeError(
                 f"result must come from sample or load, but got {type(result).__name__}."
             )
-        own, theirs = labels_of(self.target, result._layout, True), result._labels
+        own = labels_of(self.target, result._layout, True)
+        theirs = result._labels
         leaves = [list(named_leaves(each)) for each in (result.positions, self.initial_position)]
         pairs: list[tuple] = [
             (own.coords[axis], theirs.coords[axis]) for axis in own.coords.keys() & theirs.coords
@@ -136,7 +137,7 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
 
 
 def as_given(likelihood: Likelihood) -> Likelihood:
-    """For `FromArguments`, where the likelihood is itself the argument."""
+    """Return the likelihood, for a `FromArguments` whose argument is the likelihood itself."""
     return likelihood
 
 
@@ -145,7 +146,8 @@ def inside(penalty: Term, start: np.ndarray) -> np.ndarray:
     parts = penalty.parts if isinstance(penalty, Sum) else [penalty]
     if not (constraints := [part for part in parts if is_constrained(part)]):
         return start
-    whole, x = Sum(*constraints), _inputs.as_position(start)
+    whole = Sum(*constraints)
+    x = _inputs.as_position(start)
     if np.isfinite(whole(x)):
         return start
     check_polytope(matched(whole, x), x)
@@ -161,7 +163,8 @@ def spread(values: np.ndarray, weights: np.ndarray | None = None) -> float:
     """The scale of the data, which sets the units of default priors."""
     if weights is None:
         return float(np.std(values)) or float(np.abs(values).max()) or 1.0
-    values, weights = values[weights > 0], weights[weights > 0]
+    values = values[weights > 0]
+    weights = weights[weights > 0]
     squares = (values - np.average(values, weights=weights)) ** 2
     return float(np.average(squares, weights=weights) ** 0.5) if np.ptp(values) else spread(values)
 

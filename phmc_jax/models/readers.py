@@ -47,7 +47,8 @@ def in_chunks(function: Callable[..., PyTree], *draws: PyTree, copies: int = 1) 
         one = jax.eval_shape(function, *pick(flat, slice(1)))
     except (TypeError, ValueError, KeyError, IndexError) as error:
         raise ValueError("result is not from this model, or was run with store=.") from error
-    count, each = int(np.prod(leading)), row_bytes(one)
+    count = int(np.prod(leading))
+    each = row_bytes(one)
     if (needed := copies * count * each) > 0.9 * (available := available_memory()):
         raise MemoryError(
             f"A value for each of {count} draws and each observation needs {needed / 1e9:.1f} GB, "
@@ -72,7 +73,8 @@ def _means(likelihood: Likelihood, draws: PyTree) -> jax.Array:
 @Compiled
 def _pointwise(likelihood: Likelihood, constants: Any, draws: PyTree) -> tuple[jax.Array, ...]:
     def one(x: PyTree) -> tuple[jax.Array, ...]:
-        inverse_scale, predictor = likelihood.inverse_scale(x), likelihood.predictor(x)
+        inverse_scale = likelihood.inverse_scale(x)
+        predictor = likelihood.predictor(x)
         logs = constants - likelihood.family.loss(predictor, likelihood.observed, inverse_scale)
         logs += 0 if likelihood.noise is None else jnp.log(inverse_scale)
         logs *= 1 if likelihood.weights is None else likelihood.weights
@@ -103,7 +105,7 @@ def _likelihood(target: Target) -> Likelihood:
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-    """For a target with a `Likelihood`. It is part of the target's structure, so it is hashable."""
+    """Predicts from the draws of a target with a `Likelihood`. It must be hashable."""
 
     def check(self, target: Target, result: Result) -> None:
         """Warn if the model does not suit its data. `sample` calls this when it has finished."""
@@ -124,7 +126,7 @@ class Reader:
         return draws_of(result)
 
     def mean_response(self, likelihood: Likelihood, result: Result) -> np.ndarray:
-        """With axes (chain, draw, ...)."""
+        """Draws of the mean response, with axes (chain, draw, ...)."""
         draws = self.positions(result)
         likelihood = likelihood.replace(operator=likelihood.operator.unmasked())
         return in_chunks(functools.partial(_means, cast_floats(likelihood, dtype_of(draws))), draws)
@@ -139,8 +141,10 @@ class Reader:
 
     def groups(self, target: Target, result: Result, generator: np.random.Generator) -> Groups:
         """The observations are the variable ``y``. If some are missing, the rest are in a row."""
-        likelihood, draws = _likelihood(target), self.positions(result)
-        observed, family = np.asarray(likelihood.observed), likelihood.family
+        likelihood = _likelihood(target)
+        draws = self.positions(result)
+        observed = np.asarray(likelihood.observed)
+        family = likelihood.family
         arguments = cast_floats((likelihood, family.log_constant(observed)), dtype_of(draws))
         logs, means, scales = in_chunks(functools.partial(_pointwise, *arguments), draws, copies=2)
         scales = scales.reshape(scales.shape + (1,) * observed.ndim)

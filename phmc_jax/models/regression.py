@@ -43,7 +43,8 @@ def _sizes(X: Any) -> tuple[float, np.ndarray]:
     """The spread of all entries, and the mean square of each column."""
     if not _inputs.is_sparse(X):
         return spread(X), np.mean(X**2, 0)
-    (height, width), entries = X.shape, np.asarray(X.data, float)
+    height, width = X.shape
+    entries = np.asarray(X.data, float)
     squares = np.bincount(np.asarray(X.indices)[:, 1], entries**2, width + 1)[:width] / height
     variance = squares.mean() - (entries.sum() / (height * width)) ** 2
     return float(np.sqrt(max(variance, 0)) or np.abs(entries).max(initial=0) or 1), squares
@@ -57,7 +58,9 @@ def _regression(
     response_scale: float,
     free: dict[str, float],
 ) -> Model:
-    X, names, weight = args[0], reader.coding.names, weight_by_name(weight, reader.coding)
+    X = args[0]
+    names = reader.coding.names
+    weight = weight_by_name(weight, reader.coding)
     overall, squares = _sizes(X)
     penalty = weighted(L1, weight, response_scale / overall / 100)
     # With an unknown weight the origin is a narrow spike of the prior, so the start avoids it.

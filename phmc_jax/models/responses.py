@@ -54,11 +54,12 @@ def _log_odds(successes: np.ndarray, trials: np.ndarray, weights: Any) -> float:
 
 
 def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> float:
-    """With whole weights it is NumPy's quantile of the values repeated that often."""
+    """A weighted quantile. With whole weights it is NumPy's quantile of the repeated values."""
     if weights is None:
         return np.quantile(values, share)
     order = [row for row in np.argsort(values) if weights[row] > 0]
-    ends, widths = np.cumsum(weights[order]), weights[order]
+    ends = np.cumsum(weights[order])
+    widths = weights[order]
     places = np.column_stack([ends - widths, ends - np.minimum(widths, 1)]).ravel()
     return float(np.interp(share * places[-1], places, np.repeat(values[order], 2)))
 
@@ -111,7 +112,8 @@ def read_response(
         rows = np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0))
         y = tables.taken(y, rows)
         options["trials"] = None if options["trials"] is None else options["trials"][rows]
-    shift, times = 0.0 if offset is None else offset, 1 if weights is None else weights
+    shift = 0.0 if offset is None else offset
+    times = 1 if weights is None else weights
     if name == "multinomial":
         if offset is not None:
             raise ValueError("An offset that all classes share changes nothing. Leave it out.")

@@ -104,7 +104,7 @@ def column_of(series: Any, name: str, is_covariate: bool) -> np.ndarray:
 
 
 def array_of(values: Any, name: str, is_covariate: bool) -> np.ndarray:
-    """As float64, with NaN where a value is missing."""
+    """The values as float64, with NaN where one is missing."""
     values = on_host(values) if is_sharded(values) else values
     try:
         array = np.ma.asarray(values.toarray() if hasattr(values, "toarray") else values)
@@ -249,7 +249,7 @@ def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def refuse_colour(shape: tuple[int, ...]) -> None:
-    """For a total variation that was told of no channels."""
+    """Refuse what looks like a colour image, under a total variation that has no channel axis."""
     if len(shape) == 3 and shape[-1] in (3, 4):
         raise ValueError(
             f"An array of shape {shape} looks like a colour image. Pass channel_axis=-1; "

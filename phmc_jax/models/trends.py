@@ -39,7 +39,9 @@ def _read(positions: Any, zone: Any = None) -> tuple[np.ndarray, bool, Any]:
 
 def _continued(trend: np.ndarray, places: np.ndarray, jumps: np.ndarray, order: int) -> np.ndarray:
     """The points after ``trend`` whose differences are ``jumps``. ``places`` covers both."""
-    known, differences, gains = trend.shape[-1], [trend.astype(float)], []
+    known = trend.shape[-1]
+    differences = [trend.astype(float)]
+    gains = []
     for k in range(1, order + 1):
         gains.append(k / (places[k:] - places[:-k]))
         differences.append(np.diff(differences[-1]) * gains[-1][: known - k])
@@ -62,7 +64,7 @@ class Trend(Reader):
 
     @classmethod
     def of(cls, positions: Any, length: int, order: int, runs_backward: bool) -> Self:
-        """For a series of this length."""
+        """Read and check the positions of a series of this length."""
         if positions is None:
             return cls(tuple(range(length)), False, order, {}, None, runs_backward)
         places, is_dated, zone = _read(positions)
@@ -94,7 +96,8 @@ class Trend(Reader):
             raise ValueError(
                 f"The new positions must be {kind}, and none before the model's first."
             )
-        wanted, places = (wanted - places[0]) / np.median(np.diff(places)), in_spacings(places)
+        wanted = (wanted - places[0]) / np.median(np.diff(places))
+        places = in_spacings(places)
         if (ahead := int(np.ceil(wanted.max() - places[-1]))) > 0:
             (term,) = (t for t in descendants(target.penalty) if isinstance(t, TrendFilter))
             if np.size(term.outer.weight) > 1 or ahead > _FURTHEST:
@@ -107,5 +110,6 @@ class Trend(Reader):
             trend = np.dstack([trend, _continued(trend, places, jumps, self.order)])
         index = np.interp(wanted, places, np.arange(len(places)))
         low = np.minimum(np.floor(index + 1e-9).astype(int), len(places) - 1)
-        share, high = (index - low) * (self.order > 0), np.minimum(low + 1, len(places) - 1)
+        share = (index - low) * (self.order > 0)
+        high = np.minimum(low + 1, len(places) - 1)
         return trend[..., low] * (1 - share) + trend[..., high] * share

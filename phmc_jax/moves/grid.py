@@ -20,7 +20,7 @@ def tile_counts(shape: tuple[int, ...], tile_size: tuple[int, ...]) -> tuple[int
 def frees_every_entry(
     reach: LocalTerms, shape: tuple[int, ...], tile_size: tuple[int, ...]
 ) -> bool:
-    """At some offset. Terms that wrap round must also bridge what the last cell lacks."""
+    """Whether each entry is free at some offset, also where terms wrap round a short last tile."""
     return all(
         back + ahead + reach.wraps * (-n % side) < side
         for back, ahead, n, side in zip(reach.back, reach.ahead, shape, tile_size, strict=True)
@@ -42,7 +42,8 @@ class Grid(NamedTuple):
         return jnp.expand_dims(line, [k for k in range(ndim) if k != axis])
 
     def _cells(self, axis: int, shift: int, wraps: bool) -> jax.Array:
-        index, length = jnp.arange(self.shape[axis]) + shift, self.shape[axis]
+        index = jnp.arange(self.shape[axis]) + shift
+        length = self.shape[axis]
         index = index % length if wraps else jnp.clip(index, 0, length - 1)
         return (index + self.offsets[axis]) // self.tile_size[axis] % self._counts[axis]
 
@@ -70,7 +71,8 @@ class Grid(NamedTuple):
                 continue
             padding = [(0, -n % side * (k == axis)) for k, n in enumerate(values.shape)]
             shape = (*values.shape[:axis], -1, side, *values.shape[axis + 1 :])
-            blocks, spills = jnp.pad(values, padding).reshape(shape), self._spills(axis)
+            blocks = jnp.pad(values, padding).reshape(shape)
+            spills = self._spills(axis)
             moved = jnp.where(spills, jnp.roll(blocks, 1, axis), blocks)
             values = jnp.sum(moved, axis + 1)
         return values

@@ -28,7 +28,7 @@ class Settings(Node):
     def updated(
         self, like: PyTree, method: str = "p_hmc", inverse_mass: PyTree = None, **numbers: Any
     ) -> Self:
-        """With the arguments of a user's call, checked. One that is at its default is ignored."""
+        """These settings with the checked arguments of a user's call. Defaults change nothing."""
         name = self.method_name if method == "p_hmc" else method
         takes_one_step = method_named(name).single_step
         if (num_steps := numbers.get("num_steps")) is not None and _inputs.is_concrete(num_steps):

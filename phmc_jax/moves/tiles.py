@@ -89,10 +89,28 @@ def _on_grid(change: Callable[..., jax.Array], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: change(x) if x.ndim else 0 * x, tree)
 
 
-class Tiled(Hamiltonian):
-    """For one array and a diagonal mass. It takes one more force than it has steps.
+def _terms(target: Target, x: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The local terms of f and those of the penalty, each shaped like the grid."""
+    return terms_of_f(target, x).values, local_terms(target.penalty, x, None, None).values
 
-    The unknown weights and the ``leaves`` are drawn first, and then held fixed.
+
+def _are_independent(
+    target: Target, old: Point, end: Phase, new: Point, is_taken: jax.Array, step: jax.Array
+) -> jax.Array:
+    """The certificate of a transition from ``old`` to ``new``, whose proposal was ``end``."""
+    before, proposed, after = (
+        Evaluation(grid_leaf(at.position), _terms(target, at.position)[0], grid_leaf(at.force))
+        for at in (old, end, new)
+    )
+    is_whole = add_up(old.energy.f, new.energy.f, before.terms, after.terms)
+    return is_whole & are_independent(before, proposed, after, is_taken, step)
+
+
+class Tiled(Hamiltonian):
+    """A trajectory in tiles, for a position that is one array, under a diagonal mass.
+
+    It evaluates one more force than it has steps. The unknown weights, and the hyperparameters in
+    ``leaves``, are drawn first and then held fixed.
     """
 
     tile_size: tuple[int, ...] = static()
@@ -124,7 +142,8 @@ class Tiled(Hamiltonian):
         )
 
     def randomness(self, space: Space, inputs: Inputs) -> _Draw:
-        like, is_true = grid_leaf(space.like), inputs.uniform >= 0
+        like = grid_leaf(space.like)
+        is_true = inputs.uniform >= 0
         reach = reach_of_potential(space.target, space.like, self.leaves)
         counts = tile_counts(like.shape, self.tile_size)
         assert reach is not None
@@ -145,7 +164,8 @@ class Tiled(Hamiltonian):
         return _Draw(offsets, is_free, is_free * normal, -jnp.log1p(-of_tiles))
 
     def bind(self, space: Space) -> Step:
-        target, like = space.target, space.like
+        target = space.target
+        like = space.like
 
         def step(chain: Chain, inputs: Inputs) -> tuple[Chain, Proposal]:
             drawn = inputs.drawn or self.randomness(space, inputs)
@@ -164,71 +184,64 @@ class Tiled(Hamiltonian):
             point = chain.point._replace(energy=chain.point.energy._replace(g=g))
             return chain._replace(point=point), proposal
 
-        return (
-            step_with_hyperparameters
-            if self.leaves or unknown_weights(target.penalty, like)
-            else step
-        )
+        if self.leaves or unknown_weights(target.penalty, like):
+            return step_with_hyperparameters
+        return step
+
+    def _smoothing_gap(self, target: Target, x: PyTree) -> jax.Array:
+        """How much smoothing changes each local term of the penalty."""
+        force = METHODS[self.method].force
+        assert isinstance(force, PenaltyEnvelope)
+        smoothed = local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
+        return smoothed - _terms(target, x)[1]
 
     def _move(
         self, potential: Potential, chain: Chain, inputs: Inputs, drawn: _Draw
     ) -> tuple[Chain, Proposal]:
-        target, force, old = potential.target, METHODS[self.method].force, chain.point
-        assert isinstance(force, PenaltyEnvelope)
-
-        def terms(x: PyTree) -> tuple[jax.Array, jax.Array]:
-            return terms_of_f(target, x).values, local_terms(target.penalty, x, None, None).values
-
-        def smoothing_gap(x: PyTree) -> jax.Array:
-            return (
-                local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
-                - terms(x)[1]
-            )
-
+        target = potential.target
+        old = chain.point
         offsets, is_free, white, threshold = drawn
-        grid, is_true = Grid(white.shape, self.tile_size, offsets), inputs.uniform >= 0
+        grid = Grid(white.shape, self.tile_size, offsets)
+        is_true = inputs.uniform >= 0
         mass = Mass(_on_grid(lambda scale: is_free * scale, self.mass.scale))
         start = Phase(old.position, _on_grid(lambda _: white, old.position), old.force)
         num_steps = self.num_steps(inputs)
         end = leapfrog(potential, mass, start, self.step_size, num_steps, freezes=True)
-        x, last = end.position, grid_leaf(end.momentum)
+        x = end.position
+        last = grid_leaf(end.momentum)
         kinetic = (last - white) * (last + white) / 2
 
         def by_tile() -> tuple[jax.Array, jax.Array]:
-            (f_old, g_old), (f_new, g_new) = terms(old.position), terms(x)
+            f_old, g_old = _terms(target, old.position)
+            f_new, g_new = _terms(target, x)
             error = grid.sums(stored(is_true, lambda: kinetic + (f_new - f_old) + (g_new - g_old)))
             return error, threshold + inputs.tolerance / self.num_tests
 
         def all_at_once() -> tuple[jax.Array, jax.Array]:
             f, g, _ = potential.energy(x)
             error = jnp.sum(kinetic) + (f - old.energy.f) + (g - old.energy.g)
-            return optax.tree.full_like(threshold, error), jnp.full_like(
-                threshold, threshold.ravel()[0] + inputs.tolerance
-            )
+            shared = threshold.ravel()[0] + inputs.tolerance
+            return jnp.full_like(threshold, error), jnp.full_like(threshold, shared)
 
         error, threshold = computed_if(~self.is_split, all_at_once, by_tile())
         error = jnp.where(jnp.isneginf(error), jnp.nan, error)
         is_accepted = stored(is_true, lambda: error < threshold)
         is_taken = stored(is_true, lambda: grid.spread(is_accepted))
         new = jax.tree.map(lambda a, b: jnp.where(is_taken, a, b) if a.ndim else b, x, old.position)
-        f, g = optax.tree.cast((target.smooth(new), jnp.sum(terms(new)[1])), white.dtype)
+        f, g = optax.tree.cast((target.smooth(new), jnp.sum(_terms(target, new)[1])), white.dtype)
         point = Point(new, potential.force(new), Energy(f, g, old.energy.smoothed))
 
         def certify() -> jax.Array:
-            before, proposed, after = (
-                Evaluation(grid_leaf(at.position), terms(at.position)[0], grid_leaf(at.force))
-                for at in (old, end, point)
-            )
             step = grid_leaf(mass.scale) * self.step_size
-            is_whole = add_up(old.energy.f, f, before.terms, after.terms)
-            return is_whole & are_independent(before, proposed, after, is_taken, step)
+            return _are_independent(target, old, end, point, is_taken, step)
 
         is_certified = computed_if(inputs.checks & self.is_split, certify, jnp.asarray(True))
         integration_error = None
         if old.energy.smoothed is not None:
 
             def without_gap() -> jax.Array:
-                gaps = grid.sums(smoothing_gap(x) - smoothing_gap(old.position))
+                before = self._smoothing_gap(target, old.position)
+                gaps = grid.sums(self._smoothing_gap(target, x) - before)
                 return error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
 
             integration_error = computed_if(inputs.adapts, without_gap, error).ravel()

@@ -38,7 +38,8 @@ _PATIENCE = 5
 # FISTA that has not converged after this many iterations gets a new start from Newton's method.
 _FIRST_TRY = 2000
 # Iterations of the dual solver for each prox. They grow whenever U rises for want of them.
-_FEWEST_DUAL, _MOST_DUAL = 25, 400
+_FEWEST_DUAL = 25
+_MOST_DUAL = 400
 # In units of the noise level.
 _KINK_WIDTHS = (1.0, 0.1, 0.01, 0.001)
 
@@ -70,8 +71,9 @@ def _parts(target: Target, is_uneven: bool) -> Split:
 
 
 def _rescaled(target: Target, state: _Progress) -> _Progress:
-    """In fresh units, if the curvature has changed its proportions."""
-    search, old = state.search, state.units
+    """The descent in fresh units, if the curvatures have changed their proportions."""
+    search = state.search
+    old = state.units
     ratio = optax.tree.div(old, find_units(target, optax.tree.mul(search.motion.point, old)))
     motion = Accelerated.at_rest(optax.tree.mul(search.motion.point, ratio))
     moved = search._replace(motion=motion, step=jnp.ones_like(search.step))
@@ -95,6 +97,51 @@ def _fall(target: Target, before: PyTree, after: PyTree) -> jax.Array:
     )
 
 
+def _window(target: Target, parts: Split, tolerance: Numeric | None, state: _Progress) -> _Progress:
+    """Descend for one window of iterations, and judge whether the descent has settled."""
+    eps = float(jnp.finfo(dtype_of(state.units)).eps)
+    state = _rescaled(target, state) if parts.is_entrywise else state
+    before = state.search
+    units = state.units
+    after = descend(target, in_units(parts, units), units, before)
+    old = before.motion.point
+    new = after.motion.point
+    sizes = jnp.abs(flatten(new))
+    moved = flatten(new) - flatten(old)
+    x = optax.tree.mul(new, units)
+    # At a mode of zero, the rounding is that of the step which the prox undoes.
+    stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
+    extent = jnp.maximum(jnp.max(sizes), stride)
+    scale = jnp.maximum(sizes, jnp.minimum(extent, _LARGEST_SHARED))
+    share = max(16 * eps, 1e-10) if tolerance is None else tolerance
+    is_still = jnp.all(jnp.abs(moved) <= share * scale)
+    fall = _fall(target, state.anchor, x)
+    is_idle = (fall <= 4) & (fall >= -32)
+    is_idle &= (largest(moved) <= eps**0.5 * extent) & (tolerance is None)
+    num_idle = jnp.where(is_idle, state.num_idle + 1, 0)
+    settled = (is_still | (num_idle >= _PATIENCE)) & ~after.failed
+    if parts.terms:
+        # A clear rise means that the prox is too inexact. The window is then run again.
+        rises = _fall(target, optax.tree.mul(old, units), x) < -32
+        rises &= before.dual_iterations < _MOST_DUAL
+        again = before._replace(
+            motion=Accelerated.at_rest(old), dual_iterations=4 * before.dual_iterations
+        )
+        after, x = optax.tree.where(
+            rises & jnp.isfinite(target(optax.tree.mul(old, units))),
+            (again, state.anchor),
+            (after, x),
+        )
+    return _Progress(
+        after,
+        units,
+        optax.tree.where(is_idle, state.anchor, x),
+        num_idle,
+        settled,
+        state.num_iterations + WINDOW,
+    )
+
+
 @Compiled
 def _minimise(
     target: Target,
@@ -105,61 +152,22 @@ def _minimise(
     *,
     is_uneven: bool,
 ) -> MapResult:
-    dtype, parts = dtype_of(x), _parts(target, is_uneven)
-    eps = float(jnp.finfo(dtype).eps)
+    dtype = dtype_of(x)
+    parts = _parts(target, is_uneven)
     if not parts.is_entrywise:
         units = optax.tree.full_like(units, largest(units))
 
-    def window(state: _Progress) -> _Progress:
-        state = _rescaled(target, state) if parts.is_entrywise else state
-        before, units = state.search, state.units
-        after = descend(target, in_units(parts, units), units, before)
-        old, new = before.motion.point, after.motion.point
-        sizes = jnp.abs(flatten(new))
-        moved = flatten(new) - flatten(old)
-        x = optax.tree.mul(new, units)
-        # At a mode of zero, the rounding is that of the step which the prox undoes.
-        stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
-        extent = jnp.maximum(jnp.max(sizes), stride)
-        scale = jnp.maximum(sizes, jnp.minimum(extent, _LARGEST_SHARED))
-        share = max(16 * eps, 1e-10) if tolerance is None else tolerance
-        is_still = jnp.all(jnp.abs(moved) <= share * scale)
-        fall = _fall(target, state.anchor, x)
-        is_idle = (fall <= 4) & (fall >= -32)
-        is_idle &= (largest(moved) <= eps**0.5 * extent) & (tolerance is None)
-        num_idle = jnp.where(is_idle, state.num_idle + 1, 0)
-        settled = (is_still | (num_idle >= _PATIENCE)) & ~after.failed
-        if parts.terms:
-            # A clear rise means that the prox is too inexact. The window is then run again.
-            rises = (_fall(target, optax.tree.mul(old, units), x) < -32) & (
-                before.dual_iterations < _MOST_DUAL
-            )
-            again = before._replace(
-                motion=Accelerated.at_rest(old), dual_iterations=4 * before.dual_iterations
-            )
-            after, x = optax.tree.where(
-                rises & jnp.isfinite(target(optax.tree.mul(old, units))),
-                (again, state.anchor),
-                (after, x),
-            )
-        return _Progress(
-            after,
-            units,
-            optax.tree.where(is_idle, state.anchor, x),
-            num_idle,
-            settled,
-            state.num_iterations + WINDOW,
-        )
-
     with jax.default_matmul_precision("highest"):
-        dual, zero = parts.solver(x).zeros if parts.terms else (), jnp.zeros((), dtype)
-        no, none = jnp.asarray(False), jnp.asarray(0)
+        dual = parts.solver(x).zeros if parts.terms else ()
+        zero = jnp.zeros((), dtype)
+        no = jnp.asarray(False)
+        none = jnp.asarray(0)
         start = Search(
             Accelerated.at_rest(optax.tree.div(x, units)), dual, none + _FEWEST_DUAL, zero + 1, no
         )
         last = jax.lax.while_loop(
             lambda c: ~c.settled & ~c.search.failed & (c.num_iterations < max_iterations),
-            window,
+            functools.partial(_window, target, parts, tolerance),
             _Progress(start, units, x, none, no, none),
         )
         first = x
@@ -232,7 +240,9 @@ def find_map(
 
 def _through_smoothings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
     """A likelihood with kinks is smoothed ever more narrowly, each time from the last mode."""
-    likelihood, start, count = target.likelihood, x, jnp.asarray(0)
+    likelihood = target.likelihood
+    start = x
+    count = jnp.asarray(0)
     assert likelihood is not None and likelihood.noise is not None
     for level in _KINK_WIDTHS:
         width = jnp.asarray(level / likelihood.inverse_scale(x), dtype_of(x))
@@ -240,12 +250,13 @@ def _through_smoothings(target: Target, x: PyTree, limit: int, share: Numeric | 
             f=likelihood.smoothed(width * likelihood.noise, HUBER), args=(), output=None
         )
         result = _solve(rounded, x, limit, share)
-        x, count = result.position, count + result.num_iterations
+        x = result.position
+        count = count + result.num_iterations
     return _checked(result._replace(value=target(x), num_iterations=count), target, start)
 
 
 def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
-    """With the weights integrated out, U has its mode in the spike at zero, which tells nothing."""
+    """Hold the unknown weights fixed. Integrated out, they put the mode in a spike at zero."""
     names = [each.name for each, _ in unknown_weights(target.penalty, x)]
     if weights is None and names:
         problem = Approximation(
@@ -278,7 +289,7 @@ def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
 def _either(
     condition: Any, if_true: Callable[[], MapResult], if_false: Callable[[], MapResult]
 ) -> MapResult:
-    """Where the condition is known, only its own branch is compiled."""
+    """Like ``lax.cond``, but a condition that is known compiles only its own branch."""
     if _inputs.is_concrete(condition):
         return if_true() if condition else if_false()
     return jax.lax.cond(condition, if_true, if_false)

@@ -9,7 +9,8 @@ from phmc_jax.penalties.splitting import split
 from phmc_jax.target import Target
 
 _NUM_ROUNDS = 10
-_NUM_PROBES, _NUM_PRIOR_PROBES = 4, 16
+_NUM_PROBES = 4
+_NUM_PRIOR_PROBES = 16
 # Units that differ by less than this are not worth telling apart.
 CONTRAST = 4
 
@@ -26,7 +27,8 @@ def find_units(target: Target, x: PyTree) -> PyTree:
     the prox is iterative, the prior's curvature is added to that of f: entries that f hardly sees
     would otherwise get such large units that the prox could not converge.
     """
-    flat, of_f = flatten(x), target.curvature_function(x)
+    flat = flatten(x)
+    of_f = target.curvature_function(x)
     residuals, of_prior = jax.linearize(flat_prior_residual(target.penalty, x), flat)
     pull_back = jax.linear_transpose(of_prior, flat)
     is_iterative = bool(split(target.penalty).terms)
@@ -50,7 +52,8 @@ def find_units(target: Target, x: PyTree) -> PyTree:
     pulls = jax.lax.map(
         lambda z: pull_back(z)[0], signs(jnp.int32(0), residuals, _NUM_PRIOR_PROBES)
     )
-    logs, prior_logs = jnp.log2(units), -jnp.log2(jnp.mean(pulls**2, 0)) / 2
+    logs = jnp.log2(units)
+    prior_logs = -jnp.log2(jnp.mean(pulls**2, 0)) / 2
     shift = jnp.mean(logs - prior_logs, where=is_curved & jnp.isfinite(prior_logs))
     logs = jnp.where(is_curved, logs, prior_logs + jnp.nan_to_num(shift))
     typical = jnp.nan_to_num(jnp.mean(logs, where=jnp.isfinite(logs)))

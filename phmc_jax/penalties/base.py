@@ -55,7 +55,8 @@ class Penalty(Term):
             >>> float(phmc.penalties.L1(2.0).prox(3.0, 0.5))
             2.0
         """
-        x, smoothing = _inputs.as_position(x), _inputs.non_negative(smoothing, "smoothing")
+        x = _inputs.as_position(x)
+        smoothing = _inputs.non_negative(smoothing, "smoothing")
         term = matched(self, x)
         parts = split(term)
         if parts.terms or not parts.is_entrywise:

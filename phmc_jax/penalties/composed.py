@@ -204,7 +204,8 @@ class Composed(LinearComposition, UserDefined):
         return self.replace(operator=trace_linear(self.operator, like))
 
     def check_values(self, x: PyTree) -> None:
-        first, second = probe(x, 0), probe(x, 1)
+        first = probe(x, 0)
+        second = probe(x, 1)
         tolerance = jnp.finfo(dtype_of(x)).eps ** 0.5
         with jax.default_matmul_precision("highest"):
             image = self.apply(first)

@@ -159,9 +159,12 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
     def value(self, x: PyTree) -> jax.Array:
         # A projection may round every entry as coarsely as the largest. So push on, to see whether
         # the set pushes back, and then allow only the rounding of x along its normal.
-        nearest, rounding = self.proximal_point(x, 0.0), ROUNDING * jnp.finfo(dtype_of(x)).eps
-        excess, reach = optax.tree.sub(x, nearest), rounding * largest(x)
-        distance, push = largest(excess), 8 * reach
+        nearest = self.proximal_point(x, 0.0)
+        rounding = ROUNDING * jnp.finfo(dtype_of(x)).eps
+        excess = optax.tree.sub(x, nearest)
+        reach = rounding * largest(x)
+        distance = largest(excess)
+        push = 8 * reach
         beyond = jax.tree.map(
             lambda v, e: v + push * (e / jnp.where(distance > 0, distance, 1)), nearest, excess
         )

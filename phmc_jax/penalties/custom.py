@@ -99,10 +99,12 @@ def check(penalty: Penalty, x: PyTree) -> None:
         >>> check(phmc.penalties.L1(2.0), [1.0, -1.0])
     """
     x = _inputs.as_position(x)
-    dtype, centre = dtype_of(x), np.asarray(flatten(x))
+    dtype = dtype_of(x)
+    centre = np.asarray(flatten(x))
     value = jax.jit(lambda v: penalty(unflatten(v, x)))
     prox = jax.jit(lambda v, smoothing: flatten(penalty.prox(unflatten(v, x), smoothing)))
-    generator, scale = np.random.default_rng(0), float(np.abs(centre).max()) or 1.0
+    generator = np.random.default_rng(0)
+    scale = float(np.abs(centre).max()) or 1.0
     # Tabulated constants, such as a wavelet's filters, are not exact to float64's last digits.
     rounding = max(100 * np.finfo(dtype).eps, 1e-10)
 
@@ -122,7 +124,8 @@ def check(penalty: Penalty, x: PyTree) -> None:
         for rival in rivals:
             for fraction in (1.0, 0.1):
                 move = fraction * (np.asarray(rival) - point)
-                rise, promised = float(value(point + move)) - lowest, float(slope @ move)
+                rise = float(value(point + move)) - lowest
+                promised = float(slope @ move)
                 noise = magnitude + np.abs(start) @ (np.abs(move) / smoothing + np.abs(slope))
                 if not rise >= promised - 0.01 * abs(promised) - rounding * noise:
                     raise ValueError(

@@ -72,7 +72,8 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         channel_axis: int | None = None,
     ) -> None:
         weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
-        self.isotropic, self.channel_axis = bool(isotropic), channel_axis
+        self.isotropic = bool(isotropic)
+        self.channel_axis = channel_axis
         self.axes = None if axes is None else tuple(np.atleast_1d(axes).tolist())
         self.outer = L2Norm(weight, axis=0) if isotropic else L1(weight)
 
@@ -114,7 +115,8 @@ class TotalVariation(LinearComposition, OnGrid, Local):
 
     def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         weight = self.outer.weight
-        width, smooth_abs = weight * smoothing, HUBER if self.isotropic else smooth_abs
+        width = weight * smoothing
+        smooth_abs = HUBER if self.isotropic else smooth_abs
 
         def gradient(x: jax.Array) -> jax.Array:
             axes = self.grid_axes(x)
@@ -144,7 +146,7 @@ class TotalVariation(LinearComposition, OnGrid, Local):
 
 
 def in_spacings(positions: np.ndarray) -> np.ndarray:
-    """From the first, in units of the median gap."""
+    """The distance of each position from the first, in units of the median gap."""
     if positions.ndim != 1 or len(positions) < 2 or (gaps := np.diff(positions)).min() <= 0:
         raise ValueError(
             "positions must be a vector that increases. Sort the series, and average any rows "
@@ -177,7 +179,8 @@ class TrendFilter(LinearComposition, OnGrid, Local):
         self, weight: Numeric = 1.0, *, order: int = 1, axis: int = -1, positions: Any = None
     ) -> None:
         self.outer = L1(weight)
-        self.order, self.axis = _inputs.count(order, "order", 0), axis
+        self.order = _inputs.count(order, "order", 0)
+        self.axis = axis
         self.gains = None
         if positions is not None:
             places = in_spacings(np.asarray(_inputs.finite(positions, "positions"), float))
@@ -210,7 +213,8 @@ class TrendFilter(LinearComposition, OnGrid, Local):
     def local_terms(
         self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
-        (axis,), reach = self.grid_axes(x), self.order + 1
+        (axis,) = self.grid_axes(x)
+        reach = self.order + 1
         terms = self.outer.local_terms(self.apply(x), smoothing, smooth_abs).values
         return LocalTerms.forward(_pad(terms, axis, 0, reach), (axis,), reach)
 

@@ -116,7 +116,8 @@ class GroupLasso(_GroupNorms):
 
     def __init__(self, weight: Numeric = 1.0, groups: Any = None) -> None:
         self.weight = _inputs.non_negative(weight, "weight")
-        self.index, self.num_groups = None, 0
+        self.index = None
+        self.num_groups = 0
         if groups is not None:
             if not _inputs.is_concrete(groups):
                 raise TypeError("groups must be known outside jit. Pass a list or a NumPy array.")
@@ -184,7 +185,8 @@ class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
         def gradient(x: jax.Array) -> jax.Array:
             # Entries more than a radius below the top get no force. Lowering all entries by as
             # much changes nothing else, and avoids cancellation when the radius is small.
-            radius, top = self.weight * smoothing, jnp.max(jnp.abs(x))
+            radius = self.weight * smoothing
+            top = jnp.max(jnp.abs(x))
             lowered = jnp.maximum(jnp.abs(x) - top + jnp.minimum(radius, top), 0)
             return self._excess(jnp.sign(x) * lowered, radius) / smoothing
 

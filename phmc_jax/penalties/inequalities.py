@@ -32,7 +32,8 @@ class LinearInequalities(Composed):
     def __init__(self, A: Any, b: Numeric) -> None:
         A = A.to_frame().T if hasattr(A, "to_frame") else A
         A = _inputs.as_sparse(A, "A") if _inputs.is_sparse(A) else _inputs.as_float(A, "A")
-        A, b = A[None] if np.ndim(A) == 1 else A, _inputs.as_float(b, "b")
+        A = A[None] if np.ndim(A) == 1 else A
+        b = _inputs.as_float(b, "b")
         b = in_order(b, 0, axis_labels(A)[0]) if axis_labels(A) else b
         if np.ndim(A) != 2 or np.shape(b) not in ((), (1,), A.shape[:1]):
             raise ValueError(
@@ -66,7 +67,9 @@ class Monotone(LinearComposition):
     increasing: bool = static()
 
     def __init__(self, axis: int = -1, increasing: bool = True) -> None:
-        self.outer, self.axis, self.increasing = NonNegative().as_set(), axis, bool(increasing)
+        self.outer = NonNegative().as_set()
+        self.axis = axis
+        self.increasing = bool(increasing)
 
     def fitted(self, like: jax.Array) -> Self:
         if like.shape[checked_axes([self.axis], like, "Monotone")[0]] < 2:

@@ -23,7 +23,7 @@ class SmoothAbs(Node):
 
     @abc.abstractmethod
     def derivative(self, r: jax.Array, width: Numeric) -> jax.Array:
-        """Of `value`."""
+        """The derivative of `value`."""
 
 
 class Huber(SmoothAbs):
@@ -37,7 +37,7 @@ class Huber(SmoothAbs):
 
 
 class Overshoot(SmoothAbs):
-    """Its slope starts as Huber's, rises an eighth above one, and is one again at three widths.
+    """A smoothed abs whose slope starts as Huber's, peaks at 9/8, and is one from three widths on.
 
     The error averages to zero across the kink, which allows a longer step.
     """
@@ -51,7 +51,8 @@ class Overshoot(SmoothAbs):
         return t * (3 - 2 * jnp.abs(t))
 
 
-HUBER, OVERSHOOT = Huber(), Overshoot()
+HUBER = Huber()
+OVERSHOOT = Overshoot()
 
 
 def smoothing_for(width: Numeric, weight: Numeric) -> jax.Array:

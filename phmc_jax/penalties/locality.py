@@ -36,7 +36,8 @@ class LocalTerms(NamedTuple):
 
     def plus(self, other: "LocalTerms") -> "LocalTerms":
         """The terms of a sum."""
-        back, ahead = map(max, self.back, other.back), map(max, self.ahead, other.ahead)
+        back = map(max, self.back, other.back)
+        ahead = map(max, self.ahead, other.ahead)
         return LocalTerms(
             self.values + other.values, tuple(back), tuple(ahead), self.wraps or other.wraps
         )

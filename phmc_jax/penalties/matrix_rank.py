@@ -28,8 +28,9 @@ def _is_echelon(rows: np.ndarray, columns: np.ndarray, count: int) -> bool:
 
 
 def matrix_rank(matrix: Any) -> int | None:
-    """None where rounding leaves it in doubt."""
-    (height, width), (rows, columns) = matrix.shape, _entries(matrix)
+    """The rank of a matrix, or None where rounding leaves it in doubt."""
+    height, width = matrix.shape
+    rows, columns = _entries(matrix)
     if _is_echelon(rows, columns, height) or _is_echelon(columns, rows, width):
         return min(height, width)
     if height * width > _MAX_DENSE_ENTRIES:

@@ -36,7 +36,7 @@ class _OnGridParts(_OnParts, OnGrid):
 
 
 def on_modulus(term: Term, part: jax.Array) -> Term:
-    """With the modulus in place of each absolute value. ``part`` is shaped like the image."""
+    """The penalty with moduli in place of absolute values. ``part`` is shaped like the image."""
     if isinstance(term, Sum | UnknownWeight):
         return term.with_children([on_modulus(child, part) for child in term.children])
     term = with_traced_functions(matched(term, part), part)

@@ -35,7 +35,8 @@ def _has_zero(residuals: Callable[[jax.Array], jax.Array], like: jax.Array) -> b
     offset, forward = jax.linearize(residuals, jnp.zeros_like(like))
     if not np.any(offset):
         return True
-    backward, forward = jax.jit(jax.linear_transpose(forward, like)), jax.jit(forward)
+    backward = jax.jit(jax.linear_transpose(forward, like))
+    forward = jax.jit(forward)
     # Rows count alike, whatever their units.
     lengths = np.sqrt(np.mean([np.square(forward(probe(like, k))) for k in range(4)], 0))
     gain = 1 / np.where(lengths > 0, lengths, np.inf).astype(float)
@@ -64,7 +65,8 @@ def _is_cone(term: Term, x: PyTree) -> bool:
         return all(_is_cone(child, piece) for child, piece in term.pieces(x))
     if not isinstance(term, Constraint):
         return isinstance(term, Zero)
-    project, direction = split(term).direct_prox, probe(x)
+    project = split(term).direct_prox
+    direction = probe(x)
     return all(
         largest(
             optax.tree.add_scale(
@@ -101,7 +103,8 @@ def _walls_meet_centre(weighted: UnknownWeight, x: PyTree, bounds: list[np.ndarr
     is_origin = is_centred_at_zero(weighted.norm)
     if is_origin and not any(np.any(side[np.isfinite(side)]) for side in bounds):
         return True
-    acts, of_norm = _acts_on(weighted.norm, x), flat_prior_residual(weighted.norm, x)
+    acts = _acts_on(weighted.norm, x)
+    of_norm = flat_prior_residual(weighted.norm, x)
     places = [np.flatnonzero(acts & np.isfinite(side)) for side in bounds]
 
     def residuals(v: jax.Array) -> jax.Array:

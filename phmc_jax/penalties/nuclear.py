@@ -54,7 +54,8 @@ class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
         width = self.weight * smoothing
 
         def value(x: jax.Array) -> jax.Array:
-            values, unit = singular_values(x), jnp.maximum(width, jnp.finfo(x.dtype).tiny)
+            values = singular_values(x)
+            unit = jnp.maximum(width, jnp.finfo(x.dtype).tiny)
             if self.exact_force:
                 return jnp.sum(HUBER.value(values, unit)) * self.weight
             return jnp.sum(values - unit * polar_gap(values / unit)) * self.weight

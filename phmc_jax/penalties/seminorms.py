@@ -15,7 +15,7 @@ class Seminorm(Term):
 
     @property
     def is_homogeneous(self) -> bool:
-        """False where that depends on its parts, and they do not scale."""
+        """Whether h(c·x) = |c|·h(x), which for a composite depends on its parts."""
         return True
 
     @property

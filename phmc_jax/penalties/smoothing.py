@@ -27,7 +27,7 @@ class Smoothable(Term):
 
     @abc.abstractmethod
     def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        """At a smoothing that is one number, or shaped like `natural_smoothing`."""
+        """The smoothed term. The smoothing is one number, or is shaped like `natural_smoothing`."""
 
     @abc.abstractmethod
     def natural_smoothing(self, displacement: PyTree) -> PyTree:

@@ -85,7 +85,8 @@ def has_closed_form(term: Term) -> bool:
 
 def pushed_inside(parts: Split, value: Callable[[PyTree], jax.Array], x: PyTree) -> PyTree:
     """The dual solver meets a constraint only in the limit, so mirror x in what it still breaks."""
-    solver, negligible = parts.solver(x), jnp.finfo(dtype_of(x)).eps ** 2
+    solver = parts.solver(x)
+    negligible = jnp.finfo(dtype_of(x)).eps ** 2
 
     def mirror(state: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         count, x = state

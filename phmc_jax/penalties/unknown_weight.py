@@ -35,7 +35,8 @@ def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
 
     JAX's own has nested loops, which on a CPU cost more than a whole transition.
     """
-    tiny, d = jnp.finfo(shape.dtype).epsneg, shape - 1 / 3
+    tiny = jnp.finfo(shape.dtype).epsneg
+    d = shape - 1 / 3
     uniform = jax.random.uniform(key, (2, _NUM_CANDIDATES), shape.dtype, tiny - 1, 1)
     uniform = jax.lax.optimization_barrier(uniform)
     normal = 2**0.5 * jax.lax.erf_inv(uniform[0])
@@ -83,12 +84,14 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         rank: int | None = None,
         name: str = "weight",
     ) -> None:
-        self.norm, self.name = as_penalty(penalty), str(name)
+        self.norm = as_penalty(penalty)
+        self.name = str(name)
         self.shape = _inputs.single(_inputs.positive(shape, "shape"), "shape")
         self.rate = _inputs.single(
             _inputs.positive(1.0 if rate is _DEFAULT_RATE else rate, "rate"), "rate"
         )
-        self.has_given_rank, self.has_default_rate = rank is not None, rate is _DEFAULT_RATE
+        self.has_given_rank = rank is not None
+        self.has_default_rate = rate is _DEFAULT_RATE
         self.known_rank = None if rank is None else _inputs.count(rank, "rank")
         if not seminorms.is_seminorm(self.norm):
             raise ValueError(
@@ -144,7 +147,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         return natural_smoothing(self.norm, displacement)
 
     def mean(self, x: PyTree) -> jax.Array:
-        """Of α, given x."""
+        """The mean of α, given x."""
         return self.posterior_shape(x) / (self.rate + self.norm.value(x))
 
     def draw(self, key: jax.Array, x: PyTree) -> jax.Array:

@@ -44,7 +44,9 @@ class HaarWavelet(Composed):
     def __init__(self, weight: Numeric = 1.0, *, levels: int = 3) -> None:
         self.weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
         self.levels = _inputs.count(levels, "levels")
-        self.outer, self.operator, self.orthogonal = L1(self.weight), None, True
+        self.outer = L1(self.weight)
+        self.operator = None
+        self.orthogonal = True
 
     def apply(self, x: jax.Array) -> jax.Array:
         return _haar(x, self.levels)
@@ -62,7 +64,8 @@ class HaarWavelet(Composed):
 
 def _halves(x: jax.Array, filters: np.ndarray, axis: int) -> jax.Array:
     """The coarse and then the detail coefficients, periodically. An odd last entry stays coarse."""
-    taps, half = filters.shape[1], x.shape[axis] // 2
+    taps = filters.shape[1]
+    half = x.shape[axis] // 2
     paired, spare = jnp.split(x, [2 * half], axis)
     margins = [(taps // 2 - 1,) * 2 if k == axis else (0, 0) for k in range(x.ndim)]
     wrapped = jnp.pad(paired, margins, "wrap")
@@ -136,7 +139,9 @@ class Wavelet(Composed):
         self.filters = tuple(map(tuple, pywt.Wavelet(wavelet).filter_bank[:2]))
         self.levels = None if levels is None else _inputs.count(levels, "levels")
         self.channel_axis = channel_axis
-        self.outer, self.operator, self.orthogonal = L1(self.weight), None, True
+        self.outer = L1(self.weight)
+        self.operator = None
+        self.orthogonal = True
 
     def _layout(self, x: jax.Array) -> tuple[list[int], int]:
         channel = (

@@ -28,7 +28,8 @@ from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.harmonic import HarmonicWhitening
 
 # Nominal gains, for a structure that is worth using and for one that should beat it.
-USEFUL, PREFERRED = 2.0, 3.0
+USEFUL = 2.0
+PREFERRED = 3.0
 _TRACED = (
     "The data are traced, so this choice rests on their shapes alone. To use their values, make "
     "the plan outside jit and pass it as plan=."
@@ -70,7 +71,7 @@ def _is_pointwise(problem: Approximation) -> bool:
 
 
 def _bandwidth(problem: Approximation, reach: LocalTerms | None) -> int | None:
-    """That of the approximation's precision, if the signal is a series and U is local."""
+    """The bandwidth of the approximation's precision, if the signal is a series and U is local."""
     if reach is None or reach.wraps or len(reach.back) != 1:
         return None
     width = reach.back[0] + reach.ahead[0]
@@ -82,10 +83,13 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
     target, like, hyperparameters = problem
     leaves, structure = jax.tree.flatten(like)
     indices = jax.tree.unflatten(structure, range(len(leaves)))
-    found, axes, start = terms_by_leaf(target.penalty, indices), [], 0
+    found = terms_by_leaf(target.penalty, indices)
+    axes = []
+    start = 0
     free: list[int] = []
     for index in jax.tree.leaves(hyperparameters.signal_of(indices)):
-        terms, leaf = [term for term, seen in found if seen == index], leaves[index]
+        terms = [term for term, seen in found if seen == index]
+        leaf = leaves[index]
         along = {
             axis for term in terms if isinstance(term, OnGrid) for axis in term.grid_axes(leaf)
         }
@@ -118,7 +122,8 @@ def tiles_for(
     problem: Approximation, reach: LocalTerms | None, spectra: Spectra | None
 ) -> Option | None:
     """The smallest tiles whose slowest mode is held by the data, and not by the frozen lines."""
-    shape, members = grid_leaf(problem.like).shape, problem.hyperparameters.members
+    shape = grid_leaf(problem.like).shape
+    members = problem.hyperparameters.members
     can_draw = all(each.leaf is None or each.has_draw(problem.target) for each in members)
     if reach is None or not can_draw or size(problem.like) <= limits.LEARNED_AT_ALL:
         return None
@@ -147,7 +152,8 @@ def tiles_for(
 
 def is_coupled_regression(problem: Approximation) -> bool:
     """Whether an intercept or a shortage of rows couples the entries more than a mass can learn."""
-    target, is_large = problem.target, size(problem.like) > limits.LEARNED_AT_ALL
+    target = problem.target
+    is_large = size(problem.like) > limits.LEARNED_AT_ALL
     if is_guessed(target.penalty):
         return False
     if target.likelihood and target.likelihood.operator.couples_strongly(problem.like, is_large):
@@ -165,7 +171,8 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
     spectra = measure(problem, np.zeros(0, grid_leaf(like).dtype))
     if spectra is None and _inputs.is_concrete(problem):
         return None, None
-    tiles, is_series = tiles_for(problem, reach, spectra), grid_leaf(like).ndim == 1
+    tiles = tiles_for(problem, reach, spectra)
+    is_series = grid_leaf(like).ndim == 1
     if not is_on_grid:
         return None, tiles
     reason = (

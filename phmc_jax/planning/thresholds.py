@@ -42,6 +42,7 @@ LARGEST_STAND_IN = 2**24
 LARGE_LOSS = 10
 
 # Iterations of warm-up. Samplers of one step learn less from an iteration, so they get more.
-WARMUP, ONE_STEP_WARMUP = 400, 4000
+WARMUP = 400
+ONE_STEP_WARMUP = 4000
 # From this many entries on, the tiles show the step and the length in a third of the iterations.
 MANY_TILED_ENTRIES = 2**18

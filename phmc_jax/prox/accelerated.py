@@ -71,13 +71,15 @@ def iterate_fista(
     hessian_at: Callable[[PyTree], Callable[[PyTree], PyTree]],
 ) -> tuple[Iterate, jax.Array]:
     """The last iterate and every residual. The start depends on ``x`` alone."""
-    dtype, is_estimated = dtype_of(x), lipschitz is None
+    dtype = dtype_of(x)
+    is_estimated = lipschitz is None
     lipschitz = (
         operator_norm(hessian_at(x), x, _POWER_ITERATIONS) if lipschitz is None else lipschitz
     )
 
     def advance(state: Iterate, _: None) -> tuple[Iterate, jax.Array]:
-        last, constant = state.motion.lookahead, state.lipschitz
+        last = state.motion.lookahead
+        constant = state.lipschitz
         step = (smoothing / (1 + smoothing * constant)).astype(dtype)
         pulled = jax.tree.map(
             lambda y, slope, x: y - step * (slope + (y - x) / smoothing), last, state.gradient, x
@@ -142,7 +144,8 @@ def fista(
     smoothing = single(positive(smoothing, "smoothing"), "smoothing")
     if lipschitz is not None:
         lipschitz = single(positive(lipschitz, "lipschitz"), "lipschitz")
-    gradient, num_iterations = jax.grad(f), count(num_iterations, "num_iterations")
+    gradient = jax.grad(f)
+    num_iterations = count(num_iterations, "num_iterations")
 
     def hessian_at(x: PyTree) -> Callable[[PyTree], PyTree]:
         return hessian_of(gradient, x, trace(as_pytree(gradient), x).program.has_forward_mode)

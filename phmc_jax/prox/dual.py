@@ -40,7 +40,9 @@ class DualSolver:
     """Solves the problem for any x and smoothing, given each map Kⱼ and the prox of each hⱼ."""
 
     def __init__(self, direct: Prox, terms: Sequence[DualTerm], like: PyTree) -> None:
-        self.direct, self.terms, self.dtype = direct, terms, dtype_of(like)
+        self.direct = direct
+        self.terms = terms
+        self.dtype = dtype_of(like)
         self.zeros, self._transpose = jax.vjp(self._forward, optax.tree.zeros_like(like))
         norm = operator_norm(lambda x: self._transpose(self._forward(x))[0], like, 50)
         # Power iteration approaches from below.

@@ -56,7 +56,7 @@ def _absolute_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tupl
 
 @jax.custom_jvp
 def square_root(matrix: jax.Array) -> jax.Array:
-    """Of a positive definite matrix."""
+    """The square root of a positive definite matrix."""
     return _spectral(lambda values: jnp.sqrt(jnp.abs(values)), matrix)
 
 

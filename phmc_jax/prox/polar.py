@@ -46,7 +46,8 @@ def _chain() -> _Chain:
 
     lows = [_PLATEAU]
     for _ in range(_MAX_CUBICS):
-        below, above = 0.0, lows[-1]
+        below = 0.0
+        above = lows[-1]
         for _ in range(50):
             middle = (below + above) / 2
             scaled = steepness(middle) * middle
@@ -54,7 +55,8 @@ def _chain() -> _Chain:
             below, above = (middle, above) if short else (below, middle)
         lows.append(above)
     scalings = np.array([steepness(low) for low in lows[1:]])
-    linear, cubic = 1.5 * scalings, 0.5 * scalings**3
+    linear = 1.5 * scalings
+    cubic = 0.5 * scalings**3
     linear[0], cubic[0] = np.array([linear[0], cubic[0]]) * 2 / (1 + _PLATEAU)
     slope = np.cumprod(linear)
 

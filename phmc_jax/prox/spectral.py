@@ -42,7 +42,8 @@ def _svt(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
 
 def _by_gram(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
     """`_svt` as X − τ · X · max(XᵀX, τ²)^(−½): less accurate, but smooth at ties to any order."""
-    threshold, matrix = threshold[..., None], _finite_part(matrix)[0]
+    threshold = threshold[..., None]
+    matrix = _finite_part(matrix)[0]
     unit = jnp.maximum(jnp.max(jnp.abs(matrix), (-2, -1), keepdims=True), threshold)
     unit = jax.lax.stop_gradient(jnp.where(unit > 0, unit, 1))
     with jax.default_matmul_precision("highest"):
@@ -64,7 +65,8 @@ def _svt_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """The divided differences of a spectral map, in closed form where they would be 0/0."""
-    (matrix, threshold), (matrix_dot, threshold_dot) = jax.lax.stop_gradient(primals), tangents
+    matrix, threshold = jax.lax.stop_gradient(primals)
+    matrix_dot, threshold_dot = tangents
     left, values, right = thin_svd(matrix)
     shrunk = jnp.maximum(values - threshold, 0)
     kept = (values > threshold) | (threshold == 0)

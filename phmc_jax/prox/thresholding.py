@@ -23,7 +23,8 @@ def soft_threshold(x: Numeric, threshold: Numeric) -> jax.Array:
         >>> soft_threshold([-3.0, 0.5, 2.0], 1.0).tolist()
         [-2.0, 0.0, 1.0]
     """
-    x, threshold = jnp.asarray(as_float(x, "x")), non_negative(threshold, "threshold")
+    x = jnp.asarray(as_float(x, "x"))
+    threshold = non_negative(threshold, "threshold")
     # A zero threshold is the identity, and must have the identity's derivative at x = 0.
     killed = (jnp.abs(x) <= threshold) & (threshold > 0)
     return jnp.where(killed, 0, x - jnp.sign(x) * threshold)
@@ -59,5 +60,6 @@ def group_soft_threshold(
         >>> group_soft_threshold([[0.0, 0.0], [3.0, 4.0]], 2.5).tolist()
         [[0.0, 0.0], [1.5, 2.0]]
     """
-    x, threshold = jnp.asarray(as_float(x, "x")), non_negative(threshold, "threshold")
+    x = jnp.asarray(as_float(x, "x"))
+    threshold = non_negative(threshold, "threshold")
     return x * shrinkage(safe_sqrt(jnp.sum(x**2, axis, keepdims=True)), threshold)

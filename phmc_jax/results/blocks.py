@@ -19,7 +19,8 @@ def pyramid(images: Array, leading: int) -> list[Array]:
         and min(images.shape[k] for k in axes) > 1
     ):
         for axis in axes:
-            before, end = (slice(None),) * axis, images.shape[axis] // 2 * 2
+            before = (slice(None),) * axis
+            end = images.shape[axis] // 2 * 2
             images = images[(*before, slice(0, end, 2))] + images[(*before, slice(1, end, 2))]
         levels.append(images := images / 2 ** len(axes))
     return levels

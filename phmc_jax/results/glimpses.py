@@ -34,11 +34,11 @@ class Glimpses:
 
     @property
     def sd(self) -> np.ndarray:
-        """Of each entry."""
+        """The standard deviation of each entry."""
         return np.sqrt(self.within + self.means.var(0))
 
     @property
     def rhat(self) -> np.ndarray:
-        """Of each entry. NaN where a chain never moved."""
+        """The R-hat of each entry, which is NaN where a chain never moved."""
         moves = (self.squares > 0).all(0)
         return self.sd / np.sqrt(np.where(moves, self.within, np.nan))

@@ -170,7 +170,8 @@ def _check_tails(draws: PyTree) -> None:
 
 
 def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np.ndarray) -> None:
-    dtype, like = result.stats["lp"].dtype, pick(result.positions, 0)
+    dtype = result.stats["lp"].dtype
+    like = pick(result.positions, 0)
     frozen = np.isnan(rhat[: len(mean)])
     coarse = np.spacing(np.abs(mean).astype(dtype)) > _MAX_RELATIVE_SPACING * sd
     if frozen.any():
@@ -215,7 +216,8 @@ def check_result(
     }
     held["num_steps"] = None if settings.method.single_step else settings.num_steps
     fixed = [name for name, value in held.items() if value is not None]
-    moved, found = _check_transitions(result), screen(collector)
+    moved = _check_transitions(result)
+    found = screen(collector)
     is_doubtful = not (moved and np.all(found.ess >= MIN_ESS) and np.all(found.rhat <= MAX_RHAT))
     if (is_doubtful or result.weights) and is_improper(target, result.positions):
         warn(

@@ -50,7 +50,8 @@ def _times(labels: Sequence[Any]) -> dict[str, Any] | None:
 
 def labels_of(target: Target, layout: PyTree, custom_store: bool) -> Labels:
     """The target's dims and coords, checked against what is recorded."""
-    leaves, dims = named_leaves(layout), {}
+    leaves = named_leaves(layout)
+    dims = {}
     native = {name: [_native(label) for label in labels] for name, labels in target.coords}
     coords = {
         name: [label if type(label) in (int, float, str) else str(label) for label in labels]

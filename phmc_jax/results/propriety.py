@@ -9,7 +9,8 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._trees import PyTree, largest, pick, size
 from phmc_jax.target import Target
 
-_NEAR, _FAR = 1e5, 1e9
+_NEAR = 1e5
+_FAR = 1e9
 # Allows for rounding, in the power at which the density falls.
 _SLACK = 0.05
 

@@ -79,9 +79,13 @@ class Result:
             np.asarray, collector.between(0, collector.count)
         )
         self.stats = stats | {"step_size": np.full_like(stats["lp"], tuning.step_size)}
-        self.tuning, self.plan, self.positions = tuning, plan, positions
+        self.tuning = tuning
+        self.plan = plan
+        self.positions = positions
         self.num_chains, self.num_draws = stats["lp"].shape
-        self._layout, self._running, self._labels = collector.layout, collector.running, labels
+        self._layout = collector.layout
+        self._running = collector.running
+        self._labels = labels
 
     def __repr__(self) -> str:
         shapes = ", ".join(

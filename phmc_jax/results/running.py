@@ -104,7 +104,7 @@ class RunningStats:
         if self.batch_size == 1:
             return self.origin + np.quantile(self._finished, level, axis=(0, 1))
         wanted = level * self.count * len(self.batches)
-        (cells, shares) = np.empty((2, len(self.origin)))
+        cells, shares = np.empty((2, len(self.origin)))
         for block in self._blocks():
             counts = self.histogram[block]
             below = np.cumsum(counts, 1)

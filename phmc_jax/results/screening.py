@@ -21,7 +21,7 @@ _NUM_SUSPECTS = 16
 
 
 class Screen(NamedTuple):
-    """For each recorded entry, and then each weight. NaN where a chain never moved."""
+    """Quick diagnostics of each recorded entry and then each weight. NaN marks a stuck chain."""
 
     rhat: np.ndarray
     ess: np.ndarray
@@ -73,11 +73,14 @@ def _quick_screen(draws: np.ndarray) -> Screen:
 def _verified(draws: np.ndarray, quick: Screen, wanted: float, count: int) -> Screen:
     """Exact figures for the ``count`` worst suspects. Lesser suspects count as sound."""
     rhat, ess, tail = (figure.copy() for figure in quick)
-    is_low, is_tail_low = ess < _MARGIN * wanted, tail < _MARGIN * wanted
+    is_low = ess < _MARGIN * wanted
+    is_tail_low = tail < _MARGIN * wanted
     suspects = np.flatnonzero((rhat > (1 + MAX_RHAT) / 2) | is_low | is_tail_low)
     if suspects.size:
         worst = np.unique([suspects[np.argsort(s[suspects])[:count]] for s in (-rhat, ess, tail)])
-        rhat[suspects], ess[suspects], tail[suspects] = 1, np.inf, np.inf
+        rhat[suspects] = 1
+        ess[suspects] = np.inf
+        tail[suspects] = np.inf
         exact = convergence.figures(draws[..., worst], ["rhat", "bulk", "tail"])
         rhat[worst], ess[worst], tail[worst] = exact
     return Screen(rhat, ess, tail)

@@ -68,7 +68,8 @@ class Call:
 
     def _notes(self, row: Record, labels: Labels, num_warmup: int) -> dict[str, Any]:
         """What a checkpoint keeps of this call, to tell it from any other."""
-        settings, digest = self.settings, identity.digest
+        settings = self.settings
+        digest = identity.digest
         call = {
             "method": settings.method_name,
             "num_chains": chain_count(self.positions),
@@ -114,7 +115,8 @@ class Call:
 
     def _open(self, run: Run, row: Record, labels: Labels, stack: contextlib.ExitStack) -> None:
         """Begin the run, or resume it from its checkpoint."""
-        path, placement = self.checkpoint, run.placement
+        path = self.checkpoint
+        placement = run.placement
         if resumes := placement.agree(path is not None and has_run(path))[0]:
             assert path is not None
             # The default length depends on the plan, which may differ by release and by device.
@@ -153,7 +155,8 @@ class Call:
             identity.digest(fit(each, self.first)[0].penalty) for each in (self.given, given)
         )
         if now != then == stored_call(self.checkpoint)["penalty"]:
-            self.given, self.target = given, cast_floats(target, dtype_of(self.first))
+            self.given = given
+            self.target = cast_floats(target, dtype_of(self.first))
             _inputs.warn(
                 "The stored run goes on with a rate of 1 for its unknown weight, whatever the "
                 "units of the data. Begin a new checkpoint to get a rate that suits them."

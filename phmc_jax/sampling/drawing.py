@@ -19,13 +19,16 @@ from phmc_jax.sampling.rounding import largest_terms
 from phmc_jax.sampling.run import Run
 from phmc_jax.transitions.chains import Chunk, Record
 
-_CPU_CHUNK_BYTES, _ACCELERATOR_CHUNK_BYTES = 2**21, 2**24
+_CPU_CHUNK_BYTES = 2**21
+_ACCELERATOR_CHUNK_BYTES = 2**24
 _MAX_CHUNK_DRAWS = 4096
 # A call copies the state into fresh memory, which for a large image takes as long as a draw.
-_FEWEST_CHUNK_DRAWS, _LARGEST_CHUNK_BYTES = 4, 2**25
+_FEWEST_CHUNK_DRAWS = 4
+_LARGEST_CHUNK_BYTES = 2**25
 _CHUNK_SECONDS = 1.0
 # ``min_ess`` is checked after this many draws, and then whenever they have grown by this factor.
-_FIRST_CHECK, _CHECK_RATIO = 100, 1.25
+_FIRST_CHECK = 100
+_CHECK_RATIO = 1.25
 
 
 def chunk_capacity(placement: Placement, row: Record) -> int:
@@ -55,8 +58,10 @@ class Drawing:
     is_certified: bool = True
 
     def _collect(self, chunk: Chunk, length: int, progress: Progress) -> None:
-        run, record = self.run, chunk.record
-        collector, placement = run.collector, run.placement
+        run = self.run
+        record = chunk.record
+        collector = run.collector
+        placement = run.placement
         if collector.buffers.draws is None:
             collector.sums = collector.sums or DeviceSums(
                 placement, collector.running, record.draws
@@ -65,14 +70,19 @@ class Drawing:
             collector.sums.add(record.draws, length)
             record = record._replace(draws=None)
         collector.add(record := pick(placement.gather(record), np.s_[:, :length]))
-        run.positions, run.points = chunk.positions, chunk.points
+        run.positions = chunk.positions
+        run.points = chunk.points
         self.is_certified &= bool(placement.gather(chunk.is_certified).all())
         progress.report(record.stats)
 
     def _advance_to(self, count: int, progress: Progress) -> bool:
         """Draw until there are ``count`` draws. Returns False if it was interrupted."""
-        run, collector, placement = self.run, self.run.collector, self.run.placement
-        keys, stop, ahead = placement.scatter(run.streams.sampling.chains), False, None
+        run = self.run
+        collector = self.run.collector
+        placement = self.run.placement
+        keys = placement.scatter(run.streams.sampling.chains)
+        stop = False
+        ahead = None
         longest = (
             _MAX_CHUNK_DRAWS if placement.fills(collector.buffers.draws) else placement.capacity
         )
@@ -97,13 +107,17 @@ class Drawing:
 
     def draw(self, num_draws: int, min_ess: float | None, show: bool) -> bool:
         """Draw until ``num_draws``, ``min_ess`` or Ctrl-C. Returns whether it has ``min_ess``."""
-        run, collector, placement = self.run, self.run.collector, self.run.placement
-        began_with, is_enough = collector.count, False
+        run = self.run
+        collector = self.run.collector
+        placement = self.run.placement
+        began_with = collector.count
+        is_enough = False
         points = run.points or placement.initialise(run.shared(), run.positions)
         # Where the smoothed energy is nearly free, a CPU keeps it and reuses warm-up's program.
         keeps_smoothed = placement.is_host and run.plan.settings.method.force.has_cheap_value
         run.points = points if keeps_smoothed else points.without_smoothed()
-        checks, looks = set() if min_ess is None else _ess_checks(num_draws), set()
+        checks = set() if min_ess is None else _ess_checks(num_draws)
+        looks = set()
         if self.glimpses is not None:  # the run may end at any check
             looks = checks | set(
                 np.linspace(began_with, min({num_draws, *checks}), NUM_GLIMPSES, dtype=int).tolist()
@@ -124,7 +138,8 @@ class Drawing:
 
     def tested_magnitude(self) -> np.floating:
         """The largest energy that a Metropolis test now sees."""
-        run, num_tests = self.run, self.run.state.sampler.trajectory.num_tests
+        run = self.run
+        num_tests = self.run.state.sampler.trajectory.num_tests
         assert run.points is not None
         energy = run.placement.gather(run.points.energy)
         share = energy_magnitude(energy, num_tests)

@@ -17,7 +17,8 @@ class Progress:
         interactive = stream_type.startswith("ipykernel") or sys.stderr.isatty()
         hidden = not (wanted and interactive) or done >= total
         self.bar = tqdm(desc=phase, initial=done, total=total, disable=hidden, smoothing=0.1)
-        self.shown, self.divergent = not hidden, 0
+        self.shown = not hidden
+        self.divergent = 0
         self.acceptance: float | None = None
 
     def update(self, count: int, latest: float, divergent: int) -> None:

@@ -42,7 +42,8 @@ class Chains(NamedTuple):
 def _warm_up(
     driver: WarmUp, start: Start, stream: Stream, schedule: Stage
 ) -> tuple[PyTree, Tuning]:
-    state, positions = driver.init(start.transform, start.positions), start.positions
+    state = driver.init(start.transform, start.positions)
+    positions = start.positions
     if count := len(schedule.gain):
         options: dict = {"executor": Executor(mode=Mode(thin=1)), "closes_windows": True}
         limits = np.array([0, count], np.int32)
@@ -149,7 +150,8 @@ def run_chains(
     target, positions, first = starting_points(target, None, positions, None, "positions")
     sampler = sampler_of(tuning, target, first, "positions")
     check_exactness(target, first)
-    num_draws, thin = _inputs.count(num_draws, "num_draws"), _inputs.count(thin, "thin")
+    num_draws = _inputs.count(num_draws, "num_draws")
+    thin = _inputs.count(thin, "thin")
     stream = random_streams(key, chain_count(positions)).sampling
     shared = Shared(
         storing(target, first, store), sampler, sampling_span(stream.shared, 0, num_draws, thin)

@@ -34,7 +34,8 @@ def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampl
             f"{name} does not match the tuning. Pass result.positions, or what warm_up returned: "
             "the position's pytree with a leading chain axis."
         )
-    count, transform = len(unknown_weights(target.penalty, like)), sampler.transform
+    count = len(unknown_weights(target.penalty, like))
+    transform = sampler.transform
     if isinstance(transform, Whitening) and (own := transform.hyperparameters.num_weights) != count:
         raise ValueError(
             f"The tuning is for {own} unknown weights, but the target has {count}. {_TUNE_ANEW}"

@@ -72,8 +72,10 @@ class RoundingWatch:
         """Compare the energies at the chains' positions with those a few ulps away."""
         energy = energy_at(positions)
         potential = float(np.mean(energy.f, dtype=float) + np.mean(energy.g, dtype=float))
-        fall, self.last_potential = self.last_potential - potential, potential
-        noise, magnitude = _noise(positions, energy, energy_at), health.energy_magnitude(energy, 1)
+        fall = self.last_potential - potential
+        self.last_potential = potential
+        noise = _noise(positions, energy, energy_at)
+        magnitude = health.energy_magnitude(energy, 1)
         rounding = max(noise, float(np.spacing(magnitude)))
         if fall > min(_FALLING * rounding, max(size(pick(positions, 0)), magnitude / 2)):
             return

@@ -67,7 +67,8 @@ class Run:
         self, choice: Choice, positions: PyTree, num_warmup: int | None, disperses: bool
     ) -> None:
         """Fit the transform, refuse a bad start, and compile what is to come."""
-        plan, start = choice.plan, Start(positions, Untransformed())
+        plan = choice.plan
+        start = Start(positions, Untransformed())
         if num_warmup is None:
             start = start._replace(transform=plan.transform)  # type: ignore[arg-type]
             self._check_potential(positions)
@@ -117,7 +118,8 @@ class Run:
         return None
 
     def _compile_updates(self) -> None:
-        sampler, compile_pooled = self.state.sampler, self.placement.compile_pooled
+        sampler = self.state.sampler
+        compile_pooled = self.placement.compile_pooled
 
         def observation(x: PyTree) -> Observation:
             point = Point(x, x, Energy(*[jax.tree.leaves(x)[0].sum()] * 3))

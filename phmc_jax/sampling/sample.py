@@ -111,7 +111,8 @@ def sample(
     streams = random_streams(key, chain_count(positions))
     if not _inputs.is_concrete((streams, target, positions, settings, sampler)):
         raise TypeError("sample cannot run inside jit or vmap. Use warm_up and run_chains there.")
-    num_draws, thin = _inputs.count(num_draws, "num_draws"), _inputs.count(thin, "thin")
+    num_draws = _inputs.count(num_draws, "num_draws")
+    thin = _inputs.count(thin, "thin")
     if num_draws * thin >= 2**31:
         raise ValueError("num_draws × thin must stay below 2³¹. Use more chains instead.")
     streams, positions = jax.tree.map(np.asarray, (streams, positions))

@@ -19,18 +19,22 @@ _GAVE_WAY = "Warm-up found that the tiles were not independent, so one test serv
 
 
 def _iterate_once(run: Run, stream: Stream, progress: Progress) -> None:
-    stage, index = pick(run.schedule, run.iteration), np.array(run.iteration, np.int32)
+    stage = pick(run.schedule, run.iteration)
+    index = np.array(run.iteration, np.int32)
     run.state, chunk = run.warm_up.iterate(
         run.state, run.positions, stream, index, stage, run.placement
     )
-    run.positions, run.iteration = chunk.positions, run.iteration + 1
+    run.positions = chunk.positions
+    run.iteration = run.iteration + 1
     if not stage.searches and progress.shown:
         progress.report(pick(chunk.record.stats, np.s_[:, :1]))
 
 
 def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: int) -> None:
     """Run up to ``longest`` iterations of the search or of one window, in one program."""
-    placement, schedule, first = run.placement, run.schedule, run.iteration
+    placement = run.placement
+    schedule = run.schedule
+    first = run.iteration
     is_end = schedule.closes_window | np.diff(schedule.searches, append=~schedule.searches[-1:])
     count = min(longest, int(np.argmax(is_end[first:])) + 1)
     limits = np.array([first, first + count], np.int32)
@@ -40,7 +44,8 @@ def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: in
     )
     if last.closes_window:
         state = placement.pooled(close_window, state, run.warm_up, last, is_rare=True)
-    run.state, run.iteration = state, first + count
+    run.state = state
+    run.iteration = first + count
     if not last.searches:
         progress.update(count, float(acceptance) / count, int(divergences))
 
@@ -49,7 +54,9 @@ def finish_warm_up(
     run: Run, rounding: RoundingWatch, interruption: Interruption, show: bool
 ) -> None:
     """Make the iterations that are left, or raise ``KeyboardInterrupt``."""
-    placement, searches, longest = run.placement, int(run.schedule.searches.sum()), 1
+    placement = run.placement
+    searches = int(run.schedule.searches.sum())
+    longest = 1
     stream = Stream(run.streams.warmup.shared, placement.scatter(run.streams.warmup.chains))
     total = len(run.schedule.gain) - searches
 
@@ -60,7 +67,8 @@ def finish_warm_up(
 
     with Progress("warm-up", max(run.iteration - searches, 0), total, show) as progress:
         while run.is_warming:
-            first, began = run.iteration, time.perf_counter()
+            first = run.iteration
+            began = time.perf_counter()
             if placement.is_host:
                 _iterate_once(run, stream, progress)
             else:

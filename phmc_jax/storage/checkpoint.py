@@ -28,7 +28,8 @@ from phmc_jax.transforms.whitening import Whitening
 from phmc_jax.transitions.chains import Record
 from phmc_jax.transitions.tuning import Tuning
 
-_STATE, _LOCK = "state.npz", "lock"
+_STATE = "state.npz"
+_LOCK = "lock"
 # Waiting this many times as long as the last write took keeps writing to 2% of the run.
 _WAIT_FACTOR = 50
 _SHORTEST_WAIT = 1.0
@@ -66,7 +67,8 @@ class Resumed(NamedTuple):
 
 def _in_live_classes(snapshot: Snapshot, target: Target, like: PyTree) -> Snapshot:
     """Put back the user's pytree classes, which are stored as dicts."""
-    sampler, points = schema.in_classes_of(target, like, snapshot.sampler), snapshot.points
+    sampler = schema.in_classes_of(target, like, snapshot.sampler)
+    points = snapshot.points
     if points and not isinstance(sampler.transform, Whitening):
         position, force = (archive.restore(like, tree) for tree in points[:2])
         points = points._replace(position=position, force=force)
@@ -79,7 +81,9 @@ class Checkpoint:
     """The directory of one run, locked while it is open. Only the leading host writes."""
 
     def __init__(self, path: str | os.PathLike, notes: dict[str, Any], is_leader: bool) -> None:
-        self.directory, self.notes, self.is_leader = Path(path).expanduser(), notes, is_leader
+        self.directory = Path(path).expanduser()
+        self.notes = notes
+        self.is_leader = is_leader
         self.ends: list[int] = []
         self.next_write = time.monotonic() + _SHORTEST_WAIT
         self.lock = filelock.FileLock(self.directory / _LOCK, timeout=0)
@@ -156,7 +160,8 @@ class Checkpoint:
 
     def write(self, notes: dict[str, Any], snapshot: Snapshot, collector: Collector) -> None:
         """Store the new draws, and then the state."""
-        began, start = time.monotonic(), self.ends[-1] if self.ends else 0
+        began = time.monotonic()
+        start = self.ends[-1] if self.ends else 0
         if self.is_leader:
             if collector.count > start:
                 chunk = collector.between(start, collector.count)._asdict()

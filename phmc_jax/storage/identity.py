@@ -43,7 +43,7 @@ def shapes(tree: PyTree) -> str:
 
 
 def data_digest(target: Target, dtype: np.dtype) -> str:
-    """Of the arrays that the user gave to the target, in the type of the run."""
+    """A digest of the arrays that the user gave to the target, in the type of the run."""
     f = target.likelihood
     if f is not None and (hashed := f.operator.hashed_with(f.observed)) is not None:
         return digest(cast_floats((f.observed, f.noise, hashed), dtype))
@@ -52,7 +52,8 @@ def data_digest(target: Target, dtype: np.dtype) -> str:
 
 def sampler_digest(sampler: Sampler) -> str:
     """The hash of a tuning that was given. The order of its arrays is part of the format."""
-    own, move = sampler.transform, sampler.trajectory
+    own = sampler.transform
+    move = sampler.trajectory
     names = ("basis", "centre", "gaussian", "theta", "scale", "smoothness", "sd", "units")
     arrays = [getattr(own, name) for name in names] if isinstance(own, Whitening) else own
     numbers = (move.smoothing, move.smoothing_profile, move.step_size, move.trajectory_length)
@@ -129,7 +130,8 @@ def has_other_data(stored: dict[str, str] | None, current: dict[str, str]) -> bo
 
 @Compiled
 def _measure(target: Target, x: PyTree) -> jax.Array:
-    value, gradient = target.smooth(x), target.gradient_function()(x)
+    value = target.smooth(x)
+    gradient = target.gradient_function()(x)
     return _weighted_sums((value, gradient, target.penalty.value(x), target.recorded(x)))
 
 

@@ -97,7 +97,8 @@ def _transform_from_3(chart: _Plain) -> _Plain:
 
 def _trajectory_from_3(tuning: _Plain, positions: Any, method: str) -> tuple[_Plain, _Plain]:
     """The Hamiltonian move, and its adapter."""
-    scale, correlation = tuning["mass"]["scale"], _correlation_from_3(tuning["mass"]["coupling"])
+    scale = tuning["mass"]["scale"]
+    correlation = _correlation_from_3(tuning["mass"]["coupling"])
     fields = {name: tuning[name] for name in ("step_size", "smoothing", "trajectory_length")}
     fields["smoothing_profile"] = {"tree": tuning["smoothing_profile"]}
     fields["mass"] = {"Mass": {"scale": {"tree": scale}, "correlation": correlation}}
@@ -116,7 +117,9 @@ def _trajectory_from_3(tuning: _Plain, positions: Any, method: str) -> tuple[_Pl
 
 
 def _running_from_3(old: _Plain, blocks: list | None) -> _Plain:
-    first, moved, squares = old.pop("first"), old.pop("moved"), old["squares"]
+    first = old.pop("first")
+    moved = old.pop("moved")
+    squares = old["squares"]
     shares = [np.tile(each / len(squares), (len(squares), 1)) for each in blocks or []]
     squares = np.hstack([squares, *shares])
     extremes = {

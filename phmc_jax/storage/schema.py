@@ -114,7 +114,8 @@ def read_snapshot(stored: Stored) -> Snapshot:
 
 def in_classes_of(target: Target, like: PyTree, sampler: Sampler) -> Sampler:
     """A sampler that was read from disk, with the pytree classes of this position and target."""
-    transform, mass = sampler.transform, sampler.trajectory.mass
+    transform = sampler.transform
+    mass = sampler.trajectory.mass
     if isinstance(transform, Whitening):
         sampler = sampler.replace(transform=transform.replace(sd=restore(like, transform.sd)))
     else:

@@ -49,7 +49,8 @@ class Approximation(NamedTuple):
 
     def residual_trees(self, signal: jax.Array, theta: jax.Array) -> list[PyTree]:
         """R(x) for the fixed penalties, and for each penalty of unknown weight."""
-        x, penalty = self.position(signal, theta), self.target.penalty
+        x = self.position(signal, theta)
+        penalty = self.target.penalty
         found = [prior_residual(fixed_part(penalty, x), x)]
         for index, (weighted, piece) in enumerate(unknown_weights(penalty, x)):
             residual = prior_residual(weighted.norm, piece)

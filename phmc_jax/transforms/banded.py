@@ -20,7 +20,7 @@ _LARGEST_TOP = 96  # a series this short gets a dense basis
 
 
 class BandedWhitening(WhiteningRecipe):
-    """For a signal that is one vector, under penalties whose rows begin at their own entry."""
+    """Whitens a signal that is one vector, under penalties whose rows begin at their own entry."""
 
     is_exact = True
     bandwidth: int = static()
@@ -32,13 +32,15 @@ class BandedWhitening(WhiteningRecipe):
     def diagonalise(
         self, approximation: Approximation, terms: list[Quadratic], theta: jax.Array
     ) -> Diagonalised:
-        like, width = terms[0].negative_gradient, self.bandwidth
+        like = terms[0].negative_gradient
+        width = self.bandwidth
         _, residuals = jax.linearize(lambda v: approximation.residual_trees(v, theta), 0 * like)
-        responses = jax.vmap(residuals)(_combs(like, 2 * width))
+        responses = jax.vmap(residuals)(_colourings(like, 2 * width))
         by_term = [[self._data_elements(terms[0].hessian, like)]]
         by_term += [[_elements(x, width, len(like)) for x in jax.tree.leaves(r)] for r in responses]
         # Rows of zeros give every term the same number of rows, and room for those of a separator.
-        count, nothing = max(2, *map(len, by_term)), jnp.zeros_like(by_term[0][0])
+        count = max(2, *map(len, by_term))
+        nothing = jnp.zeros_like(by_term[0][0])
         padded = [jnp.concatenate(own + [nothing] * (count - len(own)), 1) for own in by_term]
         basis, curvature = _dissect(jnp.stack(padded), len(like))
         gradients = jnp.stack([term.negative_gradient for term in terms])
@@ -48,11 +50,12 @@ class BandedWhitening(WhiteningRecipe):
 
     def _data_elements(self, hessian: VectorMap, like: jax.Array) -> jax.Array:
         """The rows of the Cholesky factor of the Hessian of f."""
-        width, length = self.bandwidth, len(like)
+        width = self.bandwidth
+        length = len(like)
         if self.is_pointwise:
             roots = jnp.sqrt(jnp.abs(hessian(jnp.ones_like(like))))
-            return _elements(roots * _combs(like, 2 * width), width, length)
-        blocks = _elements(jax.vmap(hessian)(_combs(like, 3 * width)), width, length)
+            return _elements(roots * _colourings(like, 2 * width), width, length)
+        blocks = _elements(jax.vmap(hessian)(_colourings(like, 3 * width)), width, length)
         precision = jnp.finfo(like.dtype)
 
         def factorise(above: jax.Array, block: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -68,19 +71,20 @@ class BandedWhitening(WhiteningRecipe):
         return jax.lax.scan(factorise, 0 * blocks[0, :, :width], blocks)[1]
 
 
-def _combs(like: jax.Array, period: int) -> jax.Array:
-    """Vectors that are one at every ``period``-th entry, one for each offset."""
+def _colourings(like: jax.Array, period: int) -> jax.Array:
+    """Colour column j with j mod ``period``, and return the indicator vector of each colour."""
     return (jnp.arange(len(like)) % period == jnp.arange(period)[:, None]).astype(like.dtype)
 
 
 def _elements(responses: jax.Array, width: int, length: int) -> jax.Array:
-    """Read a banded matrix off its products with `_combs`. The axes are (block, row, column)."""
-    period, num_blocks = len(responses), -(-length // width)
+    """Read a banded matrix off its products with `_colourings`, as (block, row, column)."""
+    period = len(responses)
+    num_blocks = -(-length // width)
     rows = responses.reshape(period, -1)
     rows = jnp.pad(rows, ((0, 0), (0, num_blocks * width - rows.shape[1])))
-    # A row is so short that each comb has at most one tooth in it.
-    combs = (width * jnp.arange(num_blocks)[:, None] + jnp.arange(2 * width)) % period
-    return jnp.take_along_axis(rows.T.reshape(num_blocks, width, period), combs[:, None], 2)
+    # No two columns of one row share a colour, so each product holds a single entry of the row.
+    colours = (width * jnp.arange(num_blocks)[:, None] + jnp.arange(2 * width)) % period
+    return jnp.take_along_axis(rows.T.reshape(num_blocks, width, period), colours[:, None], 2)
 
 
 def _assembled(elements: jax.Array) -> jax.Array:
@@ -118,7 +122,8 @@ def _dissect(elements: jax.Array, length: int) -> tuple[Banded, jax.Array]:
     if length <= max(_LARGEST_TOP, 2 * _BLOCKS_A_CELL * width):
         vectors, inverse, curvature = _whiten(_assembled(elements)[..., :length], length)
         return Banded(Eigenbasis(vectors, inverse), ()), curvature
-    num_cells, inner = (length - width) // (_BLOCKS_A_CELL * width), (_BLOCKS_A_CELL - 1) * width
+    num_cells = (length - width) // (_BLOCKS_A_CELL * width)
+    inner = (_BLOCKS_A_CELL - 1) * width
     in_cells, after_cells = jnp.split(elements, [num_cells * _BLOCKS_A_CELL], 1)
     cells = _assembled(in_cells.reshape(num_terms, num_cells, -1, num_rows, columns))
     # The inner columns go first, and then those of the two separators.

@@ -91,8 +91,10 @@ class _PulledBack(Potential):
     """Bounds are curved in the new coordinates, so they reject trajectories and reflect none."""
 
     def __init__(self, transform: Transform, inner: Potential) -> None:
-        self.transform, self.inner = transform, inner
-        self.target, self.is_flat = inner.target, inner.is_flat
+        self.transform = transform
+        self.inner = inner
+        self.target = inner.target
+        self.is_flat = inner.is_flat
         self.bounds = [Bounds()] * len(inner.bounds)
 
     def force(self, x: PyTree) -> PyTree:

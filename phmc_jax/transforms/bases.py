@@ -89,7 +89,8 @@ def _cosine_transform(x: jax.Array, axes: tuple[int, ...], inverse: bool) -> jax
 
 def _hartley_transform(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     """The real form of the Fourier transform. It is orthogonal, and its own inverse."""
-    half, last = jnp.fft.rfftn(x, axes=axes, norm="ortho"), axes[-1]
+    half = jnp.fft.rfftn(x, axes=axes, norm="ortho")
+    last = axes[-1]
     rest = jax.lax.slice_in_dim(half.real + half.imag, 1, (x.shape[last] + 1) // 2, axis=last)
     rest = jnp.flip(rest, axes)
     for axis in axes[:-1]:
@@ -171,7 +172,7 @@ class Level(Node):
         return (inputs - inner) // 2, inner, self.num_cells
 
     def simplified(self) -> "Level":
-        """With one pair of matrices for all cells, if they are alike."""
+        """The same level with one pair of matrices for all cells, if they are alike."""
         matrices = [np.asarray(each) for each in (self.synthesis, self.analysis)]
         if matrices[0].ndim == 2 or any((each != each[..., :1]).any() for each in matrices):
             return self
@@ -206,7 +207,8 @@ class Level(Node):
 
     def transposed(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The transpose of `refine`."""
-        (separator, inner, cells), (coarse, own) = self.layout, self._parted(series)
+        separator, inner, cells = self.layout
+        coarse, own = self._parted(series)
         outputs = _cellwise(own, self.synthesis.swapaxes(0, 1))
         rest = len(coarse) - separator * cells
         left, right = (ends.T.ravel() for ends in jnp.split(outputs[inner:], 2))

@@ -34,7 +34,8 @@ class BoundsMap(NamedTuple):
         above = _in_widths(free - self.lower, width)
         below = _in_widths(self.upper - free, width)
         log_room = jnp.log(-jnp.expm1(-_in_widths(self.upper - self.lower, width)))
-        bend_low, bend_high = jax.nn.softplus(-above), jax.nn.softplus(-below)
+        bend_low = jax.nn.softplus(-above)
+        bend_high = jax.nn.softplus(-below)
         # Near a bound the point is measured from it, by a formula in which nothing cancels.
         is_low = above < below
         gap = width * jax.nn.softplus(

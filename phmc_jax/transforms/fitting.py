@@ -39,7 +39,7 @@ class Diagonalised(NamedTuple):
 
     @classmethod
     def of(cls, basis: Basis, curvature: jax.Array, negative_gradient: jax.Array) -> "Diagonalised":
-        """From the derivatives of each term along each vector of the basis."""
+        """Build it from the derivatives of each term along each vector of the basis."""
         # A direction that nothing curves is treated as if it had a prior of unit variance.
         curvature = curvature.at[1].add(jnp.sum(curvature, 0) == 0)
         scale = jax.lax.rsqrt(jnp.sum(curvature, 0))
@@ -121,7 +121,8 @@ def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
     terms = approximation.terms(signal, theta.at[:count].set(0))
     curvatures = [jnp.abs(term.hessian(signs)) for term in terms]
     for index, each in enumerate(hyperparameters.members[:count]):
-        data, prior = curvatures[DATA_TERM], curvatures[each.term]
+        data = curvatures[DATA_TERM]
+        prior = curvatures[each.term]
         balanced = jnp.log(jnp.mean(data, where=prior > 0) / jnp.mean(prior, where=prior > 0)) / 2
         theta = theta.at[index].min(jnp.where(jnp.isfinite(balanced), balanced - 2, jnp.inf))
     return theta
@@ -192,7 +193,8 @@ def _line_search(
     approximation: Approximation, signal: jax.Array, step: jax.Array, theta: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The best feasible point along the step, and how far the approximate energy falls there."""
-    target, bounds = approximation.target, bounds_map_of(*approximation)
+    target = approximation.target
+    bounds = bounds_map_of(*approximation)
 
     def moved(share: jax.Array) -> jax.Array:
         trial = signal + share * step
@@ -213,7 +215,8 @@ def _scales(
     approximation: Approximation, found: Diagonalised, theta: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Estimate `Whitening.sd` of the flattened signal and `Whitening.smoothness`, from draws."""
-    multipliers, zero = approximation.hyperparameters.multipliers(0 * theta), 0 * found.scale
+    multipliers = approximation.hyperparameters.multipliers(0 * theta)
+    zero = 0 * found.scale
 
     def sums_of_squares(deviation: VectorMap) -> tuple[jax.Array, jax.Array]:
         def add(index: jax.Array, sums: tuple) -> tuple:

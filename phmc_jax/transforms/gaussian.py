@@ -90,5 +90,6 @@ class Gaussian(NamedTuple):
             _, spectrum, without_data = self.leading
             more_to_mean, more_spread = spectrum.expected_rise(multipliers)
             _, replaced = Spectrum(without_data, 0 * without_data).expected_rise(multipliers)
-            to_mean, spread = to_mean + more_to_mean, spread + more_spread - replaced
+            to_mean = to_mean + more_to_mean
+            spread = spread + more_spread - replaced
         return jnp.maximum(at_origin + to_mean, 0) + jnp.maximum(spread, 0)

@@ -100,7 +100,8 @@ def _in_basis(term: Quadratic, synthesise: VectorMap) -> Quadratic:
 
 def _shear(data: Quadratic, free: tuple[int, ...]) -> jax.Array:
     """How the free entries must follow the others, to keep the best fit to the data."""
-    index, like = np.array(free), data.negative_gradient
+    index = np.array(free)
+    like = data.negative_gradient
     rows = jax.vmap(data.hessian)(jax.nn.one_hot(index, len(like), dtype=like.dtype))
     scale = jax.lax.rsqrt(jnp.abs(jnp.diag(rows[:, index])))[:, None]
     solved = scale * (jnp.linalg.pinv(scale * rows[:, index] * scale.T) @ (scale * rows))
@@ -124,7 +125,8 @@ def _with_leading(found: Diagonalised, data: Quadratic, rank: int, has_grid: boo
     span = jnp.linalg.qr(sketch.T)[0].T
     values, rotation = jnp.linalg.eigh(apply(span) @ span.T)
     rows = rotation.T @ span
-    without_data, along = curvature @ (rows**2).T, gradients @ rows.T
+    without_data = curvature @ (rows**2).T
+    along = gradients @ rows.T
     spectrum = Spectrum(without_data.at[0].add(jnp.abs(values)), along)
     rest = jnp.asarray(gradients - along @ rows).at[0].multiply(is_free)
     gaussian = Gaussian(Spectrum(curvature, rest), Leading(rows, spectrum, without_data))

@@ -114,7 +114,8 @@ class Whitening(Transform):
         if has_bounds(target.penalty, self.sd):
             position, _ = self.forward(target, coordinates)
             return self._inverse(target, position, list(weights.values()))
-        old, count = self.offsets(coordinates), len(weights)
+        old = self.offsets(coordinates)
+        count = len(weights)
         multipliers = self.hyperparameters.multipliers(old)
         coefficients = self.gaussian.colour(multipliers, coordinates[: len(self.centre)])
         logs = jnp.log(jnp.array(list(weights.values()), old.dtype))
@@ -148,8 +149,12 @@ class _JointPotential(Potential):
     def __init__(
         self, target: Target, force: PenaltyEnvelope, smoothing: PyTree, whitening: Whitening
     ) -> None:
-        self.target, self.is_flat, self.bounds = target, False, [Bounds()]
-        self.whitening, self.smooth_abs, self.smoothing = whitening, force.smooth_abs, smoothing
+        self.target = target
+        self.is_flat = False
+        self.bounds = [Bounds()]
+        self.whitening = whitening
+        self.smooth_abs = force.smooth_abs
+        self.smoothing = smoothing
         self.fixed = fixed_part(target.penalty, whitening.sd)
         self.smoothed = force.smoothed(
             target.replace(penalty=self.fixed), smoothing[0], whitening.sd
@@ -164,12 +169,14 @@ class _JointPotential(Potential):
         return smoothed(self.weighted[index].norm, smoothing, self.smooth_abs)
 
     def _weight_term(self, index: int, offset: jax.Array, norm: jax.Array) -> jax.Array:
-        weighted, weight = self.weighted[index], jnp.exp(offset + self.whitening.theta[index])
+        weighted = self.weighted[index]
+        weight = jnp.exp(offset + self.whitening.theta[index])
         return weight * (norm + weighted.rate) - weighted.posterior_shape(offset) * offset
 
     def _weight_force(self, index: int, offset: jax.Array, x: PyTree) -> tuple[jax.Array, PyTree]:
         """The derivatives of one smoothed term, in log α and in the piece of x that it sees."""
-        weighted, weight = self.weighted[index], jnp.exp(offset + self.whitening.theta[index])
+        weighted = self.weighted[index]
+        weight = jnp.exp(offset + self.whitening.theta[index])
         slope = self._norm(index, offset).gradient(x)
         if is_centred_at_zero(weighted.norm):
             # Euler's identity h(x) = ⟨x, ∇h⟩ needs no value of the norm, and so no SVD.
@@ -191,7 +198,8 @@ class _JointPotential(Potential):
         (position, pieces, offsets, log_det), pull_back = jax.vjp(forward, x)
         forces = list(map(self._weight_force, range(len(pieces)), offsets, pieces))
         gradient = optax.tree.cast_like(self.smoothed.gradient(position), position)
-        in_weights, in_pieces = [each[0] for each in forces], [each[1] for each in forces]
+        in_weights = [each[0] for each in forces]
+        in_pieces = [each[1] for each in forces]
         return pull_back((gradient, in_pieces, in_weights, -jnp.ones_like(log_det)))[0]
 
     def energy(self, x: jax.Array) -> Energy:
@@ -213,11 +221,14 @@ class _LinearPotential(_JointPotential):
         self, target: Target, force: PenaltyEnvelope, smoothing: PyTree, whitening: Whitening
     ) -> None:
         super().__init__(target, force, smoothing, whitening)
-        like, basis, diagonal = whitening.sd, whitening.basis, whitening.gaussian.diagonal
+        like = whitening.sd
+        basis = whitening.basis
+        diagonal = whitening.gaussian.diagonal
         ones = jnp.ones(2, whitening.scale.dtype)
         self.gain = whitening.scale * jax.lax.rsqrt(diagonal.precision(ones))
         self.shift = whitening.scale * diagonal.mean(ones)
-        self.gradient, self.data_force = self.smoothed.gradient, None
+        self.gradient = self.smoothed.gradient
+        self.data_force = None
         f = target.likelihood
         if f is not None and f.is_least_squares and basis.diagonalises(f.operator):
             # The data's force is then a product, which saves two of a step's four FFTs.
@@ -229,7 +240,8 @@ class _LinearPotential(_JointPotential):
             self.gradient = smoothed(self.fixed, smoothing[0], force.smooth_abs).gradient
 
     def force(self, x: jax.Array) -> jax.Array:
-        basis, like = self.whitening.basis, self.whitening.sd
+        basis = self.whitening.basis
+        like = self.whitening.sd
         coefficients = self.gain * x + self.shift
         position = unflatten(basis.synthesise(coefficients, like) + self.whitening.centre, like)
         force = basis.transposed(flatten(self.gradient(position)).astype(x.dtype), like)

@@ -92,7 +92,8 @@ def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
 
 def _over_chains(run: Callable[..., T], batch: bool, mode: Mode, *each: PyTree) -> T:
     """Call ``run(True, *each)`` on all chains together, or ``run(False, *one)`` on each in turn."""
-    platform, batch = mode.platform, batch or mode.is_sharded
+    platform = mode.platform
+    batch = batch or mode.is_sharded
     together = functools.partial(run, True)
 
     def in_turn(*each: PyTree) -> T:
@@ -142,9 +143,13 @@ def _advance(
 ) -> Chunk:
     # The loop is outside vmap, which would turn each write of a draw into a scatter.
     target, sampler, span = shared
-    each, axis = functools.partial(_mapped, is_batch), int(is_batch)
-    sweep, thin = Sweep(shared, mode.is_sharded), mode.thin or span.thin
-    like, rows, ahead = sweep.space.like, record_layout(target, sampler.spread), None
+    each = functools.partial(_mapped, is_batch)
+    axis = int(is_batch)
+    sweep = Sweep(shared, mode.is_sharded)
+    thin = mode.thin or span.thin
+    like = sweep.space.like
+    rows = record_layout(target, sampler.spread)
+    ahead = None
     if count := _num_drawn_ahead(mode, capacity, like, rows):
         ahead = jax.vmap(lambda k: each(lambda key: sweep.randomness(key, k))(keys))(
             jnp.arange(count)

@@ -65,7 +65,8 @@ class Sweep:
 
     def __init__(self, shared: Shared, is_sharded: bool = False) -> None:
         self.target, self.sampler, self.span = shared
-        self.is_sharded, potential = is_sharded, self.sampler.potential(self.target)
+        self.is_sharded = is_sharded
+        potential = self.sampler.potential(self.target)
         like = optax.tree.zeros_like(self.sampler.trajectory.mass.scale)
         self.space = Space(potential.target, self.sampler.transform, potential, like)
         self.steps = [move.bind(self.space) for move in self.sampler.moves]
@@ -77,7 +78,8 @@ class Sweep:
         return jax.random.wrap_key_data(words, impl="threefry4x32")
 
     def _inputs(self, key_data: jax.Array, offset: Numeric, number: int) -> Inputs:
-        span, index = self.span, jnp.asarray(self.span.first + offset)
+        span = self.span
+        index = jnp.asarray(self.span.first + offset)
         return Inputs(
             key=self._key(key_data, offset, number),
             uniform=_low_discrepancy(span.shared_key, index),
@@ -95,7 +97,8 @@ class Sweep:
 
     def start(self, point: Point) -> tuple[Chain, tuple]:
         """A chain before its first transition, and a blank report of each move."""
-        zero, no = jnp.zeros_like(point.energy.f), jnp.asarray(False)
+        zero = jnp.zeros_like(point.energy.f)
+        no = jnp.asarray(False)
         chain = Chain(point, Info(zero, no, no, zero, zero, jnp.int32(0)), ~no)
         return chain, tuple(move.blank_report(point) for move in self.sampler.moves)
 
@@ -117,7 +120,8 @@ class Sweep:
 
         Weights that the transform does not hold are integrated out, and are drawn here.
         """
-        target, transform = self.space.target, self.space.transform
+        target = self.space.target
+        transform = self.space.transform
         x, _ = transform.forward(target, point.position)
         key = self._key(key_data, offset, len(self.steps))
         weights = transform.weights(target, point.position) or draw_weights(key, target.penalty, x)

@@ -25,7 +25,7 @@ class Sampler(Node):
         return move
 
     def with_trajectory(self, **changes: PyTree) -> "Sampler":
-        """With some fields of that move changed."""
+        """The same sampler, with some fields of its trajectory changed."""
         moves = (m.replace(**changes) if m is self.trajectory else m for m in self.moves)
         return Sampler(self.transform, tuple(moves))
 

@@ -91,7 +91,8 @@ def find_start(
 ) -> Start:
     """``disperses`` allows each chain to be moved to a draw from the Gaussian approximation."""
     plan, fitted = choice
-    recipe, starts = plan.transform, (fitted or plan.starts) if disperses and plan.starts else None
+    recipe = plan.transform
+    starts = (fitted or plan.starts) if disperses and plan.starts else None
     if isinstance(recipe, Untransformed):
         if starts is None and not unknown_weights(target.penalty, pick(positions, 0)):
             return Start(positions, recipe)

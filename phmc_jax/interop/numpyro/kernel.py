@@ -85,7 +85,9 @@ class PHMC(MCMCKernel):
         target_acceptance: Numeric | None = None,
         plan: Plan | None = None,
     ) -> None:
-        self.model, self._penalties, self._given_plan = model, penalties, plan
+        self.model = model
+        self._penalties = penalties
+        self._given_plan = plan
         self._fixed = {
             "step_size": step_size,
             "smoothing": smoothing,
@@ -135,7 +137,8 @@ class PHMC(MCMCKernel):
         self._schedule = then_sampling(
             schedule_for(settings, num_warmup, size(first), counts_search=True)
         )
-        self._plan, disperses = choice.plan, init_params is None and num_warmup > 0
+        self._plan = choice.plan
+        disperses = init_params is None and num_warmup > 0
         z, transform, _ = find_start(target, choice, z, stream.chains, disperses)
         adapt_state = Compiled(WarmUp.init, light=True)(
             WarmUp(target, self._plan.moves, settings, len(keys)), transform, z
@@ -169,7 +172,7 @@ class PHMC(MCMCKernel):
         executor = Executor()
         stage = pick(schedule, jnp.minimum(state.i, len(schedule.gain) - 1))
         shared = driver.shared(state.adapt_state, stream, state.i, stage)
-        (points, checksum) = state.cache
+        points, checksum = state.cache
         is_stale = checksum != fingerprint((target, shared.sampler, z))
         points = run_if(is_stale, lambda: executor.initialise(shared, z), points)
         chunk = executor.advance(shared, points, stream.chains)

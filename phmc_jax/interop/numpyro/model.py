@@ -91,7 +91,7 @@ def _closed_over(model: Callable[..., Any], args: tuple, kwargs: Mapping[str, An
 def _target(
     model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any], start: dict
 ) -> Target:
-    """With the arrays in ``args``, so that targets can be stacked, if the model allows that."""
+    """The model's target. Its arrays go in ``args`` if they can, so that targets can be stacked."""
     closed = _closed_over(model, args, kwargs)
     try:
         target = Target(_potential, None, (_Call(model, args, kwargs),), output=_constrained)
@@ -187,7 +187,8 @@ def from_model(
         >>> from_model(model, {"beta": phmc.penalties.L1(2.0)}).initial_position["beta"].shape
         (3,)
     """
-    args, kwargs = _inputs.as_arguments(args), kwargs or {}
+    args = _inputs.as_arguments(args)
+    kwargs = kwargs or {}
     key = jax.random.key(0) if key is None else _inputs.as_key(key)
     try:
         sites = _latent_sites(model, args, kwargs, key)

@@ -38,7 +38,8 @@ class Sites(Reader):
             return {k: v for k, v in sites if v.get("is_observed") and np.size(v["value"])}
 
         def of_draw(values: dict, seed: jax.Array) -> tuple[dict, dict]:
-            logs, simulated = {}, {}
+            logs = {}
+            simulated = {}
             for index, (name, site) in enumerate(observed_sites(values).items()):
                 logs[name] = site["fn"].log_prob(site["value"]) * (
                     1 if site["scale"] is None else site["scale"]
@@ -54,7 +55,8 @@ class Sites(Reader):
         for name in [name for name in logs if not varies(logs[name]).all()]:  # it is partly masked
             counts = varies(logs[name])
             data[name] = np.broadcast_to(data[name], simulated[name].shape[2:])[counts]
-            logs[name], simulated[name] = logs[name][:, :, counts], simulated[name][:, :, counts]
+            logs[name] = logs[name][:, :, counts]
+            simulated[name] = simulated[name][:, :, counts]
             coords[f"{name}_dim_0"] = np.flatnonzero(counts)
         found = {"log_likelihood": logs, "posterior_predictive": simulated, "observed_data": data}
         return Groups(found, {}, coords)

@@ -45,7 +45,8 @@ def _modelled_covariance(
     target: Target, like: PyTree, moments: Moments, scale: jax.Array
 ) -> jax.Array:
     assert moments.products is not None
-    mean, covariance = moments.mean[0], moments.products[0] / moments.total
+    mean = moments.mean[0]
+    covariance = moments.products[0] / moments.total
     weights = [each.mean(x) for each, x in unknown_weights(target.penalty, unflatten(mean, like))]
     approximation = Approximation(target, like, Hyperparameters.of([Weight()], target, like))
     terms = approximation.terms(mean, jnp.log(jnp.array(weights, mean.dtype)))
@@ -104,7 +105,8 @@ class ConstrainedEstimator(DiagonalEstimator):
         diagonal = super().estimate(old, moments, is_early)
         if moments.products is None:  # a warm-up that was stored without them
             return diagonal
-        scale, dimension = flatten(diagonal.scale), size(old.scale)
+        scale = flatten(diagonal.scale)
+        dimension = size(old.scale)
         has_enough = (moments.total > _DRAWS_AN_ENTRY * dimension) & ~jnp.asarray(is_early)
         modelled = _modelled_covariance(self.target, old.scale, moments, scale)
         covariance = jnp.where(has_enough, moments.products[0] / moments.total, modelled)
@@ -126,7 +128,8 @@ def estimator_for(context: Context, like: PyTree, is_diagonal: bool = False) -> 
     target, transform, settings, _ = context
     if settings.mass is not None:
         return FixedMass(settings.mass)
-    dimension, is_polytope = size(like), has_linear_constraints(target.penalty)
+    dimension = size(like)
+    is_polytope = has_linear_constraints(target.penalty)
     cost = 2 * size((target.replace(derivative=None), transform))
     use_forces = not settings.method.force.is_zero
     # Forces under a fixed smoothing may miss the kinks, as all forces miss the constraints.

@@ -57,7 +57,8 @@ def aims_of(settings: Settings) -> Aims:
     """A setting that is fixed leaves its share of the energy error to those that are tuned."""
     if (aim := settings.target_acceptance) is not None:
         return Aims(aim, aim, step_bears_gap=True, length_bears_gap=False)
-    has_gap, has_length = settings.smoothing is not None, settings.num_steps is None
+    has_gap = settings.smoothing is not None
+    has_length = settings.num_steps is None
     return Aims(
         settings.method.target_acceptance,
         SMOOTHING_ACCEPTANCE,

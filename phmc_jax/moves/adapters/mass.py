@@ -48,7 +48,8 @@ def empty_moments(dimension: int, dtype: np.dtype, coupled: bool) -> Moments:
 
 def accumulate(moments: Moments, batch: jax.Array) -> Moments:
     """Add a batch of shape (chain, 2, dimension)."""
-    count, products = moments.total + len(batch), moments.products
+    count = moments.total + len(batch)
+    products = moments.products
     # Centring on a member of the first batch keeps identical draws at a variance of exactly 0.
     mean, before, after = welford(
         jnp.where(moments.total == 0, batch[0], moments.mean), batch, count
@@ -96,7 +97,8 @@ def _log_spectrum(
 ) -> tuple[jax.Array, jax.Array]:
     """The scaled entries' log eigenvalues, the furthest from zero first, and their eigenvectors."""
     assert moments.products is not None
-    dimension, identity = len(scale), jnp.eye(len(scale), dtype=scale.dtype)
+    dimension = len(scale)
+    identity = jnp.eye(len(scale), dtype=scale.dtype)
     crowding = dimension / moments.total
 
     ridge = jnp.maximum(crowding**2, 10 * jnp.finfo(scale.dtype).eps) * identity
@@ -184,7 +186,8 @@ class DenseEstimator(DiagonalEstimator):
         return dense_correlation(logs, basis)
 
     def initial(self, like: PyTree) -> tuple[Mass, Moments]:
-        dimension, dtype = size(like), dtype_of(like)
+        dimension = size(like)
+        dtype = dtype_of(like)
         correlation = self.correlation(jnp.zeros(dimension, dtype), jnp.eye(dimension, dtype=dtype))
         mass = Mass(jax.tree.map(jnp.ones_like, like), correlation)
         return mass, empty_moments(dimension, dtype, coupled=True)
@@ -205,7 +208,8 @@ class ChoosingEstimator(DenseEstimator):
     force_cost: int = static()  # in multiply-adds
 
     def correlation(self, logs: jax.Array, basis: jax.Array) -> Correlation:
-        dimension, rank = len(logs), len(logs) // _LEADING_SHARE
+        dimension = len(logs)
+        rank = len(logs) // _LEADING_SHARE
         kept = jnp.arange(dimension) < jnp.array([[0], [rank], [dimension]])
         left = jnp.where(kept, 0, logs)
         steps = orbit_steps(left)

@@ -39,7 +39,8 @@ class SlowDirection(NamedTuple):
 
 def no_direction(num_chains: int, entries: jax.Array) -> SlowDirection:
     """The sums before the first window."""
-    zeros, zero = jnp.zeros_like(entries), jnp.zeros((), entries.dtype)
+    zeros = jnp.zeros_like(entries)
+    zero = jnp.zeros((), entries.dtype)
     return SlowDirection(probe(entries), zero, jnp.tile(zeros, (num_chains, 1)), zeros, zeros, zero)
 
 
@@ -62,7 +63,7 @@ def follow(slow: SlowDirection, positions: jax.Array) -> SlowDirection:
 def follow_in_tiles(
     slow: SlowDirection, positions: jax.Array, mass: Mass, tile_size: tuple[int, ...]
 ) -> SlowDirection:
-    """The same for tiles. It takes two chains, whose inner product has the variance tr C²."""
+    """Add one draw under tiles. This needs two chains, whose inner product has variance tr C²."""
     if len(positions) == 1:
         return slow
     # Far entries add only noise to it, so it is taken over patches two tiles wide.
@@ -95,7 +96,8 @@ def renew(
     slow: SlowDirection, mass: Mass, num_watched: int, relative_variance: jax.Array
 ) -> SlowDirection:
     """Close a window. The last ``num_watched`` entries count as slow directions too."""
-    scale, count = flatten(mass.scale), len(slow.means) * (slow.count_per_chain - 1)
+    scale = flatten(mass.scale)
+    count = len(slow.means) * (slow.count_per_chain - 1)
 
     def coupled(vector: jax.Array, exponent: float) -> jax.Array:
         return flatten(mass.correlation.power(unflatten(vector, mass.scale), exponent))

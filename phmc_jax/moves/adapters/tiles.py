@@ -1,7 +1,8 @@
 """The adapter of a trajectory in tiles.
 
-The step size answers to the mean acceptance over tiles, which hides the few that always fail. Those
-would never move, and so never show the scale that they need, unless it is shrunk for them.
+The step size is tuned on the mean acceptance over tiles, which hides the few that are always
+rejected. Those never move, so their variance cannot be estimated. We shrink their scale until
+they move.
 """
 
 import math
@@ -46,7 +47,8 @@ class TileAdapter(TrajectoryAdapter):
         check_tiles(target, like, self.tile_size, self.leaves)
 
     def _blank_move(self, context: Context, mass: Mass) -> Tiled:
-        method, is_split = context.settings.method_name, jnp.asarray(True)
+        method = context.settings.method_name
+        is_split = jnp.asarray(True)
         return Tiled(method, 1.0, 1.0, 1.0, None, mass, self.tile_size, self.leaves, is_split)
 
     def _estimator(self, context: Context, like: PyTree) -> PyTree:
@@ -65,7 +67,8 @@ class TileAdapter(TrajectoryAdapter):
     def update(
         self, context: Context, move: PyTree, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[Hamiltonian, TrajectoryState]:
-        proposals, dtype = seen.report, state.controls.step.dtype
+        proposals = seen.report
+        dtype = state.controls.step.dtype
         tolerance = stage.tolerance / jnp.where(move.is_split, move.num_tests, 1).astype(dtype)
 
         def of_chain(proposal: Proposal) -> tuple[jax.Array, jax.Array]:

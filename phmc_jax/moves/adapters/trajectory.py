@@ -61,7 +61,8 @@ class TrajectoryAdapter(Adapter):
         return slow_direction.renew(slow, mass, context.transform.num_hyperparameters, relative)
 
     def init(self, context: Context, like: PyTree) -> tuple[Hamiltonian, TrajectoryState]:
-        settings, zero = context.settings, jnp.zeros((), dtype_of(like))
+        settings = context.settings
+        zero = jnp.zeros((), dtype_of(like))
         mass, moments = self._estimator(context, like).initial(like)
         step = (
             zero if settings.step_size is None else jnp.log(settings.step_size).astype(zero.dtype)
@@ -95,7 +96,9 @@ class TrajectoryAdapter(Adapter):
         stage: Stage,
     ) -> tuple[Hamiltonian, TrajectoryState]:
         """`update`, given a stage with a tolerance for each test of each chain."""
-        settings, proposals, aims = context.settings, seen.report, control.aims_of(context.settings)
+        settings = context.settings
+        proposals = seen.report
+        aims = control.aims_of(context.settings)
         positions = _rows(seen.after.position)
         moments = accumulate(state.moments, jnp.stack([positions, _rows(seen.after.force)], 1))
         travel = _travel(move.mass, state.relative_variance, moments, proposals)
@@ -127,7 +130,8 @@ class TrajectoryAdapter(Adapter):
         self, context: Context, move: Hamiltonian, state: PyTree, stage: Stage
     ) -> tuple[Hamiltonian, TrajectoryState]:
         """Renew the mass, carry the step and the length over to it, and start the next window."""
-        old, moments = move.mass, state.moments
+        old = move.mass
+        moments = state.moments
         mass = self._estimator(context, old.scale).estimate(old, moments, stage.is_early)
 
         def half_log_ratio(top: jax.Array, bottom: jax.Array, otherwise: Numeric) -> jax.Array:
@@ -175,8 +179,9 @@ def _travel(mass: Mass, weights: Array, moments: Moments, proposals: Proposal) -
 
 
 def _variances(mass: Mass, moments: Moments) -> tuple[jax.Array, jax.Array]:
-    """In the units of a mass: the total variance of the forces, and that of each entry."""
-    scale, matrix = flatten(mass.scale), mass.correlation.as_matrix()
+    """The total variance of the forces and each entry's variance, in the units of a mass."""
+    scale = flatten(mass.scale)
+    matrix = mass.correlation.as_matrix()
     of_positions, of_forces = moments.variance
     if matrix is None or moments.products is None:
         return jnp.sum(of_forces * scale**2), of_positions / scale**2
@@ -210,12 +215,14 @@ def _at_fixed_step(settings: Settings, move: Hamiltonian, controls: Controls) ->
 
 def _at_controls(context: Context, move: Hamiltonian, controls: Controls) -> Hamiltonian:
     """The move with the settings that the controls stand for."""
-    settings, dtype = context.settings, controls.step.dtype
+    settings = context.settings
+    dtype = controls.step.dtype
     step_size = jnp.exp(controls.step)
     length = (
         jnp.exp(controls.length) if settings.num_steps is None else settings.num_steps * step_size
     )
-    target, force = with_smooth_f(context.target), settings.method.force
+    target = with_smooth_f(context.target)
+    force = settings.method.force
     natural = context.transform.natural_smoothing(target, force, move.mass, step_size)
     tiny = jnp.finfo(dtype).tiny ** 0.9
     logs = jax.tree.map(lambda leaf: jnp.log(jnp.clip(leaf, tiny, 1 / tiny)), natural)

@@ -84,7 +84,7 @@ def check_room(placement: Placement, target: PyTree, like: PyTree, summarised: P
 
 @contextlib.contextmanager
 def explaining_exhaustion() -> Iterator[None]:
-    """For what only the compiler can tell: the room that f's own arrays take."""
+    """Explain a device's running out of memory, which f's own arrays can cause unforeseen."""
     try:
         yield
     except jax.errors.JaxRuntimeError as error:

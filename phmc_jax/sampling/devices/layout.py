@@ -41,7 +41,7 @@ class Layout(NamedTuple):
         return ()
 
     def sharding(self, shape: tuple[int, ...], by_chain: bool) -> NamedSharding:
-        """Of an array, which is split like the position if it ends in its shape, or is long."""
+        """An array's sharding: like the position's if it ends in that shape, or is long."""
         spec = (self.chain_axes or None, *self._spec(shape[1:])) if by_chain else self._spec(shape)
         return NamedSharding(self.mesh, PartitionSpec(*spec))
 
@@ -58,9 +58,13 @@ def _spec_of(array: Any) -> tuple:
 
 
 def find_layout(target: PyTree, start: PyTree, has_chain_axis: bool) -> Layout | None:
-    """None if nothing is sharded but chains. A start is split like data of its own shape."""
+    """How the position and the data are sharded, or None if only chains are.
+
+    A start is split like data of its own shape.
+    """
     data = [leaf for leaf in jax.tree.leaves(target) if is_sharded(leaf)]
-    starts, skip = jax.tree.leaves(start), int(has_chain_axis)
+    starts = jax.tree.leaves(start)
+    skip = int(has_chain_axis)
     own = [leaf for leaf in starts if is_sharded(leaf) and _names(_spec_of(leaf)[skip:])]
     if not (meshes := {leaf.sharding.mesh for leaf in data + own}):
         return None
@@ -72,5 +76,6 @@ def find_layout(target: PyTree, start: PyTree, has_chain_axis: bool) -> Layout |
     shapes = {np.shape(leaf)[skip:] for leaf in starts}
     leaves = {leaf.shape: _spec_of(leaf) for leaf in data if leaf.shape in shapes}
     leaves |= {leaf.shape[skip:]: _spec_of(leaf)[skip:] for leaf in own}
-    used, (mesh,) = _names([*map(_spec_of, data), *leaves.values()]), meshes
+    used = _names([*map(_spec_of, data), *leaves.values()])
+    (mesh,) = meshes
     return Layout(mesh, tuple(a for a in mesh.axis_names if a not in used), tuple(leaves.items()))

@@ -70,7 +70,8 @@ class Shards(Placement):
     def __init__(self, num_chains: int, layout: Layout, is_spread: bool) -> None:
         devices = layout.mesh.devices.ravel().tolist()
         super().__init__(num_chains, devices, layout.count(layout.chain_axes))
-        self.layout, self.mode = layout, self.mode._replace(is_sharded=is_spread)
+        self.layout = layout
+        self.mode = self.mode._replace(is_sharded=is_spread)
         self.spans_hosts = len({device.process_index for device in devices}) > 1
         self.is_leader = not self.spans_hosts or jax.process_index() == 0
         # On CPUs, collectives of programs that are in flight together can block each other.

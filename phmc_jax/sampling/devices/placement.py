@@ -32,7 +32,9 @@ class Placement(Executor):
 
     def __init__(self, num_chains: int, devices: Sequence[Any], num_groups: int = 1) -> None:
         super().__init__(mode=Mode(devices[0].platform))
-        self.num_chains, self.devices, self.num_groups = num_chains, devices, num_groups
+        self.num_chains = num_chains
+        self.devices = devices
+        self.num_groups = num_groups
         self.group_size = math.ceil(num_chains / num_groups)
         self.slots = np.arange(self.group_size * num_groups) % num_chains
 

@@ -55,15 +55,18 @@ def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tup
 def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Array) -> _Sums:
     """Add the draws from ``start`` to ``stop`` of a chunk, within one size of batch."""
     start, stop, done, batch_size = numbers
-    origin, like = frame[0], pick(draws, (0, 0))
+    origin = frame[0]
+    like = pick(draws, (0, 0))
     rows = jax.vmap(jax.vmap(flatten))(draws).astype(origin.dtype)
 
     def add_draw(index: jax.Array, sums: _Sums) -> _Sums:
-        offset, count = rows[:, index] - origin, done + index - start + 1
+        offset = rows[:, index] - origin
+        count = done + index - start + 1
         # A run from before there were sums over blocks has no room for them.
         means = block_means(unflatten(offset, like), 1) if sums.squares.size > offset.size else []
         square = jnp.hstack([offset, *means]) ** 2 + sums.lost
-        pending, squares = sums.pending + offset, sums.squares + square
+        pending = sums.pending + offset
+        squares = sums.squares + square
         # An unfinished batch is written too, and nothing reads it.
         batch = (pending / batch_size).astype(sums.batches.dtype)
         return sums._replace(
@@ -113,7 +116,8 @@ class DeviceSums:
             running = RunningStats.empty(
                 placement.num_chains, origin, size((first, block_means(first, 0)))
             )
-        self.count, self.batch_size = running.count, running.batch_size
+        self.count = running.count
+        self.batch_size = running.batch_size
         self._set_frame(running)
         histogram, batches, *rest = (getattr(running, name) for name in _Sums._fields)
         # The cores of one CPU share their memory, and so one histogram.
@@ -131,12 +135,14 @@ class DeviceSums:
 
     def add(self, draws: PyTree, length: int) -> None:
         """Take in the first ``length`` draws of a chunk."""
-        start, update = 0, self.placement.by_group
+        start = 0
+        update = self.placement.by_group
         while start < length:
             stop = min(length, start + self.batch_size * NUM_BATCHES - self.count)
             numbers = np.array([start, stop, self.count, self.batch_size], np.int32)
             self.sums = update(_add, self.sums, draws, self.frame, self.is_kept, numbers)
-            self.count, start = self.count + stop - start, stop
+            self.count = self.count + stop - start
+            start = stop
             if self.count == self.batch_size * NUM_BATCHES:
                 if self.batch_size == 1:
                     self._fix_bins()

@@ -40,7 +40,7 @@ def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
-    """Only ever lowers a count, so a user's limit holds and overlapping runs restore it rightly."""
+    """Limit the BLAS threads. It only lowers counts, so overlapping runs restore them rightly."""
     loaded = threadpoolctl.ThreadpoolController().select(user_api="blas")
     over = [library["filepath"] for library in loaded.info() if library["num_threads"] > limit]
     return loaded.select(filepath=over).limit(limits=limit)
@@ -53,7 +53,8 @@ def _first(record: Record, count: int) -> Record:
 class Threads(Placement):
     """A group of chains for each CPU core. XLA runs a small program on one core only."""
 
-    is_host, runs_ahead = True, False
+    is_host = True
+    runs_ahead = False
 
     def __init__(self, num_chains: int, devices: Sequence[Any], num_cores: int) -> None:
         num_groups = math.ceil(num_chains / math.ceil(num_chains / num_cores))
@@ -98,8 +99,10 @@ class Threads(Placement):
         return Executor(self.capacity, self.mode).advance(shared, points, keys)
 
     def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
-        """In as many calls as it takes, so that the cores seldom wait for each other."""
-        span, records, is_certified = shared.span, [], np.ones(len(keys), bool)
+        """Make a group's draws, in as many calls as it takes, so that cores seldom wait."""
+        span = shared.span
+        records = []
+        is_certified = np.ones(len(keys), bool)
         for done in range(0, int(span.num_draws), self.capacity):
             count = min(self.capacity, int(span.num_draws) - done)
             part = shared._replace(span=span.part(done, count))
