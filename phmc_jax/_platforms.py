@@ -44,9 +44,14 @@ def stored(is_true: jax.Array, compute: Callable[[], PyTree]) -> PyTree:
     )
 
 
+def always_computed(condition: Numeric, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """The result of `computed_if`, with no branch."""
+    return select(condition, compute(), otherwise)
+
+
 def computed_if(condition: Numeric, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """A CPU skips the work where it can, and an accelerator the wait."""
     return by_platform(
         cpu=lambda: jax.lax.cond(condition, compute, lambda: otherwise),
-        accelerator=lambda: select(condition, compute(), otherwise),
+        accelerator=lambda: always_computed(condition, compute, otherwise),
     )

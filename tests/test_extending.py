@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import phmc_jax as phmc
 from phmc_jax.hyperparameters.base import Hyperparameter
@@ -68,7 +69,8 @@ class Sinh(Transform):
 def test_a_new_transform_tames_heavy_tails(tmp_path):
     cauchy = phmc.Target(lambda x: jnp.sum(jnp.log1p(x**2)))
     plan = phmc.plan(cauchy, np.zeros(8)).replace(transform=Sinh())
-    result = phmc.sample(KEY, cauchy, np.zeros(8), plan=plan, checkpoint=tmp_path)
+    with pytest.warns(phmc.SamplingWarning, match="very heavy"):  # it still has no mean
+        result = phmc.sample(KEY, cauchy, np.zeros(8), plan=plan, checkpoint=tmp_path)
     assert_mean(np.abs(result.draws) > 6.314, 0.1)
     np.testing.assert_allclose(result.stats["lp"][0, -1], -cauchy(result.positions[0]), rtol=1e-4)
     assert isinstance(transform_of(phmc.load(tmp_path)), Sinh)

@@ -47,5 +47,5 @@ def test_says_when_it_has_not_converged():
 def test_refusals():
     with pytest.raises(ValueError, match="f is nan"):
         phmc.find_map(phmc.Target(jnp.log), -1.0)
-    with pytest.raises(ValueError, match="Fix the weight first"):
-        phmc.find_map(phmc.Target(jnp.square, p.UnknownWeight(p.L1())), 1.0)
+    with pytest.raises(ValueError, match="the target's unknown weights are"):
+        phmc.find_map(phmc.Target(jnp.square, p.UnknownWeight(p.L1())), 1.0, weights={"other": 1})

@@ -84,7 +84,9 @@ class Model(NamedTuple):
         pairs: list[tuple] = [
             (own.coords[axis], theirs.coords[axis]) for axis in own.coords.keys() & theirs.coords
         ]
-        pairs += [(own.caption, theirs.caption or own.caption), (leaves[1], leaves[0])]
+        pairs.append((leaves[1], leaves[0]))
+        if theirs.caption != "":
+            pairs.append((own.caption, theirs.caption))
         for mine, other in pairs:
             if mine != other:
                 raise ValueError(

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._platforms import computed_if, stored
+from phmc_jax._platforms import always_computed, computed_if, stored
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.forces import PenaltyEnvelope
@@ -200,6 +200,8 @@ class Tiled(Hamiltonian):
     ) -> tuple[Chain, Proposal]:
         target = potential.target
         old = chain.point
+        # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
+        skip_unless = always_computed if inputs.is_sharded else computed_if
         offsets, is_free, white, threshold = drawn
         grid = Grid(white.shape, self.tile_size, offsets)
         is_true = inputs.uniform >= 0
@@ -223,7 +225,7 @@ class Tiled(Hamiltonian):
             shared = threshold.ravel()[0] + inputs.tolerance
             return jnp.full_like(threshold, error), jnp.full_like(threshold, shared)
 
-        error, threshold = computed_if(~self.is_split, all_at_once, by_tile())
+        error, threshold = skip_unless(~self.is_split, all_at_once, by_tile())
         error = jnp.where(jnp.isneginf(error), jnp.nan, error)
         is_accepted = stored(is_true, lambda: error < threshold)
         is_taken = stored(is_true, lambda: grid.spread(is_accepted))
@@ -235,7 +237,7 @@ class Tiled(Hamiltonian):
             step = grid_leaf(mass.scale) * self.step_size
             return _are_independent(target, old, end, point, is_taken, step)
 
-        is_certified = computed_if(inputs.checks & self.is_split, certify, jnp.asarray(True))
+        is_certified = skip_unless(inputs.checks & self.is_split, certify, jnp.asarray(True))
         integration_error = None
         if old.energy.smoothed is not None:
 
@@ -244,7 +246,7 @@ class Tiled(Hamiltonian):
                 gaps = grid.sums(self._smoothing_gap(target, x) - before)
                 return error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
 
-            integration_error = computed_if(inputs.adapts, without_gap, error).ravel()
+            integration_error = skip_unless(inputs.adapts, without_gap, error).ravel()
         info = Info(
             acceptance_rate=jnp.mean(jnp.nan_to_num(jnp.exp(-jnp.maximum(error, 0)))),
             is_accepted=jnp.any(is_accepted),

@@ -16,7 +16,7 @@ class Labels(NamedTuple):
     dims: dict[str, list[str]]
     coords: dict[str, list[Any]]
     times: dict[str, dict[str, Any]]  # for an axis of dates or durations: its type, and integers
-    caption: str | None
+    caption: str | None  # empty if the run is from a release that kept none
 
     @property
     def typed_coords(self) -> dict[str, Any]:

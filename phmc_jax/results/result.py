@@ -97,7 +97,7 @@ class Result:
             f"  acceptance {self.stats['acceptance_rate'].mean():.2f}, "
             f"{self.stats['diverging'].sum()} divergent, "
             f"{self.stats['n_steps'].mean():.1f} steps a draw\n  {self.tuning!r}"
-            + ("" if self._labels.caption is None else f"\n  {self._labels.caption}")
+            + (f"\n  {self._labels.caption}" if self._labels.caption else "")
         )
 
     def _summarise(
@@ -217,7 +217,8 @@ class Result:
         table |= {"mcse_mean": sd / np.sqrt(of_mean), "ess_bulk": bulk}
         table |= {"ess_tail": tail, "r_hat": rhat} if self._running is None else {"r_hat": rhat}
         return pd.DataFrame(
-            table, index=pd.Index([*self._row_names(), *self.weights], name=self._labels.caption)
+            table,
+            index=pd.Index([*self._row_names(), *self.weights], name=self._labels.caption or None),
         )
 
     def to_arviz(self) -> Any:

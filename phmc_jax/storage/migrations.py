@@ -38,7 +38,7 @@ def _from_1(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
             **dict.fromkeys(("squares", "products"), zeros),
             **dict.fromkeys(("count_per_chain", "length"), zeros.sum()),
         }
-    notes = notes | {"closed_over": None, "times": {}, "caption": None}
+    notes = notes | {"closed_over": None, "times": {}, "caption": ""}
     return notes, state | {"tuning": tuning, "warmup": warmup, "points": None}
 
 

@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
+from phmc_jax._trees import PyTree, flatten, probe, random_signs, unflatten
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.penalties.approximation import prior_residual
 from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
 from phmc_jax.target import Target
-from phmc_jax.transforms.bounds import bounds_map_of
+from phmc_jax.transforms.bounds import BoundsMap, bounds_map_of
 
 VectorMap = Callable[[jax.Array], jax.Array]
+# The mean may lie this many standard deviations beyond a bound that the signal has not reached.
+_MOST_OVERSHOOT = 10
 
 
 class Quadratic(NamedTuple):
@@ -29,6 +31,25 @@ class Quadratic(NamedTuple):
     hessian: VectorMap
     # From a key, a vector whose covariance is the Hessian; None if that takes a factorisation.
     noise: VectorMap | None
+
+
+def _held_by(
+    bounds: BoundsMap, signal: jax.Array, data: Quadratic, penalties: list[Quadratic]
+) -> Quadratic:
+    """The data's term, less the part of the force on each entry that a bound will take up.
+
+    Otherwise the mean could lie millions of standard deviations beyond a bound, and the white
+    coordinates of the points inside would be so large that rounding would bias the draws.
+    """
+    of_penalties = sum(term.negative_gradient for term in penalties)
+    net = data.negative_gradient + of_penalties
+    gap = jnp.where(net < 0, signal - bounds.lower, bounds.upper - signal)
+    direction = probe(signal)
+    curvature = jnp.abs(sum(term.hessian(direction) for term in (data, *penalties)) / direction)
+    curvature = jnp.where(curvature > 0, curvature, 1)
+    most = jnp.where(gap > 0, gap * curvature + _MOST_OVERSHOOT * jnp.sqrt(curvature), 0)
+    held = jnp.sign(net) * most - of_penalties
+    return data._replace(negative_gradient=jnp.where(abs(net) > most, held, data.negative_gradient))
 
 
 class Approximation(NamedTuple):
@@ -91,8 +112,5 @@ class Approximation(NamedTuple):
         indices = range(self.hyperparameters.num_weights + 1)
         penalties = [self._penalty_term(index, signal, theta) for index in indices]
         if (bounds := bounds_map_of(*self)) is not None:
-            # A bound cancels the force that presses on it, so the mean does not pass through it.
-            net = sum((term.negative_gradient for term in penalties), data.negative_gradient)
-            presses = jnp.where(net < 0, signal <= bounds.lower, signal >= bounds.upper)
-            data = data._replace(negative_gradient=data.negative_gradient - presses * net)
+            data = _held_by(bounds, signal, data, penalties)
         return [data, *penalties]

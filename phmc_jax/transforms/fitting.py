@@ -147,7 +147,7 @@ def _likeliest_offsets(
     def ascend(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         offsets, step = state
         direction = -jnp.sign(jax.grad(expected_energy)(offsets))
-        length = jnp.abs(step) * jnp.where(direction * step > 0, 1.2, 0.5)
+        length = jnp.where(direction * step > 0, 1.2 * jnp.abs(step), jnp.abs(step) / 2)
         step = direction * jnp.clip(length, 1e-3, 0.3)
         return jnp.clip(offsets + step, -_MAX_OFFSET, _MAX_OFFSET), step
 

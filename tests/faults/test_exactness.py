@@ -9,8 +9,10 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax import CheckpointError
 from phmc_jax import penalties as p
+from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.operators import Blur, Mask
+from phmc_jax.transforms.dense import DenseWhitening
 from tests.truth import KEY, assert_mean, assert_moments, rng, squares
 
 quiet = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
@@ -27,6 +29,17 @@ def test_an_entry_that_is_pressed_hard_against_its_bound():
     u = beside_an_unknown_weight(lambda u: 1e4 * u + (u / 1000) ** 2 / 2, p.NonNegative(), 1e-4)
     assert_moments(1e4 * u, 1.0, 1.0)
     assert_mean(1e4 * u < 0.05, 1 - np.exp(-0.05))
+
+
+def test_a_pressed_entry_does_not_get_coordinates_too_large_to_resolve():
+    """The fit stops short of the bound, beyond which the Gaussian's mean would lie by 1e7 sd."""
+    target = phmc.Target(lambda u: jnp.sum(u + (u / 1e7) ** 2 / 2), p.NonNegative())
+    start = np.full(1, 0.5)
+    plan = phmc.plan(target, start).replace(transform=DenseWhitening(Hyperparameters()))
+    positions, tuning = phmc.warm_up(KEY, target, start, plan=plan)
+    u = phmc.run_chains(KEY, target, positions, tuning, num_draws=10_000).draws
+    assert_mean(u > 2.3026, 0.1)
+    assert len(np.unique(u)) > 10_000
 
 
 @quiet

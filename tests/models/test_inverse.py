@@ -142,7 +142,7 @@ def test_a_function_or_a_matrix_serves_as_the_operator():
         (np.where(SEEN, TRUTH, np.nan), Blur(KERNEL), {}, "NaN.*Mask"),
         (TRUTH, Blur(np.ones((11, 3)), "valid"), {}, "larger than the image"),
         (TRUTH, Fourier(SEEN), {}, "observed is real"),
-        (PHASED, Fourier(np.arange(100).reshape(10, 10) > 0), {}, "improper"),
+        (PHASED, Fourier(np.arange(100).reshape(10, 10) > 0), {"complex_image": False}, "improper"),
     ],
 )
 def test_refusals(observed, operator, options, message):

@@ -68,7 +68,7 @@ def test_a_gibbs_sweep_whose_data_change():
         return phmc.Target(lambda x: squares(x, y) + x[0] ** 2 / 2, TrendFilter(8.0, order=0))
 
     positions, tuning = phmc.warm_up(KEY, target_at(np.zeros(80)), np.zeros(80))
-    assert "banded" in str(phmc.plan(target_at(np.zeros(80)), np.zeros(80)))
+    assert "whitening" in str(phmc.plan(target_at(np.zeros(80)), np.zeros(80)))
 
     def sweep(state, keys):
         y = state.position + jax.random.normal(keys[0], (80,))

@@ -12,6 +12,7 @@ from tests.soak.tables import disagreeing_forms
 from tests.soak.trials import judge
 from tests.truth import KEY, SHIFT
 
+WRONG = ("disagrees", "wrong, but warns")
 PLAIN = Case(
     0, 6, "gaussian", "l1", "none", True, False, "none", 1e-3, "planned", "sample", "p_hmc"
 )
@@ -20,7 +21,7 @@ PLAIN = Case(
 @pytest.mark.parametrize("seed", range(4))
 def test_a_random_case_never_disagrees_in_silence(seed):
     verdict, detail = judge(Case.of(SHIFT + seed), KEY)
-    assert verdict in ("agrees", "warns"), detail
+    assert verdict in ("agrees", "warns", "wrong, but warns"), detail
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -41,14 +42,15 @@ def test_a_floor_in_the_map_onto_the_bounds_is_found(patch):
         return inverse(self, jnp.maximum(inside, floor), width)
 
     patch(BoundsMap, "inverse", floored)
-    assert judge(dataclasses.replace(PLAIN, extra="pressed"), KEY)[0] == "disagrees"
+    assert judge(dataclasses.replace(PLAIN, extra="pressed"), KEY)[0] in WRONG
 
 
 def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
     def cancelling(self, free, width, forward=BoundsMap.forward):
         above, below = (free - self.lower) / width, (self.upper - free) / width
-        inside = free + width * (jax.nn.softplus(-above) - jax.nn.softplus(-below))
+        bends = jax.nn.softplus(-jnp.abs(above)) - jax.nn.softplus(-jnp.abs(below))
+        inside = jnp.clip(free, *self) + width * bends
         return jnp.clip(inside, *self), forward(self, free, width)[1]
 
     patch(BoundsMap, "forward", cancelling)
-    assert judge(dataclasses.replace(PLAIN, extra="boxed"), KEY)[0] != "agrees"
+    assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY)[0] != "agrees"

@@ -116,7 +116,7 @@ def _in_unit_one(case, draws, weights, name, index):
 
 
 def judge(case, key, num_draws=3000):
-    """One of "agrees", "warns", "refused" and "disagrees", and what that rests on.
+    """One of "agrees", "warns", "wrong, but warns", "refused" and "disagrees"; and why.
 
     The pure entry points give no warnings, so there divergences and a low ESS count as one.
     """
@@ -145,10 +145,8 @@ def judge(case, key, num_draws=3000):
             where = f"P({event}) is {is_below.mean():.4f} for {cdf[cell]:.4f}"
             scores.append((abs(is_below.mean() - cdf[cell]) / error, where))
     worst, where = max(scores, default=(np.inf, ""))
-    if worst < stats.t.isf(FALSE_ALARM / 2 / max(len(scores), 1), 50) and not doubts:
-        return "agrees", where
-    return (
-        ("warns", f"{doubts[0]}; at worst z = {worst:.1f}")
-        if doubts
-        else ("disagrees", f"z = {worst:.1f}: {where}")
-    )
+    is_wrong = bool(scores) and worst > stats.t.isf(FALSE_ALARM / 2 / len(scores), 50)
+    detail = f"z = {worst:.1f}: {where}"
+    if doubts:
+        return "wrong, but warns" if is_wrong else "warns", f"{detail}; {doubts[0]}"
+    return "disagrees" if is_wrong else "agrees", detail

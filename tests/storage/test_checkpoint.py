@@ -155,7 +155,8 @@ def test_format_1_opens_whole(name):
 @pytest.mark.parametrize("name", ["draws", "running", "warming"])
 def test_format_1_resumes(name, tmp_path):
     shutil.copytree(STORED / name, tmp_path / name)
-    result = run(tmp_path / name, num_draws=60, store_draws=name != "running")
+    stored_key = jax.random.key(0)
+    result = run(tmp_path / name, stored_key, num_draws=60, store_draws=name != "running")
     assert result.num_draws == 60
     if name != "warming":
         stored = phmc.load(STORED / name)
