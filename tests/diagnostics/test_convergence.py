@@ -21,8 +21,10 @@ def test_figures_equal_arviz(shape, dtype):
     draws = chains(shape, dtype)
     if np.prod(shape) < 100:
         # The two draws around the median are equally far from it. Rounding would break that tie
-        # either way, and among so few draws one rank shows.
-        draws = np.round(256 * draws) / 256
+        # either way, and among so few draws one rank shows, so they are made one.
+        halves = np.sort(np.delete(draws, shape[1] // 2, 1).reshape(-1, 8), 0)
+        low, high = halves[len(halves) // 2 - 1 :][:2]
+        draws = np.where(draws == high, low, draws)
     for method in convergence.ESS_METHODS:
         ours, theirs = convergence.ess(draws, method), arviz_bridge.ess(draws, method)
         np.testing.assert_allclose(ours, theirs, rtol=2e-3, err_msg=method)
