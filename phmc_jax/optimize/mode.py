@@ -15,7 +15,7 @@ from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
-from phmc_jax.optimize.newton import newton
+from phmc_jax.optimize.newton import newton, onto_kinks
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Zero
 from phmc_jax.penalties.bounds import Constraint, is_constrained
@@ -305,7 +305,9 @@ def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapR
 
     def restarted() -> MapResult:
         second = descended(Compiled(newton)(target, first.position, units), limit - _FIRST_TRY)
-        return second._replace(num_iterations=first.num_iterations + second.num_iterations)
+        position = Compiled(onto_kinks, light=True)(target, second.position, units)
+        count = first.num_iterations + second.num_iterations
+        return second._replace(position=position, num_iterations=count)
 
     # Newton's method needs the derivative of the penalty's force, which is cheap if entrywise.
     if (

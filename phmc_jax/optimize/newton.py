@@ -12,6 +12,7 @@ import optax
 from phmc_jax._trees import PyTree, flatten, inner, largest, probe, unflatten
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.smoothing import natural_smoothing, smoothed
+from phmc_jax.penalties.splitting import split
 from phmc_jax.prox.conjugate import conjugate_gradients
 from phmc_jax.target import Target
 
@@ -22,6 +23,8 @@ _SOLVER_ITERATIONS = 100
 _BISECTIONS = 40
 # A bound is a spring, this many times stiffer than f is in units.
 _STIFFNESS = 100
+# An entry is on a kink if it is within this many ulps of the largest entry from it, in units.
+_ULPS = 100
 
 
 def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
@@ -78,10 +81,28 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
             moved = jnp.nan_to_num(length * root * solved)
             return count + 1, u + moved, largest(moved) > 4 * eps * largest(u)
 
-        return jax.lax.while_loop(lambda s: s[2] & (s[0] < _STEPS_A_WIDTH), step, (0, u, True))[
-            1
-        ], None
+        _, u, _ = jax.lax.while_loop(lambda s: s[2] & (s[0] < _STEPS_A_WIDTH), step, (0, u, True))
+        return u, None
 
     u, _ = jax.lax.scan(at_width, flatten(x) / scale, jnp.array(_WIDTHS, scale.dtype))
     moved = clipped(unflatten(u * scale, x))
     return optax.tree.where(target(moved) < target(x), moved, x)
+
+
+def onto_kinks(target: Target, x: PyTree, units: PyTree) -> PyTree:
+    """Put on its kink each entry that only rounding keeps off it, under an entrywise penalty.
+
+    Where columns are nearly collinear, the gradient's rounding can exceed the margin by which the
+    penalty holds an entry at zero.
+    """
+    entries = flatten(x)
+    scale = flatten(units)
+
+    def prox(step: jax.Array | float) -> jax.Array:
+        return flatten(split(target.penalty).direct_prox(x, unflatten(step * scale**2, x)))
+
+    distance = _ULPS * jnp.finfo(entries.dtype).eps * largest(entries / scale)
+    step = distance / largest((prox(1.0) - entries) / scale)
+    # Only on a kink does the prox stay where it is as its step grows.
+    near = prox(step)
+    return unflatten(jnp.where(jnp.isfinite(step) & (near == prox(2 * step)), near, entries), x)

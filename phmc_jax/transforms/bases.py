@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._platforms import computed_if
+from phmc_jax._platforms import by_platform, computed_if
 from phmc_jax._trees import Array, Node, PyTree, flatten, shapes_of, static, unflatten
 from phmc_jax.likelihoods.operators import Operator
 
@@ -152,7 +152,13 @@ class Harmonic(Basis):
 
 
 def _cellwise(inputs: jax.Array, matrices: Array) -> jax.Array:
-    return product(inputs.T, matrices).T if matrices.ndim == 2 else combined(inputs, matrices)
+    if matrices.ndim == 3:
+        return combined(inputs, matrices)
+    # The GPU compiler of JAX 0.10 fails where it fuses so thin a product with what feeds it.
+    return by_platform(
+        cpu=lambda: product(inputs.T, matrices).T,
+        accelerator=lambda: jnp.sum(inputs[:, None] * matrices[..., None], 0),
+    )
 
 
 class Level(Node):
@@ -196,9 +202,8 @@ class Level(Node):
     def _parted(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
         separator, inner, cells = self.layout
         whole = series[: (separator + inner) * cells].reshape(cells, -1)
-        return jnp.concatenate([whole[:, :separator].ravel(), series[whole.size :]]), whole[
-            :, separator:
-        ].T
+        coarse = jnp.concatenate([whole[:, :separator].ravel(), series[whole.size :]])
+        return coarse, whole[:, separator:].T
 
     def coarsen(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Undo `refine`."""
