@@ -16,6 +16,8 @@ from phmc_jax.penalties.polytope import Polytope, polytope_of
 # Up to this many entries of A, what a bounce needs is computed once for all constraints.
 _LARGEST_TABLE = 2**20
 _MOST_BOUNCES = 2**20
+# At unit speed. A few crossings already leave the position uniform in its box.
+_MOST_CROSSINGS = 16
 
 
 class Drifted(NamedTuple):
@@ -46,9 +48,22 @@ def _reflect(x: jax.Array, momentum: jax.Array, bounds: Bounds) -> tuple[jax.Arr
     return folded, jnp.where(flipped, -momentum, momentum)
 
 
+def _within_reach(displacement: jax.Array, bounds: Bounds) -> jax.Array:
+    """Limit how often a drift crosses a box, since each crossing costs the position digits.
+
+    Where U is nearly flat no rejection holds the step size down. A drift of any fixed length is
+    reversible and preserves volume, so the draws stay exact.
+    """
+    if bounds.lower is None or bounds.upper is None:
+        return displacement
+    most = _MOST_CROSSINGS * (bounds.upper - bounds.lower)
+    return jnp.minimum(displacement, most).astype(displacement.dtype)
+
+
 def _folding(bounds: list[Bounds], mass: Mass, step_size: Numeric) -> Drift:
     """Reflect all entries at once. With bounds that needs a diagonal mass."""
-    displacement = optax.tree.scale(step_size, mass.scale)
+    scales, structure = jax.tree.flatten(optax.tree.scale(step_size, mass.scale))
+    displacement = jax.tree.unflatten(structure, map(_within_reach, scales, bounds))
 
     def drift(x: PyTree, momentum: PyTree) -> Drifted:
         velocity = mass.correlation.power(momentum, 1)

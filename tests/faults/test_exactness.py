@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import phmc_jax as phmc
+from benchmarks import problems
 from phmc_jax import CheckpointError
 from phmc_jax import penalties as p
 from phmc_jax.hyperparameters.base import Hyperparameters
@@ -40,6 +41,20 @@ def test_a_pressed_entry_does_not_get_coordinates_too_large_to_resolve():
     u = phmc.run_chains(KEY, target, positions, tuning, num_draws=10_000).draws
     assert_mean(u > 2.3026, 0.1)
     assert len(np.unique(u)) > 10_000
+
+
+def test_a_flat_box_is_not_crossed_so_often_that_the_position_loses_its_digits():
+    target = phmc.Target(lambda u: jnp.sum(u**2) / 1e14, p.Box(0.0, 1.0))
+    u = phmc.sample(KEY, target, np.full(3, 0.5)).draws
+    assert_mean(u > 0.98, 0.02)
+    assert len(np.unique(u)) > 4000
+
+
+def test_no_chain_is_left_behind_at_a_start_far_from_the_data():
+    """U is about 1050 at the start, where every entry is on a kink, and 490 in the posterior."""
+    model = problems.tv(10)
+    positions, _ = jax.vmap(lambda key: phmc.warm_up(key, *model))(jax.random.split(KEY, 16))
+    assert np.max(jax.vmap(jax.vmap(model.target))(positions)) < 600
 
 
 @quiet

@@ -98,7 +98,6 @@ class TileAdapter(TrajectoryAdapter):
             move.replace(is_split=move.is_split & jnp.all(seen.is_certified)),
             state._replace(controls=state.controls._replace(step=step)),
             seen._replace(report=proposals._replace(displacement=displacement, momentum=momentum)),
-            stage._replace(
-                tolerance=tolerance + arrival_tolerance(kinetic, math.prod(self.tile_size))
-            ),
+            stage._replace(tolerance=tolerance),
+            arrival_tolerance(kinetic, math.prod(self.tile_size)),
         )

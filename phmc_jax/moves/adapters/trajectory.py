@@ -84,8 +84,8 @@ class TrajectoryAdapter(Adapter):
     ) -> tuple[Hamiltonian, TrajectoryState]:
         velocity = _velocity(move.mass, seen.report)
         kinetic = jnp.sum(velocity * _rows(seen.report.momentum), 1) / 2
-        forgiven = stage.tolerance + control.arrival_tolerance(kinetic, velocity.shape[1])
-        return self._learn(context, move, state, seen, stage._replace(tolerance=forgiven))
+        forgiven = control.arrival_tolerance(kinetic, velocity.shape[1])
+        return self._learn(context, move, state, seen, stage, forgiven)
 
     def _learn(
         self,
@@ -94,8 +94,10 @@ class TrajectoryAdapter(Adapter):
         state: TrajectoryState,
         seen: Observation,
         stage: Stage,
+        forgiven: jax.Array,
     ) -> tuple[Hamiltonian, TrajectoryState]:
-        """`update`, given a stage with a tolerance for each test of each chain."""
+        """`update`, given the error in each test of each chain that the tuning should overlook."""
+        lenient = stage._replace(tolerance=stage.tolerance + forgiven)
         settings = context.settings
         proposals = seen.report
         aims = control.aims_of(context.settings)
@@ -103,11 +105,16 @@ class TrajectoryAdapter(Adapter):
         moments = accumulate(state.moments, jnp.stack([positions, _rows(seen.after.force)], 1))
         travel = _travel(move.mass, state.relative_variance, moments, proposals)
         num_steps = move.trajectory_length / move.step_size
-        adapted = control.update_controls(state.controls, proposals, travel, num_steps, stage, aims)
+        adapted = control.update_controls(
+            state.controls, proposals, travel, num_steps, lenient, aims
+        )
+        # The Metropolis test overlooks none of that error, so it can still hold a chain back.
         adapted, failures = control.free_stuck_chains(
             adapted, state.failures, proposals, stage, aims.step
         )
-        searched, jump = control.search_step(state.controls, state.jump, proposals, stage.tolerance)
+        searched, jump = control.search_step(
+            state.controls, state.jump, proposals, lenient.tolerance
+        )
         controls = _within_fixed(settings, optax.tree.where(stage.searches, searched, adapted))
         controls = control.limit_length(controls, state.slow.length, stage.max_steps)
         average = optax.incremental_update(controls, state.average, stage.averaging)
