@@ -180,12 +180,15 @@ def test_loo_agrees_with_exact_refits():
         assert "predictive_dist" in az.plot_ppc_dist(groups).viz
 
 
+@pytest.mark.filterwarnings("ignore:.*had a divergent trajectory")
 def test_years_as_a_column_with_a_bound_and_a_sampled_weight():
     years = np.c_[2000 + X[:, 0], X[:, 1]]
     model = glm(
         years, COUNTS, "poisson", offset=OFFSET, penalty=p.UnknownWeight(p.L1()) + p.NonNegative()
     )
     result = phmc.sample(KEY, *model)
+    # Some runs have a divergence, so what holds over seeds is that they are rare.
+    assert result.stats["diverging"].mean() <= 1e-3
     np.testing.assert_allclose(result.mean["beta"], FAMILIES["poisson"][2]().params[1:], rtol=0.03)
     rates = model.predict(result, years[:3], offset=0.0)
     np.testing.assert_allclose(
