@@ -9,7 +9,15 @@ import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.likelihoods.counts import Photons, SmoothedPhotons
 from phmc_jax.transforms.bases import Banded
-from tests.truth import KEY, assert_moments, assert_virial, rng, tile_size_of, transform_of
+from tests.truth import (
+    KEY,
+    assert_mean,
+    assert_moments,
+    assert_virial,
+    rng,
+    tile_size_of,
+    transform_of,
+)
 
 NOISE = rng().normal(size=(40, 40))
 
@@ -54,8 +62,14 @@ def test_steep_tails_shrink_the_step():
     result = phmc.sample(KEY, target, np.zeros(2000))
     assert result.stats["diverging"].mean() < 0.02
     grid = np.linspace(-40, 5, 4501)[:, None] + 0 * counts
-    truth = moments_by_quadrature(lambda x: np.exp(x) - counts * x + np.abs(x) / 2, grid)
-    assert_moments(result.draws, *truth)
+    density = np.exp(counts * grid - np.exp(grid) - np.abs(grid) / 2)
+    mean = np.average(grid, 0, density)
+    assert_mean(result.draws, mean)
+    # Under an exponential tail one entry's squares are too skewed for a normal test. So each
+    # entry's spread is tested by its absolute deviations, and the squares are pooled.
+    assert_mean(np.abs(result.draws - mean), np.average(np.abs(grid - mean), 0, density))
+    variance = np.average((grid - mean) ** 2, 0, density)
+    assert_mean(np.mean((result.draws - mean) ** 2 / variance, -1), 1.0)
 
 
 def test_poisson_denoising_without_a_background():
