@@ -87,7 +87,6 @@ def plan(
           - No transform and no tiles would pay, so warm-up learns a mass matrix.
     """
     target, _, start = starting_points(target, initial_position, None, 1)
-    fixed = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
     settings = settings_of(
         target,
         start,
@@ -95,6 +94,8 @@ def plan(
         method=method,
         inverse_mass=inverse_mass,
         target_acceptance=target_acceptance,
-        **fixed,
+        step_size=step_size,
+        smoothing=smoothing,
+        num_steps=num_steps,
     )
     return choice_of(target, start, settings, None).plan

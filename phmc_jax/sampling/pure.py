@@ -89,7 +89,6 @@ def warm_up(
     target, positions, first = starting_points(
         target, initial_position, initial_positions, num_chains
     )
-    fixed = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
     settings = settings_of(
         target,
         first,
@@ -97,7 +96,9 @@ def warm_up(
         method=method,
         inverse_mass=inverse_mass,
         target_acceptance=target_acceptance,
-        **fixed,
+        step_size=step_size,
+        smoothing=smoothing,
+        num_steps=num_steps,
     )
     check_exactness(target := target.replace(output=None), first)
     choice = choice_of(target, first, settings, plan)
