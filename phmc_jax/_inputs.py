@@ -45,6 +45,11 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def library(*trees: PyTree) -> Any:
+    """NumPy if all the values are concrete, and otherwise ``jax.numpy``."""
+    return np if is_concrete(trees) else jnp
+
+
 def is_floating(array: Numeric) -> bool:
     """Whether an array or number is of a real floating type."""
     return bool(jnp.issubdtype(jax.typeof(array).dtype, jnp.floating))

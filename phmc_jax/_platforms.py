@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._derivatives import is_zero, sparse_jvp
+from phmc_jax._flags import lenient
 from phmc_jax._trees import Numeric, PyTree
 
 
@@ -30,6 +32,43 @@ def run_if(condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTre
     """A conditional that XLA keeps whole, and that vmap skips when no chain needs it."""
     carry: tuple = (condition, otherwise)
     return jax.lax.while_loop(lambda carry: carry[0], lambda _: (False, compute()), carry)[1]
+
+
+@jax.custom_jvp
+def choose(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`select`, in the form that is quickest on each platform."""
+    return by_platform(
+        cpu=lambda: run_if(condition, lambda: if_true, if_false),
+        accelerator=lambda: select(condition, if_true, if_false),
+    )
+
+
+@choose.defjvp
+def _choose_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    def chosen(if_true: jax.Array, if_false: jax.Array) -> jax.Array:
+        return if_true if is_zero(if_true) else jnp.where(primals[0], if_true, if_false)
+
+    return select(*primals), jax.tree.map(chosen, *tangents[1:])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def renewed(
+    compute: Callable[..., PyTree], inputs: tuple, is_stale: jax.Array, cache: PyTree
+) -> PyTree:
+    """``compute(*inputs)``, which the cache holds unless it is stale.
+
+    A derivative always computes it anew, because the cache does not know what it depends on.
+    """
+    return run_if(is_stale, lambda: compute(*inputs), cache)
+
+
+@lenient
+def _renewed_jvp(compute: Callable[..., PyTree], primals: tuple, tangents: tuple) -> tuple:
+    with jax.default_matmul_precision("highest"):
+        return sparse_jvp(lambda inputs: compute(*inputs), primals[0], tangents[0])
+
+
+renewed.defjvp(_renewed_jvp, symbolic_zeros=True)
 
 
 def stored(is_true: jax.Array, compute: Callable[[], PyTree]) -> PyTree:

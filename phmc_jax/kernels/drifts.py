@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._derivatives import forward_mode_only
 from phmc_jax._trees import Numeric, PyTree, flatten, size, unflatten
 from phmc_jax.kernels.masses import Choice, Mass
 from phmc_jax.kernels.potential import Potential
@@ -16,8 +17,13 @@ from phmc_jax.penalties.polytope import Polytope, polytope_of
 # Up to this many entries of A, what a bounce needs is computed once for all constraints.
 _LARGEST_TABLE = 2**20
 _MOST_BOUNCES = 2**20
-# At unit speed. A few crossings already leave the position uniform in its box.
+# How often an entry whose momentum is one may cross its box in a step. A few crossings already
+# leave it uniform there.
 _MOST_CROSSINGS = 16
+_NO_REVERSE_MODE = (
+    "A step has no reverse-mode derivative under linear constraints, or under bounds with a dense "
+    "inverse_mass, because its number of bounces is not fixed. Use jax.jacfwd, or a diagonal mass."
+)
 
 
 class Drifted(NamedTuple):
@@ -77,12 +83,12 @@ def _folding(bounds: list[Bounds], mass: Mass, step_size: Numeric) -> Drift:
 
 
 class _Flight(NamedTuple):
-    """The state of a drift between two bounces, flattened and measured from its beginning."""
+    """A drift between two bounces, in flat vectors. A is the matrix of the constraints."""
 
     momentum: jax.Array
     velocity: jax.Array
     rates: jax.Array  # A times the velocity
-    moved: jax.Array
+    moved: jax.Array  # since the drift began
     risen: jax.Array  # A times that
     time_left: jax.Array
     bounces: jax.Array
@@ -136,6 +142,7 @@ def _bouncing(
         time = jnp.asarray(step_size, scale.dtype)
         start = _Flight(*flight_of(flatten(momentum)), *zeros, time, jnp.int32(0))  # type: ignore[call-arg]
         end = jax.lax.while_loop(lambda f: (f.time_left > 0) & (f.bounces < most), fly, start)
+        end = forward_mode_only(end, _NO_REVERSE_MODE)
         # The reverse trajectory would bounce as often, so rejecting this one keeps the balance.
         moved = unflatten(jnp.where(end.time_left > 0, jnp.nan, end.moved), like)
         leaves = zip(jax.tree.leaves(optax.tree.add(x, moved)), bounds, strict=True)

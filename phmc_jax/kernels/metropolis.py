@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._platforms import by_platform, run_if, select
+from phmc_jax._platforms import choose
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, size, total, unflatten
 from phmc_jax.kernels.drifts import Drift
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
@@ -27,6 +27,16 @@ class Info(NamedTuple):
     energy: jax.Array
     lp: jax.Array
     n_steps: jax.Array
+
+    @property
+    def is_divergent(self) -> jax.Array:
+        """BlackJAX's name for ``diverging``."""
+        return self.diverging
+
+    @property
+    def num_integration_steps(self) -> jax.Array:
+        """BlackJAX's name for ``n_steps``."""
+        return self.n_steps
 
 
 class Proposal(NamedTuple):
@@ -127,12 +137,7 @@ def transition(
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > DIVERGENCE) & ~jnp.isposinf(new.g) & (not potential.is_flat)
     accepted = ~broken & (error < threshold + tolerance)
-    moved = (True, Point(x, force, new))
-    stayed = (False, start)
-    accepted, point = by_platform(
-        cpu=lambda: run_if(accepted, lambda: moved, stayed),
-        accelerator=lambda: select(accepted, moved, stayed),
-    )
+    accepted, point = choose(accepted, (True, Point(x, force, new)), (False, start))
     potential_energy = point.energy.f + point.energy.g
     info = Info(
         acceptance_rate=jnp.where(broken, 0, jnp.exp(-jnp.maximum(error, 0))),

@@ -28,8 +28,9 @@ class PeriodicBlur(FastLeastSquares):
         """The blur of arrays of this shape. The kernel's centre is at ``length // 2``."""
         axes = [axis for axis, length in enumerate(kernel.shape) if length > 1]
         padding = [(0, shape[k] - n if n > 1 else 0) for k, n in enumerate(kernel.shape)]
-        centred = np.roll(np.pad(kernel, padding), [-(kernel.shape[k] // 2) for k in axes], axes)
-        response = np.fft.rfftn(centred, axes=axes)
+        xp = _inputs.library(kernel)
+        centred = xp.roll(xp.pad(kernel, padding), [-(kernel.shape[k] // 2) for k in axes], axes)
+        response = xp.fft.rfftn(centred, axes=axes)
         return cls(response.real, response.imag, tuple(length // 2 for length in kernel.shape))
 
     @property
@@ -172,10 +173,13 @@ class Blur(Operator):
     def __init__(self, kernel: Any, boundary: str = "periodic") -> None:
         if boundary not in _BOUNDARIES:
             raise ValueError(f"boundary must be one of {_BOUNDARIES}, but got {boundary!r}.")
-        self.kernel = np.asarray(_inputs.finite(kernel, "kernel"), float)
+        is_known = _inputs.is_concrete(kernel := _inputs.finite(kernel, "kernel"))
+        self.kernel = np.asarray(kernel, float) if is_known else kernel
         self.boundary = boundary
-        if self.kernel.size < 2 or not self.kernel.any():
+        if self.kernel.size < 2 or (is_known and not self.kernel.any()):
             raise ValueError("kernel needs several entries, and not only zeros.")
+        if not is_known:
+            return
         size = np.abs(self.kernel)
         middle = tuple(length // 2 for length in self.kernel.shape)
         if max(size.shape) >= 5 and size.argmax() == 0 and size[middle] < size.max() / 2:
@@ -186,14 +190,15 @@ class Blur(Operator):
 
     def skipping(self, axis: int, ndim: int) -> Self:
         is_spatial = axis < self.kernel.ndim < ndim
-        return self.replace(kernel=np.expand_dims(self.kernel, axis)) if is_spatial else self
+        expand = _inputs.library(self.kernel).expand_dims
+        return self.replace(kernel=expand(self.kernel, axis)) if is_spatial else self
 
     def _aligned(self, shape: Shape) -> np.ndarray:
         if self.kernel.ndim > len(shape):
             raise ValueError(
                 f"kernel has shape {self.kernel.shape}, with more axes than the image, {shape}."
             )
-        return np.expand_dims(self.kernel, tuple(range(self.kernel.ndim, len(shape))))
+        return self.kernel[(..., *[None] * (len(shape) - self.kernel.ndim))]
 
     def input_shape(self, output_shape: Shape) -> Shape:
         lengths = self._aligned(output_shape).shape

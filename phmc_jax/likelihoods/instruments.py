@@ -85,14 +85,15 @@ class Fourier(Operator):
         self.coils = None
         self.centered = bool(centered)
         if sensitivities is not None:
-            maps = np.asarray(_inputs.as_array(sensitivities, "sensitivities"))
+            xp = _inputs.library(sensitivities)
+            maps = xp.asarray(_inputs.as_array(sensitivities, "sensitivities"))
             if maps.shape[1:] != self.seen.shape:
                 raise ValueError(
                     f"sensitivities has shape {maps.shape}. It needs the coils first, and then "
                     f"the shape of the mask, {self.seen.shape}."
                 )
-            self.coils = np.asarray(
-                _inputs.finite(np.stack([maps.real, maps.imag]), "sensitivities")
+            self.coils = xp.asarray(
+                _inputs.finite(xp.stack([maps.real, maps.imag]), "sensitivities")
             )
 
     def input_shape(self, output_shape: Shape) -> Shape:

@@ -205,8 +205,8 @@ class Identity(Operator):
 
 def as_indicator(mask: Any) -> np.ndarray:
     """Ones where a mask is true, and zeros elsewhere."""
-    values = np.asarray(_inputs.finite(mask, "mask"))
-    if len(np.unique(values[values != 0])) != 1:
+    values = _inputs.library(mask).asarray(_inputs.finite(mask, "mask"))
+    if _inputs.is_concrete(values) and len(np.unique(values[values != 0])) != 1:
         raise ValueError("mask must be true where there are data, and false elsewhere.")
     return (values != 0).astype(float)
 
@@ -229,7 +229,11 @@ class Mask(Identity):
 
     def skipping(self, axis: int, ndim: int) -> "Mask":
         is_one_channel = self.seen.ndim == ndim - 1 and axis < ndim - 1
-        return self.replace(seen=np.expand_dims(self.seen, axis)) if is_one_channel else self
+        return (
+            self.replace(seen=_inputs.library(self.seen).expand_dims(self.seen, axis))
+            if is_one_channel
+            else self
+        )
 
     def fitted(self, shape: Shape) -> "Mask":
         seen = self.seen[..., None] if self.seen.shape == shape[:-1] else self.seen
@@ -297,7 +301,7 @@ def as_operator(operator: Any) -> Operator:
         return Function(jax.tree_util.Partial(operator))
     matrix = _inputs.as_data(operator, "operator")
     entries = matrix.data if _inputs.is_sparse(matrix) else matrix
-    if np.ndim(matrix) != 2 or not np.isfinite(entries).all():
+    if np.ndim(matrix) != 2 or (_inputs.is_concrete(entries) and not np.isfinite(entries).all()):
         raise ValueError(
             f"operator must be one of phmc.operators, a function, or a finite matrix. {_COMPOSES}"
         )

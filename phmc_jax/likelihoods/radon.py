@@ -105,6 +105,11 @@ class Radon(Operator):
     circle: bool = static()
 
     def __init__(self, angles: Any, *, circle: bool = True) -> None:
+        if not _inputs.is_concrete(angles):
+            raise TypeError(
+                "The angles of Radon decide the shape of its sparse matrix, so they cannot be "
+                "traced. Build the operator outside jit and vmap."
+            )
         if np.ndim(angles) == 0:
             angles = np.linspace(0, 180, _inputs.count(angles, "angles"), endpoint=False)
         self.angles = np.ravel(_inputs.finite(angles, "angles"))

@@ -108,7 +108,10 @@ def _matrix(X: Any) -> Any:
         matrix = _inputs.as_sparse(X, "X")
         _inputs.finite(matrix.data, "X")
         return matrix
-    matrix = tables.checked(tables.array_of(X, name := "X (by row, column)", True), name)
+    if _inputs.is_concrete(X):
+        matrix = tables.checked(tables.array_of(X, name := "X (by row, column)", True), name)
+    else:
+        matrix = tables.numbers(X, "X")
     if matrix.ndim > 2 or not matrix.ndim:
         raise ValueError(f"X has shape {matrix.shape}. Pass a table of rows and columns.")
     return matrix.reshape(len(matrix), -1)
@@ -139,7 +142,6 @@ def encode(X: Any, coding: Coding) -> Any:
 
 def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
     """The matrix of covariates and its coding, checked against the rows of y."""
-    tables.refuse_traced(X, "X")
     frame = None if _inputs.is_sparse(X) else tables.as_frame(X, "X")
     if 0 in np.shape(X if frame is None else frame.columns)[-1:] and np.ndim(X) == 2:
         raise ValueError("X has no columns. Pass a covariate, and check the separator of the file.")
@@ -153,6 +155,7 @@ def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
     check_rows(X, matrix.shape[0], y, "y")
     if (
         has_intercept
+        and _inputs.is_concrete(matrix)
         and matrix.shape[0] > 1
         and (ones := np.flatnonzero(_equal_to(matrix, np.ones(matrix.shape[0])))).size
     ):
@@ -183,6 +186,8 @@ def _equal_to(matrix: Any, values: np.ndarray) -> np.ndarray:
 
 def warn_of_response(matrix: Any, coding: Coding, observed: np.ndarray, has_classes: bool) -> None:
     """Warn if y is among the covariates, as it is or as the indicator of one of its classes."""
+    if not _inputs.is_concrete((matrix, observed)):
+        return
     forms = (
         [(observed == k).astype(float) for k in np.unique(observed)] if has_classes else [observed]
     )
@@ -211,7 +216,8 @@ def check_rows(X: Any, count: int, values: Any, name: str) -> None:
 def per_row(X: Any, count: int, values: Any, name: str) -> np.ndarray | None:
     """A vector from None, one number, or one for each row."""
     if values is None or np.ndim(values) == 0:
-        return None if values is None else np.full(count, _inputs.finite(values, name))
+        fill = _inputs.library(values).full
+        return None if values is None else fill(count, _inputs.finite(values, name))
     check_rows(X, count, values, name)
     return tables.vector(tables.numbers(values, name), name)
 
@@ -231,4 +237,4 @@ def weight_by_name(weight: Any, coding: Coding) -> Any:
             raise ValueError(f"weight must be indexed by the columns {names}, or be an array.")
         return np.array([by_name[name] for name in names])[coding.sources]
     is_by_source = np.shape(weight) == (len(names),) != (coding.width,)
-    return np.asarray(weight)[coding.sources] if is_by_source else weight
+    return _inputs.library(weight).asarray(weight)[coding.sources] if is_by_source else weight

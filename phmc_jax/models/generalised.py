@@ -21,7 +21,7 @@ from phmc_jax.models.design import (
     warn_of_response,
     weight_by_name,
 )
-from phmc_jax.models.model import Model, as_given, inside, keeps_shards, weighted
+from phmc_jax.models.model import Model, as_given, as_number, inside, keeps_shards, log_of, weighted
 from phmc_jax.models.readers import Regression, row_labels
 from phmc_jax.models.responses import FAMILIES, Response, read_response
 from phmc_jax.penalties import L1, GroupLasso, Penalty, UnknownWeight
@@ -55,6 +55,8 @@ class _Prior(Node):
 def _moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the sd of each column."""
     shares = np.full(X.shape[0], 1 / X.shape[0]) if weights is None else weights / weights.sum()
+    if not _inputs.is_concrete((X, shares)):
+        return _traced_moments(X, shares)
     if not _inputs.is_sparse(X):
         means = shares @ X
         variances = shares @ (X - means) ** 2
@@ -67,6 +69,22 @@ def _moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray
         absent = (1 - total(shares[rows])) * (total(shares[rows] > 0) < np.count_nonzero(shares))
         variances = total(shares[rows] * (entries - means[columns]) ** 2) + absent * means**2
     return means, np.sqrt(np.where(variances > (1e-13 * means) ** 2, variances, 0))
+
+
+def _traced_moments(X: Any, shares: Array) -> tuple[Any, Any]:
+    shares = jnp.asarray(shares)
+    with jax.default_matmul_precision("highest"):
+        if _inputs.is_sparse(X):
+            means = shares @ X
+            variances = shares @ (X * X) - means**2
+            rounding = 8 * jnp.finfo(means.dtype).eps * means**2
+        else:
+            # Measured from a row that counts, a constant column has a variance of exactly zero.
+            origin = jnp.asarray(X)[jnp.argmax(shares)]
+            means = origin + shares @ (X - origin)
+            variances = shares @ (X - means) ** 2
+            rounding = 0
+    return means, jnp.sqrt(jnp.where(variances > rounding, variances, 0))
 
 
 def _grouped(term: Term, coding: Coding, shape: tuple[int, ...]) -> Term:
@@ -90,12 +108,13 @@ def _grouped(term: Term, coding: Coding, shape: tuple[int, ...]) -> Term:
 
 
 def _penalty(
-    weight: Any, penalty: Any, coding: Coding, shape: tuple[int, ...], unit: float
+    weight: Any, penalty: Any, coding: Coding, shape: tuple[int, ...], unit: Numeric
 ) -> Term:
     if penalty is None:
         weight = weight_by_name(weight, coding)
-        is_by_column = len(shape) == 2 and np.ndim(weight) == 1
-        return weighted(L1, np.asarray(weight)[:, None] if is_by_column else weight, unit)
+        if len(shape) == 2 and np.ndim(weight) == 1:
+            weight = _inputs.library(weight).asarray(weight)[:, None]
+        return weighted(L1, weight, unit)
     if weight is not None or not isinstance(penalty, Penalty):
         raise TypeError(
             "penalty must be one of phmc.penalties, and carries its own weight: leave out weight=, "
@@ -104,11 +123,11 @@ def _penalty(
     return _grouped(with_default_rate(aligned(penalty, coding), unit), coding, shape)
 
 
-def _free_leaves(response: Response, level: Any, noise_level: float | None) -> dict[str, Any]:
+def _free_leaves(response: Response, level: Any, noise_level: Numeric | None) -> dict[str, Any]:
     free = {} if level is None else {"intercept": level}
     if isinstance(response.family, NegativeBinomial):
         free[LOG_DISPERSION] = 0.0
-    return free if noise_level is None else free | {LOG_NOISE: float(np.log(noise_level))}
+    return free if noise_level is None else free | {LOG_NOISE: log_of(noise_level)}
 
 
 @keeps_shards
@@ -164,7 +183,8 @@ def glm(
     rows = {"offset": offset, "sample_weight": sample_weight, "trials": trials}
     check_same_order({k: v for k, v in (rows | {"y": y}).items() if hasattr(v, "iloc")})
     offset, weights, trials = (per_row(X, matrix.shape[0], v, k) for k, v in rows.items())
-    if weights is not None and not _inputs.non_negative(weights, "sample_weight").any():  # type: ignore[union-attr]
+    is_checked = weights is not None and _inputs.is_concrete(weights)
+    if is_checked and not np.any(_inputs.non_negative(weights, "sample_weight")):
         raise ValueError("sample_weight is zero in every row.")
     options = {"noise": noise, "dof": dof, "quantile": quantile, "positive": positive}
     response = read_response(family, y, offset, weights, trials=trials, **options)
@@ -175,15 +195,17 @@ def glm(
 
     means, sds = _moments(matrix, weights)
     shape = (coding.width, *np.shape(response.level))
-    scale = np.where(sds > 0, sds, np.where(means != 0, np.abs(means), 1))
+    xp = _inputs.library(means)
+    scale = xp.where(sds > 0, sds, xp.where(means != 0, abs(means), 1))
     scale = scale.reshape(-1, *[1] * (len(shape) - 1))
-    unit = response.scale / 100 / (1 if standardize else float(np.median(scale)))
+    unit = response.scale / 100 / (1 if standardize else as_number(xp.median(scale)))
     term = _penalty(weight, penalty, coding, shape, unit)
     matched(term, np.zeros(shape))
     term = rescaled(term, scale) if standardize else term
 
     is_centred = intercept and not _inputs.is_sparse(matrix)
-    leans = bool(np.any(np.abs(means) > _LEANING * np.ravel(scale)))
+    # Where the means are traced, assume the case that would do harm if it were overlooked.
+    leans = xp is not np or bool(np.any(np.abs(means) > _LEANING * np.ravel(scale)))
     operator = Design(matrix - means, means, leans) if is_centred else Design(matrix, None, leans)
     has_noise = "noise" in FAMILIES[family]
     typical = response.scale / 3 if has_noise and noise is None else None
@@ -198,7 +220,7 @@ def glm(
     )
     beta = inside(term, np.zeros(shape))
     level = response.level - means @ beta if intercept else None
-    free = _free_leaves(response, level, typical and response.scale)
+    free = _free_leaves(response, level, None if typical is None else response.scale)
     dims = {"beta": ["covariate"]}
     coords = {"covariate": coding.names, "class": response.classes}
     if response.classes:

@@ -8,8 +8,10 @@ values, so for a uint8 image ``noise`` is in grey levels.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax import _inputs
 from phmc_jax._labels import check_same_order
 from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
@@ -18,7 +20,7 @@ from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import Identity, Mask, Operator
 from phmc_jax.likelihoods.predictors import WithLevel
 from phmc_jax.models import tables
-from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
+from phmc_jax.models.model import Model, keeps_shards, log_of, noise_argument, spread, weighted
 from phmc_jax.models.readers import Reader
 from phmc_jax.models.trends import Trend
 from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation, TrendFilter
@@ -44,7 +46,7 @@ def _model(
     weight: Numeric | None,
     noise: Numeric | None,
     nonnegative: bool = False,
-    free: dict[str, float] | None = None,
+    free: dict[str, Numeric] | None = None,
 ) -> Model:
     start = data.start
     penalty = weighted(build, weight, spread(start) / 100)
@@ -52,10 +54,10 @@ def _model(
     level = noise_argument(noise, start)
     if nonnegative:
         penalty = penalty + NonNegative()
-        start = np.maximum(start, 0)
+        start = _inputs.library(start).maximum(start, 0)
     f = FromArguments(_gaussian)
     args = (data.observed, level, data.operator)
-    free = (free or {}) | ({LOG_NOISE: float(np.log(level))} if noise is None else {})
+    free = (free or {}) | ({LOG_NOISE: log_of(level)} if noise is None else {})
     if not free:
         return Model(Target(f, penalty, args).replace(about=Reader()), start)
     target = Target(f, {"x": penalty} | dict.fromkeys(free), args)
@@ -123,7 +125,7 @@ def matrix_completion(
         [[1.0, 0.0], [-2.0, 1.0]]
     """
     data = _with_holes(observed, mask)
-    free = {}
+    free: dict[str, Numeric] = {}
     if intercept:
         free["intercept"] = level = float(data.start.mean())
         data = _Data(data.observed, WithLevel(data.operator), data.start - level)
@@ -238,6 +240,23 @@ def tv_deblurring(
     return _model(data, build, weight, noise, nonnegative)
 
 
+def _series(values: np.ndarray, places: np.ndarray, order: int) -> _Data:
+    """A series whose start bridges its gaps by straight lines. A traced one may have gaps."""
+    if not _inputs.is_concrete(values):
+        is_seen = ~jnp.isnan(values)
+        # Gaps are sorted to the end, where they repeat the last point that was seen.
+        rows = jnp.argsort(~is_seen)
+        rows = jnp.where(is_seen[rows], rows, rows[jnp.sum(is_seen) - 1])
+        places = (places - places[0]) / np.ptp(places)
+        bridged = jnp.interp(places, jnp.asarray(places)[rows], values[rows])
+        return _Data(jnp.nan_to_num(values), Mask(is_seen), jnp.where(is_seen, values, bridged))  # type: ignore[arg-type]
+    if (seen := ~np.isnan(values)).all():
+        return _whole(values)
+    if seen.sum() <= order:
+        raise ValueError(f"A trend of order {order} needs more than {order} observed points.")
+    return _with_holes(values, None)._replace(start=np.interp(places, places[seen], values[seen]))
+
+
 def trend_filtering(
     observed: Any,
     *,
@@ -269,13 +288,7 @@ def trend_filtering(
         tables.check_spacing(observed, "observed")
     trend = Trend.of(positions, len(values), order, tables.runs_backward(observed))
     places = None if positions is None else np.array(trend.places)
-    data = _whole(values)
-    seen = ~np.isnan(values)
-    if not seen.all():
-        if seen.sum() <= order:
-            raise ValueError(f"A trend of order {order} needs more than {order} observed points.")
-        start = np.interp(trend.places, np.array(trend.places)[seen], values[seen])
-        data = _with_holes(values, None)._replace(start=start)
+    data = _series(values, np.array(trend.places), order)
     target, start = _model(
         data, lambda w: TrendFilter(w, order=order, positions=places), weight, noise
     )

@@ -29,7 +29,15 @@ from phmc_jax.likelihoods.operators import (
     signal_shape,
 )
 from phmc_jax.models import tables
-from phmc_jax.models.model import Model, as_given, inside, keeps_shards, noise_argument, spread
+from phmc_jax.models.model import (
+    Model,
+    as_given,
+    inside,
+    keeps_shards,
+    log_of,
+    noise_argument,
+    spread,
+)
 from phmc_jax.models.readers import Reader, draws_of
 from phmc_jax.models.responses import counts
 from phmc_jax.penalties import NonNegative, Penalty, TotalVariation
@@ -91,8 +99,8 @@ def _traced(operator: Operator, like: jax.ShapeDtypeStruct) -> Operator:
 
 def _seen_data(values: np.ndarray, operator: Operator) -> np.ndarray:
     seen = operator.observed_entries
-    values = values if seen is None else np.where(seen > 0, values, 0)
-    if not np.isfinite(values).all():
+    values = values if seen is None else _inputs.library(values, seen).where(seen > 0, values, 0)
+    if _inputs.is_concrete(values) and not np.isfinite(values).all():
         where = ", ".join(map(str, np.argwhere(~np.isfinite(values))[0]))
         raise ValueError(
             f"observed holds NaN or inf, first at index {where}. Leave such pixels out, with "
@@ -134,6 +142,23 @@ def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> ja
     return conjugate_gradients(curve, x, residual, lambda r: largest(r) > floor, _START_ITERATIONS)
 
 
+def _start(operator: Operator, signal: Any, like: np.ndarray, is_positive: bool) -> np.ndarray:
+    found = Compiled(_back_projection)(*cast_floats((operator, signal), like.dtype), like)
+    xp = _inputs.library(found)
+    start = xp.asarray(found, float)
+    floor = abs(start).mean() / 20
+    return xp.maximum(start, xp.where(floor > 0, floor, 1)) if is_positive else start
+
+
+def _noise_level(noise: Numeric | None, values: np.ndarray, seen: Any) -> Numeric:
+    if noise is not None or seen is None:
+        return noise_argument(noise, values)
+    is_seen = _inputs.library(seen).broadcast_to(seen > 0, values.shape)
+    if _inputs.is_concrete((values, seen)):
+        return noise_argument(None, values[is_seen])
+    return noise_argument(None, values, is_seen * 1.0)
+
+
 def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list[jax.Array]:
     def back_projected(data: jax.Array) -> tuple[jax.Array, jax.Array]:
         image = jnp.conj(operator.pull_back(jnp.conj(data), like + 0j))
@@ -149,12 +174,14 @@ def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list
 def _warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]) -> None:
     """Compare the imaginary part of the back-projection with the one that a real image gives."""
     like = np.zeros(shape, jax.dtypes.canonicalize_dtype(float))
+    if not _inputs.is_concrete((operator, values)):
+        return
     try:
         arguments = cast_floats((operator, np.stack([values.real, values.imag])), like.dtype)
         share, expected = Compiled(_phase_shares, light=True)(*arguments, like)
     except (TypeError, ValueError):  # a function of the user's may take real images only
         return
-    if share > _LEAST_PHASE + 2 * expected:
+    if _inputs.is_concrete(share) and share > _LEAST_PHASE + 2 * expected:
         _inputs.warn(
             "The data seem to come from an image with a phase, as complex coil maps leave one, but "
             "the model's image is real. Pass complex_image=True, or False to insist."
@@ -166,6 +193,8 @@ def _check_operator(
 ) -> None:
     program = Compiled(_probes, light=True)
     found = program(*cast_floats((operator, matched(penalty, like)), like.dtype), like)
+    if not _inputs.is_concrete(found):
+        return
     tolerance = np.finfo(like.dtype).eps ** 0.5
     if not found["bend"] <= tolerance:
         raise ValueError(
@@ -249,14 +278,15 @@ def inverse_problem(
     """
     if family not in _FAMILIES:
         raise ValueError(f"family must be one of {', '.join(_FAMILIES)}, but got {family!r}.")
-    tables.refuse_traced(observed, "observed")
     if hasattr(background, "iloc"):
         check_same_order({"observed": observed, "background": background})
     observed = on_host(observed) if is_sharded(observed) else observed
     has_phase = np.iscomplexobj(observed)
     is_poisson = family == "poisson"
-    if has_phase:
-        values: np.ndarray = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
+    if has_phase and not _inputs.is_concrete(observed):
+        values: np.ndarray = observed
+    elif has_phase:
+        values = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
     else:
         values = tables.numbers(observed, "observed", missing_allowed=True)
     term = as_penalty(penalty)
@@ -274,7 +304,7 @@ def inverse_problem(
     )
     if has_phase:
         operator = InParts(operator, is_complex)
-        values = np.stack([values.real, values.imag])
+        values = _inputs.library(values).stack([values.real, values.imag])
     if is_complex:
         term, shape = on_modulus(term, jnp.zeros(shape)), (2, *shape)  # type: ignore[assignment]
     if background is not None:
@@ -291,17 +321,13 @@ def inverse_problem(
     seen = operator.observed_entries
     _check_operator(operator, term, like, is_poisson)
     signal = (values - (0 if background is None else background)) * (1 if seen is None else seen)
-    start = np.asarray(
-        Compiled(_back_projection)(*cast_floats((operator, signal), dtype), like), float
-    )
-    start = inside(term, np.maximum(start, np.abs(start).mean() / 20 or 1) if is_poisson else start)
+    start = inside(term, _start(operator, signal, like, is_poisson))
     term = with_default_rate(term, spread(start) / 100)  # type: ignore[assignment]
-    data = values if seen is None else values[np.broadcast_to(seen > 0, values.shape)]
-    level = None if is_poisson else noise_argument(noise, data)
+    level = None if is_poisson else _noise_level(noise, values, seen)
     likelihood = Likelihood(_FAMILIES[family], operator, values, level, seen, background)
     position: PyTree = start
     if noise is None and level is not None:
-        position = {"x": start, LOG_NOISE: float(np.log(level))}
+        position = {"x": start, LOG_NOISE: log_of(level)}
         term = as_penalty({"x": term, LOG_NOISE: None})
     output = _complex_output if is_complex else None
     target = Target(FromArguments(as_given), term, (likelihood,), output=output)

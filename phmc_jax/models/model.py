@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import take_current_trace
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
 from phmc_jax._shards import is_sharded
-from phmc_jax._trees import Numeric, PyTree, named_leaves
+from phmc_jax._trees import Array, Numeric, PyTree, named_leaves
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import Penalty, UnknownWeight
@@ -130,7 +131,16 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
             if _inputs.is_concrete((args, kwargs))
             else contextlib.nullcontext()
         ):
-            target, start = model = build(*args, **kwargs)
+            try:
+                target, start = model = build(*args, **kwargs)
+            except (
+                jax.errors.ConcretizationTypeError,
+                jax.errors.TracerArrayConversionError,
+            ) as error:
+                raise TypeError(
+                    f"{build.__name__} needs the numbers of an argument that is traced by jit or "
+                    "vmap. glm, trend_filtering and inverse_problem take traced data and weights."
+                ) from error
         return (
             Model(target.replace(args=jax.tree.map(place, target.args)), start) if given else model
         )
@@ -150,19 +160,28 @@ def inside(penalty: Term, start: np.ndarray) -> np.ndarray:
         return start
     whole = Sum(*constraints)
     x = _inputs.as_position(start)
-    if np.isfinite(whole(x)):
+    if not _inputs.is_concrete(value := whole(x)):
+        return jnp.where(jnp.isfinite(value), x, whole.prox(x, 1e-6))  # type: ignore[return-value]
+    if np.isfinite(value):
         return start
     check_polytope(matched(whole, x), x)
     return np.asarray(whole.prox(x, 1e-6), float)
 
 
-def weighted(build: Callable[[Numeric], Penalty], weight: Numeric | None, unit: float) -> Penalty:
+def as_number(value: Any) -> Numeric:
+    """A Python number, unless the value is traced."""
+    return float(value) if _inputs.is_concrete(value) else value
+
+
+def weighted(build: Callable[[Numeric], Penalty], weight: Numeric | None, unit: Numeric) -> Penalty:
     """The penalty at this weight. If it is None, α is exponential with mean ``1 / unit``."""
     return UnknownWeight(build(1.0), rate=unit) if weight is None else build(weight)
 
 
-def spread(values: np.ndarray, weights: np.ndarray | None = None) -> float:
+def spread(values: np.ndarray, weights: np.ndarray | None = None) -> Numeric:
     """The scale of the data, which sets the units of default priors."""
+    if not _inputs.is_concrete((values, weights)):
+        return _traced_spread(values, jnp.ones(values.shape) if weights is None else weights)
     if weights is None:
         return float(np.std(values)) or float(np.abs(values).max()) or 1.0
     values = values[weights > 0]
@@ -171,8 +190,22 @@ def spread(values: np.ndarray, weights: np.ndarray | None = None) -> float:
     return float(np.average(squares, weights=weights) ** 0.5) if np.ptp(values) else spread(values)
 
 
-def noise_argument(noise: Numeric | None, observed: np.ndarray) -> Any:
+def _traced_spread(values: Array, weights: Array) -> jax.Array:
+    highest = jnp.max(values, where=weights > 0, initial=-jnp.inf)
+    shifted = jnp.where(weights > 0, values - highest, 0)
+    variance = jnp.average((shifted - jnp.average(shifted, weights=weights)) ** 2, weights=weights)
+    return jnp.sqrt(jnp.where(variance > 0, variance, jnp.where(highest != 0, highest**2, 1)))
+
+
+def log_of(level: Numeric) -> Numeric:
+    """The logarithm of one number, which may be traced."""
+    return as_number(_inputs.library(level).log(level))
+
+
+def noise_argument(
+    noise: Numeric | None, observed: np.ndarray, weights: np.ndarray | None = None
+) -> Any:
     """The known noise level, or else the median of its prior."""
     if noise is None:
-        return spread(observed) / 3
+        return spread(observed, weights) / 3
     return _inputs.positive_number(noise, "noise")

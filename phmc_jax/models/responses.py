@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._trees import Numeric
 from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial, NegativeBinomial, Poisson
 from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT
 from phmc_jax.models import tables
 from phmc_jax.models.labels import binary, cells_of, read_labels
-from phmc_jax.models.model import spread
+from phmc_jax.models.model import as_number, log_of, spread
 
 # Each family, with the options that it takes.
 FAMILIES = {
@@ -30,13 +32,15 @@ class Response(NamedTuple):
     family: Family
     observed: np.ndarray
     level: Any
-    scale: float = 1.0
+    scale: Numeric = 1.0
     caption: str | None = None
     classes: list[Any] | None = None
 
 
 def counts(values: np.ndarray, name: str) -> np.ndarray:
-    """Refuse what are no counts."""
+    """Refuse what are no counts, unless they are traced."""
+    if not _inputs.is_concrete(values):
+        return values
     for is_wrong, what in ((values < 0, "negative"), (values % 1 != 0, "not whole")):
         if is_wrong.any():
             where = ", ".join(map(str, np.argwhere(is_wrong)[0]))
@@ -47,21 +51,27 @@ def counts(values: np.ndarray, name: str) -> np.ndarray:
     return values
 
 
-def _log_odds(successes: np.ndarray, trials: np.ndarray, weights: Any) -> float:
-    return float(
-        np.log(((weights * successes).sum() + 0.5) / ((weights * (trials - successes)).sum() + 0.5))
-    )
+def _log_odds(successes: np.ndarray, trials: np.ndarray, weights: Any) -> Numeric:
+    odds = ((weights * successes).sum() + 0.5) / ((weights * (trials - successes)).sum() + 0.5)
+    return log_of(odds)
 
 
-def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> float:
+def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> Numeric:
     """A weighted quantile. With whole weights it is NumPy's quantile of the repeated values."""
+    xp = _inputs.library(values, weights)
     if weights is None:
-        return np.quantile(values, share)
-    order = [row for row in np.argsort(values) if weights[row] > 0]
-    ends = np.cumsum(weights[order])
-    widths = weights[order]
-    places = np.column_stack([ends - widths, ends - np.minimum(widths, 1)]).ravel()
-    return float(np.interp(share * places[-1], places, np.repeat(values[order], 2)))
+        return xp.quantile(values, share)
+    # A row that does not count gets no width, and the value of the lowest row that does.
+    values = xp.where(weights > 0, values, xp.where(weights > 0, values, np.inf).min())
+    order = xp.argsort(values)
+    widths = xp.asarray(weights)[order]
+    ends = xp.cumsum(widths)
+    places = xp.column_stack([ends - widths, ends - xp.minimum(widths, 1)]).ravel()
+    places = xp.where(xp.repeat(widths, 2) > 0, places, 0)
+    ordered = xp.argsort(places, stable=True)
+    return as_number(
+        xp.interp(share * places.max(), places[ordered], xp.repeat(values[order], 2)[ordered])
+    )
 
 
 def _binomial(y: Any, trials: np.ndarray | None, weights: Any) -> Response:
@@ -69,12 +79,25 @@ def _binomial(y: Any, trials: np.ndarray | None, weights: Any) -> Response:
     if trials is None:
         successes, trials = successes[:, 0], successes.sum(1)
     successes = tables.vector(successes, "y")
-    if (successes > counts(trials, "trials")).any():
+    is_above = successes > counts(trials, "trials")
+    if _inputs.is_concrete(is_above) and is_above.any():
         raise ValueError(f"y is above trials at index {np.argmax(successes > trials)}. Swap them?")
     return Response(Binomial(trials), successes, _log_odds(successes, trials, weights))
 
 
+def _traced_labels(y: Any, positive: Any, weights: Any) -> Response:
+    """The classes cannot be read, so a label other than −1, 0 and 1 makes the likelihood NaN."""
+    labels = tables.vector(tables.numbers(y, "y"), "y")
+    is_known = positive is not None or jnp.isin(labels, jnp.array([-1, 0, 1]))
+    positive = 1 if positive is None else positive
+    ones: Any = jnp.where(is_known, labels == positive, jnp.nan)
+    level = _log_odds(ones, 1 + 0 * ones, weights)
+    return Response(Bernoulli(), ones, level, 1, f"log odds of y = {positive}")
+
+
 def _labels(y: Any, positive: Any, is_binomial: bool, weights: Any) -> Response:
+    if not _inputs.is_concrete(y):
+        return _traced_labels(y, positive, weights)
     try:
         found = read_labels(y)[1]
         are_counts = not isinstance(found[0], str) and {*found} - {-1, 0, 1} and found != [1, 2]
@@ -88,12 +111,15 @@ def _labels(y: Any, positive: Any, is_binomial: bool, weights: Any) -> Response:
 
 
 def _classes(y: Any, weights: np.ndarray | None) -> Response:
+    tables.refuse_traced(y, "y, to find its classes")
     labels, classes = read_labels(y)
     if not 1 < len(classes) <= max(len(labels) / 2, 10):
         raise ValueError(f"y has {len(classes)} classes in {len(labels)} rows. Pass its labels.")
     numbers = {label: number for number, label in enumerate(classes)}
     codes = np.array([numbers[label] for label in labels])
-    logs = np.log(np.bincount(codes, weights))
+    xp = _inputs.library(weights)
+    lengths = {} if xp is np else {"length": len(classes)}
+    logs = xp.log(xp.bincount(codes, weights, **lengths))
     return Response(Multinomial(), codes.astype(float), logs - logs.mean(), classes=classes)
 
 
@@ -107,7 +133,8 @@ def read_response(
         k for k, value in options.items() if value is not None and k not in FAMILIES[name]
     ]:
         raise ValueError(f"The family {name!r} has no {extra[0]}. Leave it out.")
-    if weights is not None and not weights.all():
+    xp = _inputs.library(y, offset, weights)
+    if weights is not None and _inputs.is_concrete((y, weights)) and not weights.all():
         # Rows that do not count may hold anything, so they take the response of one that does.
         rows = np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0))
         y = tables.taken(y, rows)
@@ -124,9 +151,10 @@ def read_response(
         else:
             response = _labels(y, options["positive"], name == "binomial", times)
         return response._replace(
-            level=response.level - (0 if offset is None else np.average(offset, weights=weights))
+            level=response.level - (0 if offset is None else xp.average(offset, weights=weights))
         )
-    if (series := tables.as_series(y)) is not None or np.asarray(y).dtype.kind in "OUST":
+    series = tables.as_series(y)
+    if series is not None or (_inputs.is_concrete(y) and np.asarray(y).dtype.kind in "OUST"):
         cells = np.ravel(np.array(y, object) if series is None else cells_of(series))
         if all(isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells):
             raise TypeError(
@@ -135,8 +163,8 @@ def read_response(
     values = tables.vector(tables.numbers(y, "y"), "y")
     if name in ("poisson", "negative_binomial"):
         with np.errstate(divide="ignore"):
-            exposure = np.logaddexp.reduce(shift + np.log(times + 0 * values))
-        level = np.log((times * counts(values, "y")).sum() + 0.5) - exposure
+            exposure = xp.logaddexp.reduce(shift + xp.log(times + 0 * values))
+        level = xp.log((times * counts(values, "y")).sum() + 0.5) - exposure
         return Response(Poisson() if name == "poisson" else NegativeBinomial(), values, level)
     family: Family = Gaussian()
     share = 0.5 if options["quantile"] is None else options["quantile"]

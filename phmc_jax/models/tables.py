@@ -140,17 +140,21 @@ def checked(array: np.ndarray, name: str, missing_allowed: bool = False) -> np.n
 
 
 def refuse_traced(values: Any, name: str) -> None:
-    """Models are built outside of jit."""
+    """Refuse traced values where their numbers decide what the model is."""
     if not _inputs.is_concrete(values):
         raise TypeError(
-            f"Models check their data, which they cannot do for {name} inside jit or vmap. "
+            f"The model needs the numbers of {name}, which it cannot read inside jit or vmap. "
             "Build the targets outside and stack them with jax.tree.map."
         )
 
 
 def numbers(values: Any, name: str, *, missing_allowed: bool = False) -> np.ndarray:
-    """A float64 array. Masked entries and a table's missing values become NaN."""
-    refuse_traced(values, name)
+    """A float64 array. Masked entries and a table's missing values become NaN.
+
+    Traced values are taken as they are, unchecked.
+    """
+    if not _inputs.is_concrete(values):
+        return _inputs.as_float(values, name)  # type: ignore[return-value]
     is_pandas_table = hasattr(values, "iloc") and hasattr(values, "columns")
     # Names play no part here, so they may repeat.
     values = values.set_axis(range(values.shape[1]), axis=1) if is_pandas_table else values
@@ -227,6 +231,7 @@ def vector(array: np.ndarray, name: str) -> np.ndarray:
 
 def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
     """The data with zeros in its holes, and where it is seen. NaN marks a hole by default."""
+    refuse_traced((observed, mask), "observed and mask")
     check_same_order({"observed": observed, "mask": mask} if hasattr(mask, "iloc") else {})
     values = numbers(observed, "observed", missing_allowed=True)
     seen = ~np.isnan(values)

@@ -67,6 +67,7 @@ class Trend(Reader):
         """Read and check the positions of a series of this length."""
         if positions is None:
             return cls(tuple(range(length)), False, order, {}, None, runs_backward)
+        tables.refuse_traced(positions, "positions")
         places, is_dated, zone = _read(positions)
         if len(places) != length:
             raise ValueError(f"positions has length {len(places)}, but observed has {length}.")

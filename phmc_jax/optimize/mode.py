@@ -10,11 +10,13 @@ import optax
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
+from phmc_jax._derivatives import without_derivative
 from phmc_jax._flags import lenient
 from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
+from phmc_jax.optimize.implicit import as_mode_of
 from phmc_jax.optimize.newton import newton, onto_kinks
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Zero
@@ -42,6 +44,9 @@ _FEWEST_DUAL = 25
 _MOST_DUAL = 400
 # In units of the noise level.
 _KINK_WIDTHS = (1.0, 0.1, 0.01, 0.001)
+_ESTIMATED_WEIGHTS = (
+    "find_map has no derivative while it estimates the unknown weights. Pass weights=."
+)
 
 
 class MapResult(NamedTuple):
@@ -205,7 +210,8 @@ def find_map(
     """The mode ``argmin f + g``, by FISTA with backtracking and restart.
 
     Where that crawls, Newton's method on the smoothed potential gives it a new start. It works
-    inside ``jit`` and ``vmap``. Outside them it warns if it has not converged.
+    inside ``jit`` and ``vmap``. Outside them it warns if it has not converged. Its derivatives in
+    the target's numbers are those of the true mode, and are NaN if it has not converged.
 
     Args:
         target: Its penalty must be convex, once any unknown weights are held fixed.
@@ -263,6 +269,8 @@ def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
             target.replace(output=None), x, Hyperparameters.of(HYPERPARAMETERS, target, x)
         )
         theta = Compiled(WhiteningRecipe.fit)(whitening_for(problem, None), problem.target, x).theta
+        # The fit moves θ by the signs of gradients, so its derivative would seem to be zero.
+        theta, _ = without_derivative((theta, problem.target), _ESTIMATED_WEIGHTS)
         weights = dict(zip(names, jnp.exp(theta), strict=False))
         if _inputs.is_concrete(weights):
             values = {name: float(f"{value:.3g}") for name, value in weights.items()}
@@ -296,6 +304,15 @@ def _either(
 
 
 def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
+    """The mode, whose derivative owes nothing to the iterations that found it."""
+    if _inputs.is_concrete((target, x)):
+        return _search(target, x, limit, share)
+    result = _search(*jax.lax.stop_gradient((target, x)), limit, share)
+    position, value = as_mode_of(target.replace(output=None), *result[:3])
+    return result._replace(position=position, value=value)
+
+
+def _search(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
     units, has_contrast = _first_units(target, x)
     is_uneven = not split(target.penalty).is_entrywise and has_contrast
 

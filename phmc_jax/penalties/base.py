@@ -19,7 +19,14 @@ from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms, no_terms
 from phmc_jax.penalties.seminorms import Seminorm, is_seminorm, rank
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
-from phmc_jax.penalties.splitting import Separable, Split, Splittable, iterative_prox, split
+from phmc_jax.penalties.splitting import (
+    Separable,
+    Split,
+    Splittable,
+    iterative_prox,
+    split,
+    unrolled_prox,
+)
 from phmc_jax.prox.dual import MAX_ITERATIONS, DualTerm, LinearMap, Prox
 
 
@@ -41,12 +48,15 @@ class Penalty(Term):
         return matched(self, x).value(x)
 
     @lenient
-    def prox(self, x: PyTree, smoothing: Numeric) -> PyTree:
+    def prox(self, x: PyTree, smoothing: Numeric, *, num_iterations: int | None = None) -> PyTree:
         """``argmin_y g(y) + |y − x|² / (2 · smoothing)``.
 
         Args:
             x: An array or a pytree of arrays.
             smoothing: λ ≥ 0: a number, or for an entrywise penalty an array that fits x.
+            num_iterations: Where the prox is iterative, run exactly this many, and not until it
+                settles. Its derivatives are then those of the unrolled iterations, and a
+                constraint among its terms may hold only roughly.
 
         Returns:
             The proximal point, shaped like x.
@@ -57,13 +67,17 @@ class Penalty(Term):
         """
         x = _inputs.as_position(x)
         smoothing = _inputs.non_negative(smoothing, "smoothing")
+        count = None if num_iterations is None else _inputs.count(num_iterations, "num_iterations")
         term = matched(self, x)
         parts = split(term)
         if parts.terms or not parts.is_entrywise:
             _inputs.single(smoothing, "smoothing")
         if not parts.terms:
             return parts.direct_prox(x, smoothing)
-        point, settled = iterative_prox(with_traced_functions(term, x), x, smoothing)
+        term = with_traced_functions(term, x)
+        if count is not None:
+            return unrolled_prox(term, x, smoothing, num_iterations=count)
+        point, settled = iterative_prox(term, x, smoothing)
         if _inputs.is_concrete(settled) and not settled:
             _inputs.warn(
                 f"The prox of {type(self).__name__} was still moving after {MAX_ITERATIONS} "

@@ -152,9 +152,9 @@ class ConvexSet(Penalty, Constraint, Proximable, Smoothable, UserDefined):
         return self.projection(x, *self.args)
 
     @functools.wraps(Penalty.prox)
-    def prox(self, x: PyTree, smoothing: Numeric) -> PyTree:
+    def prox(self, x: PyTree, smoothing: Numeric, *, num_iterations: int | None = None) -> PyTree:
         # From far away, the rounding of x lands the first projection outside the set.
-        return super().prox(super().prox(x, smoothing), smoothing)
+        return super().prox(super().prox(x, smoothing, num_iterations=num_iterations), smoothing)
 
     def value(self, x: PyTree) -> jax.Array:
         # A projection may round every entry as coarsely as the largest. So push on, to see whether

@@ -111,3 +111,11 @@ def iterative_prox(term: Term, x: PyTree, smoothing: Numeric) -> tuple[PyTree, j
         term, frozen = jax.lax.stop_gradient((term, point))
         inside = pushed_inside(split(term), term.value, frozen)
         return optax.tree.add(inside, optax.tree.sub(point, frozen)), settled
+
+
+@Compiled
+def unrolled_prox(term: Term, x: PyTree, smoothing: Numeric, *, num_iterations: int) -> PyTree:
+    """The solver's estimate of the prox after exactly so many iterations."""
+    solver = split(term).solver(x)
+    dual = solver.improve(x, smoothing, solver.start(), num_iterations).point
+    return solver.primal(x, smoothing, dual)

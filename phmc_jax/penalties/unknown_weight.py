@@ -208,7 +208,7 @@ def at_weights(term: Term, like: PyTree, weights: Mapping[str, Any]) -> Term:
     return rewrite(term, like, held)
 
 
-def with_default_rate(term: Term, unit: float) -> Term:
+def with_default_rate(term: Term, unit: Numeric) -> Term:
     """Give this rate, in the units of the data, to each unknown weight whose rate was left out."""
     return jax.tree.map(
         lambda node: node.replace(rate=unit) if getattr(node, "has_default_rate", False) else node,

@@ -46,7 +46,7 @@ class DualSolver:
         self.zeros, self._transpose = jax.vjp(self._forward, optax.tree.zeros_like(like))
         norm = operator_norm(lambda x: self._transpose(self._forward(x))[0], like, 50)
         # Power iteration approaches from below.
-        self.squared_norm = jax.lax.stop_gradient(jnp.where(norm > 0, 1.1 * norm, 1))
+        self.squared_norm = jnp.where(norm > 0, 1.1 * norm, 1)
 
     def _forward(self, x: PyTree) -> PyTree:
         return optax.tree.cast([term.operator(x) for term in self.terms], self.dtype)

@@ -1,6 +1,6 @@
 """A tuned sampler as a kernel with a pure ``init`` and ``step``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,13 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
+from phmc_jax._derivatives import forward_mode_only
 from phmc_jax._flags import lenient
-from phmc_jax._platforms import run_if
+from phmc_jax._platforms import renewed
 from phmc_jax._trees import Node, PyTree, largest
 from phmc_jax.kernels.fingerprint import fingerprint
+from phmc_jax.kernels.kernel import RANDOM_LENGTH
+from phmc_jax.kernels.log_density import target_of
 from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
 from phmc_jax.penalties.unknown_weight import unknown_weights
@@ -48,14 +51,14 @@ def _step(
     target: Target, sampler: Sampler, key: jax.Array, state: TunedState
 ) -> tuple[TunedState, Info]:
     is_stale = state.fingerprint != fingerprint((target, sampler, state.position))
-    point = run_if(is_stale, lambda: _point(target, sampler, state.position), state.point)
+    point = renewed(_point, (target, sampler, state.position), is_stale, state.point)
     shared_key, own_key, (index, _) = jax.random.bits(key, (3, 2), jnp.uint32)
     span = sampling_span(shared_key, 0, 1, 1)._replace(first=(index >> 1).astype(jnp.int32))
     sweep = Sweep(Shared(target, sampler, span))
     chain, _ = sweep.step(0, sweep.start(point)[0], own_key)
     x, lp, weights = sweep.read(0, chain.point, own_key)
     state = TunedState(x, weights, chain.point, fingerprint((target, sampler, x)))
-    return state, chain.info._replace(lp=lp)
+    return forward_mode_only((state, chain.info._replace(lp=lp)), RANDOM_LENGTH)
 
 
 class TunedKernel(Node):
@@ -64,15 +67,16 @@ class TunedKernel(Node):
     target: Target
     tuning: Tuning
 
-    def _prepared(self, position: PyTree) -> tuple[Target, Sampler, PyTree]:
-        target, x = prepare(self.target.replace(output=None), position)
+    def _prepared(self, position: PyTree, log_density: Any) -> tuple[Target, Sampler, PyTree]:
+        target = self.target if log_density is None else target_of(log_density, self.target.penalty)
+        target, x = prepare(target.replace(output=None), position)
         sampler = sampler_of(self.tuning, target, x, "The position, which has no chain axis,")
         return target, sampler, x
 
     @lenient
-    def init(self, position: PyTree, key: jax.Array | None = None) -> TunedState:
-        """The state of a chain at ``position``. BlackJAX passes a key, which is not needed."""
-        target, sampler, x = self._prepared(position)
+    def init(self, position: PyTree, key: Any = None, *, logdensity_fn: Any = None) -> TunedState:
+        """The state of a chain at ``position``. The other arguments are as for `p_hmc`'s kernel."""
+        target, sampler, x = self._prepared(position, key if callable(key) else logdensity_fn)
         state, magnitude = _init(target, sampler, x)
         check_exactness(target, x)
         if _inputs.is_concrete(state):
@@ -82,9 +86,11 @@ class TunedKernel(Node):
         return state
 
     @lenient
-    def step(self, key: jax.Array, state: TunedState) -> tuple[TunedState, Info]:
+    def step(
+        self, key: jax.Array, state: TunedState, logdensity_fn: Any = None
+    ) -> tuple[TunedState, Info]:
         """One transition. Each call traces f, so a loop of many belongs inside ``jit``."""
-        target, sampler, x = self._prepared(state.position)
+        target, sampler, x = self._prepared(state.position, logdensity_fn)
         return _step(target, sampler, _inputs.as_key(key), state._replace(position=x))
 
 

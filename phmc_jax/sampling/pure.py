@@ -8,9 +8,11 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
+from phmc_jax._derivatives import forward_mode_only
 from phmc_jax._flags import lenient
 from phmc_jax._meshes import without_explicit_axes
 from phmc_jax._trees import Array, Numeric, PyTree, chain_count, size
+from phmc_jax.kernels.kernel import RANDOM_LENGTH
 from phmc_jax.kernels.streams import Stream, random_streams
 from phmc_jax.locality import refuse_if_declared
 from phmc_jax.moves.base import Stage
@@ -50,7 +52,7 @@ def _warm_up(
         state, positions, *_ = run_iterations(
             state, positions, driver, stream, schedule, limits, **options
         )
-    return positions, Tuning(state.sampler)
+    return forward_mode_only((positions, Tuning(state.sampler)), RANDOM_LENGTH)
 
 
 @lenient
@@ -117,7 +119,8 @@ def warm_up(
 @Compiled
 def _draw(shared: Shared, positions: PyTree, keys: Array, *, capacity: int, thin: int) -> Chunk:
     points = initialise(shared, positions).without_smoothed()
-    return advance(shared, points, keys, capacity=capacity, mode=Mode(thin=thin))
+    chunk = advance(shared, points, keys, capacity=capacity, mode=Mode(thin=thin))
+    return forward_mode_only(chunk, RANDOM_LENGTH)
 
 
 @lenient

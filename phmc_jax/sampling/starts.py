@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
@@ -43,7 +42,7 @@ def starting_points(
     if each is None:
         target, first = prepare(target, one, "initial_position")
         count = _inputs.count(4 if num_chains is None else num_chains, "num_chains")
-        library = np if _inputs.is_concrete(first) else jnp
+        library = _inputs.library(first)
         tiled = jax.tree.map(lambda x: library.broadcast_to(x, (count, *x.shape)), first)
         return Starts(target, tiled, first)
     each = _inputs.map_arrays(_inputs.as_array, each, name)

@@ -6,8 +6,8 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax.interop import smoothed_log_density
-from phmc_jax.penalties import L1
-from tests.truth import KEY, Grid, assert_moments, squares
+from phmc_jax.penalties import L1, NonNegative
+from tests.truth import KEY, Grid, assert_mean, assert_moments, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (1.0,))
 TRUTH = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
@@ -36,3 +36,66 @@ def test_a_gradient_in_the_data_is_refused():
 
     with pytest.raises(TypeError, match="position only"):
         jax.grad(log_density)(1.0)
+
+
+def log_prior(x):
+    return -L1(2.0)(x)  # which is normalised
+
+
+def log_likelihood(x):
+    return -squares(3 * x, 1.0)
+
+
+SETTINGS = {"step_size": 0.2, "inverse_mass_matrix": jnp.ones(2), "num_integration_steps": 3}
+MOVERS = {
+    "kernel": (ALGORITHMS["p_hmc"].step, ALGORITHMS["p_hmc"].init, {"step_size": 0.2}),
+    "constructor": (phmc.p_hmc.build_kernel(), phmc.p_hmc.init, SETTINGS),
+}
+
+
+@pytest.mark.parametrize("name", MOVERS)
+def test_the_evidence_by_tempered_smc(name):
+    step, init, settings = MOVERS[name]
+    shared = blackjax.smc.extend_params(settings)
+    resample = blackjax.smc.resampling.systematic
+    smc = blackjax.tempered_smc(log_prior, log_likelihood, step, init, shared, resample, 3)
+
+    def run(key):
+        def temper(state, stage):
+            state, info = smc.step(stage[0], state, stage[1])
+            return state, info.log_likelihood_increment
+
+        stages = jax.random.split(jax.random.fold_in(key, 1), 6), jnp.linspace(0.1, 1, 6)
+        _, increments = jax.lax.scan(
+            temper, smc.init(jax.random.laplace(key, (100, 2)) / 2), stages
+        )
+        return jnp.exp(increments.sum())
+
+    x = np.linspace(-8, 8, 160_001)
+    truth = np.trapezoid(np.exp(-2 * np.abs(x) - (3 * x - 1) ** 2 / 2), x) ** 2
+    assert_mean(jax.jit(jax.vmap(run))(jax.random.split(KEY, 400))[None], truth)
+
+
+BOUNDED = phmc.Target(squares, L1(2.0) + NonNegative(), (1.0,))
+TUNED = {
+    "smoothed": (phmc.p_hmc, smoothed_log_density(BOUNDED, smoothing=0.1), {}),
+    "target": (phmc.p_hmc, BOUNDED, {"smoothing": 0.1}),
+    "kernel": (
+        phmc.p_hmc(BOUNDED, step_size=9, num_steps=1, smoothing=0.1),
+        lambda x: -BOUNDED(x),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TUNED)
+def test_window_adaptation(name):
+    algorithm, log_density, more = TUNED[name]
+    adaptation = blackjax.window_adaptation(algorithm, log_density, num_integration_steps=3, **more)
+    (state, settings), _ = adaptation.run(KEY, jnp.ones(2), 500)
+    kernel = phmc.p_hmc(BOUNDED, **{"smoothing": 0.1} | settings)
+    _, (states, info) = blackjax.util.run_inference_algorithm(KEY, kernel, 10_000, state)
+    truth = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * x, 0, 8)
+    assert_moments(states.position[None], truth.mean, truth.sd)
+    assert 0.6 < info.acceptance_rate.mean() < 0.99 and not info.is_divergent.any()
+    np.testing.assert_allclose(states.logdensity, -jax.vmap(BOUNDED)(states.position), rtol=1e-5)
