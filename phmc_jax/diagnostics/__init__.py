@@ -1,5 +1,6 @@
 """Checks of a target, of a smoothing and of a result, and plots."""
 
+from phmc_jax.diagnostics.checks import check
 from phmc_jax.diagnostics.ergodicity import ErgodicityReport, probe_ergodicity
 from phmc_jax.diagnostics.images import plot_image_panel, plot_scales, plot_uncertainty
 from phmc_jax.diagnostics.plots import (
@@ -15,6 +16,7 @@ from phmc_jax.diagnostics.uncertainty import check_residuals, check_structure, c
 __all__ = [
     "ErgodicityReport",
     "SmoothingCurve",
+    "check",
     "check_residuals",
     "check_structure",
     "coverage",

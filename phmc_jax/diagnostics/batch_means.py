@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from phmc_jax.diagnostics.convergence import still_by_chance
+
 
 def batch_diagnostics(
     means: np.ndarray, variances: np.ndarray, batch_size: int
@@ -18,7 +20,8 @@ def batch_diagnostics(
     first = means[:, :half].mean(1)
     second = means[:, -half:].mean(1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        variances = np.where(variances > 0, variances, np.nan)
+        moves = np.sum(~(variances > 0), 0) <= still_by_chance(num_chains, num_batches * batch_size)
+        variances = np.where(moves, variances, np.nan)
         within = np.maximum(np.mean(variances - ((first - second) / 2) ** 2, 0), 0)
         between = np.var(np.concatenate([first, second]), 0, ddof=1)
         rhat = np.sqrt((within + between) / within * (1 - 1 / (half * batch_size)))

@@ -15,6 +15,20 @@ _MIN_DRAWS = 4
 _BLOCK_NUMBERS = 2**18  # what fits a core's cache
 _MAX_THREADS = 8
 
+_MANY_CHAINS = 32
+_LONG = 200  # draws
+
+
+def is_many_and_short(num_chains: int, num_draws: int) -> bool:
+    """Whether the run draws its strength from the number of its chains, and not their length."""
+    return num_chains >= _MANY_CHAINS and num_draws < _LONG
+
+
+def still_by_chance(num_chains: int, num_draws: int) -> float:
+    """How many sound chains may have rejected every proposal."""
+    is_short = is_many_and_short(num_chains, 2 * num_draws)
+    return num_chains * max(0.01, 0.6 ** (num_draws - 1)) if is_short else 0
+
 
 def _ess(values: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence, for values with axes (entry, half chain, draw)."""
@@ -123,14 +137,15 @@ class _Block:
             found = _ess(
                 self.scores if name == "bulk" else self.standardised ** (1 + (name == "sd"))
             )
-        moves = (self.draws != self.draws[..., :1]).any(2).all(1)
+        num_still = (self.draws == self.draws[..., :1]).all(2).sum(1)
+        moves = num_still <= still_by_chance(*self.draws.shape[1:])
         return np.where(moves & np.isfinite(self.ordered[:, [0, -1]]).all(1), found, np.nan)
 
 
 def figures(draws: np.ndarray, names: Sequence[str | float]) -> np.ndarray:
     """The named figures ("rhat", an ESS or a quantile) of draws with axes (chain, draw, ...).
 
-    The first two are NaN where a chain never moved, or is too short.
+    The first two are NaN where the chains are too short, or more never moved than chance explains.
     """
     flat = np.asarray(draws).reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
     width = max(_BLOCK_NUMBERS // math.prod(flat.shape[:2]), 1)

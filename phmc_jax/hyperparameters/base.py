@@ -14,6 +14,7 @@ import numpy as np
 
 from phmc_jax._trees import Array, Node, Numeric, PyTree
 from phmc_jax.penalties.bounds import bounds_of
+from phmc_jax.penalties.core import Term
 from phmc_jax.target import Target
 
 DATA_TERM = 0
@@ -57,6 +58,10 @@ class Hyperparameter(Node):
     @abc.abstractmethod
     def count(self, target: Target, like: PyTree) -> Numeric:
         """The number of observations or entries that inform it, given the position."""
+
+    def smoothed_at(self, penalty: Term, theta: jax.Array) -> Term:
+        """The fixed penalties, told that their smoothing was chosen for this value of θ."""
+        return penalty
 
     def has_draw(self, target: Target) -> bool:
         """Whether `draw` is valid for this target."""

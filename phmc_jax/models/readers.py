@@ -114,6 +114,10 @@ class Reader:
             checks.check_noise_level(target, likelihood, result)
             checks.check_separation(likelihood, result)
 
+    def earlier_form(self, target: Target) -> Target:
+        """The same posterior as an earlier release divided it into f and g, for its checkpoints."""
+        return target
+
     def rows(self, target: Target, shape: tuple[int, ...]) -> list:
         """A label for each observation, in the order of the flattened data."""
         coords = [dict(target.coords).get(axis, ()) for axis in dict(target.dims).get("x", ())]

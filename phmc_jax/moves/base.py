@@ -51,7 +51,8 @@ class Stage(NamedTuple):
     searches: Array  # for the order of magnitude of the step size
     closes_window: Array
     is_early: Array  # whether two more windows are still to close
-    is_last: Array
+    is_halfway: Array  # through its round
+    is_last: Array  # of its round
     gain: Array  # of the stochastic approximation
     averaging: Array  # this iteration's weight in the running average of what is tuned
     tolerance: Array  # the energy error that the Metropolis test forgives
@@ -94,6 +95,10 @@ class Adapter(Node):
     ) -> tuple["Move", PyTree]:
         """Renew whatever is estimated from a whole window of iterations."""
         return move, state
+
+    def has_settled(self, state: PyTree) -> Array | bool:
+        """Whether warm-up may end after this iteration. An adapter that learns nothing agrees."""
+        return state is None
 
     def check(self, target: Target, like: PyTree) -> None:
         """Refuse a target on which the move would not be exact."""

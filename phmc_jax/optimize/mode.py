@@ -19,17 +19,18 @@ from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
 from phmc_jax.optimize.implicit import as_mode_of
 from phmc_jax.optimize.newton import newton, onto_kinks
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
-from phmc_jax.penalties.base import Zero
+from phmc_jax.penalties.base import Sum, Zero
 from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term, rewrite
 from phmc_jax.penalties.kinks import HUBER
 from phmc_jax.penalties.splitting import Split, has_closed_form, pushed_inside, split
 from phmc_jax.penalties.unknown_weight import at_weights, unknown_weights
+from phmc_jax.penalties.varying import VaryingL1
 from phmc_jax.planning.choice import HYPERPARAMETERS
 from phmc_jax.planning.options import whitening_for
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
-from phmc_jax.target import Target, check_setup, explain_bad_start, prepare
+from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
 from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.fitting import WhiteningRecipe
 
@@ -232,7 +233,8 @@ def find_map(
         >>> round(float(mode.position), 5), bool(mode.converged)
         (0.9, True)
     """
-    target, x = prepare(target, initial_position, "initial_position")
+    check_is_target(target)
+    target, x = prepare(_with_prox(target), initial_position, "initial_position")
     if _inputs.is_concrete((target, x, jnp.zeros(()))):
         check_setup(target, x)
     target = _at_weights(target, x, weights)
@@ -259,6 +261,21 @@ def _through_smoothings(target: Target, x: PyTree, limit: int, share: Numeric | 
         x = result.position
         count = count + result.num_iterations
     return _checked(result._replace(value=target(x), num_iterations=count), target, start)
+
+
+def _plus(f: Callable[..., Numeric], term: Term, x: PyTree, *args: PyTree) -> Numeric:
+    return f(x, *args) + term.value(x)
+
+
+def _with_prox(target: Target) -> Target:
+    """The same U, with any Laplace prior of varying scale as a part of f."""
+    parts = target.penalty.parts if isinstance(target.penalty, Sum) else ()
+    if not (varying := [part for part in parts if isinstance(part, VaryingL1)]):
+        return target
+    return target.replace(
+        f=jax.tree_util.Partial(_plus, target.f, Sum(*varying)),
+        penalty=Sum(*(part for part in parts if not isinstance(part, VaryingL1))),
+    )
 
 
 def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:

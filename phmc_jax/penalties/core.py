@@ -29,6 +29,10 @@ class Term(Node):
     def check_values(self, x: PyTree) -> None:
         """Make the checks that need concrete numbers."""
 
+    def penalised(self, x: PyTree) -> PyTree:
+        """The leaves of x on which it is a prior."""
+        return x
+
 
 class Composite(Term):
     """A term that is made of others."""

@@ -243,7 +243,8 @@ def terms_by_leaf(term: Term, indices: PyTree) -> list[tuple[Term, int]]:
     """Each plain term with each leaf that it sees, given a tree of the leaves' numbers."""
     if isinstance(term, Combination | UnknownWeight):
         return [found for part, own in term.pieces(indices) for found in terms_by_leaf(part, own)]
-    return [] if isinstance(term, Zero) else [(term, index) for index in jax.tree.leaves(indices)]
+    seen = [] if isinstance(term, Zero) else jax.tree.leaves(term.penalised(indices))
+    return [(term, index) for index in seen]
 
 
 def fixed_part(term: Term, like: PyTree) -> Term:

@@ -11,6 +11,7 @@ from phmc_jax._compiling import Compiled, is_tracing
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
 from phmc_jax.hyperparameters.noise_level import NoiseLevel
+from phmc_jax.hyperparameters.prior_scale import PriorScale
 from phmc_jax.hyperparameters.weight import Weight
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.moves.adapters.tiles import TileAdapter
@@ -30,7 +31,7 @@ from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.fitting import WhiteningRecipe
 
-HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel())
+HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
 
 
 class Choice(NamedTuple):
@@ -84,7 +85,7 @@ def _offers(
 ) -> tuple[Option | None, Option | None, Transform | None]:
     """The transform and the tiles that are on offer, and that transform if it has been fitted."""
     if problem.hyperparameters:
-        is_usable = options.can_approximate(problem)
+        is_usable = options.can_approximate(problem) and not options.is_mostly_hierarchy(problem)
         return _with_hyperparameters(problem, may_transform) if is_usable else (None, None, None)
     if options.is_coupled_regression(problem):
         reason = "The data couple the coefficients more tightly than warm-up could learn."
@@ -154,6 +155,17 @@ def choose(
         shapes=tuple(map(np.shape, jax.tree.leaves(start))),
     )
     return Choice(plan, fitted)
+
+
+def with_dispersed_starts(choice: Choice, target: Target, start: PyTree) -> Choice:
+    """Superchains need different starts, so give the plan an approximation to draw them from."""
+    plan = choice.plan
+    has_one = plan.starts is not None or isinstance(plan.transform, WhiteningRecipe)
+    if has_one or plan.settings.method.force.is_zero:  # f may then have no derivative
+        return choice
+    hyperparameters = Hyperparameters.of(HYPERPARAMETERS, target, start)
+    problem = Approximation(target.replace(output=None), start, hyperparameters)
+    return choice._replace(plan=plan.replace(starts=options.whitening_for(problem, None)))
 
 
 def _has_only(planned: Hyperparameters, target: Target, start: PyTree) -> bool:

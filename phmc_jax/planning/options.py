@@ -54,6 +54,27 @@ def can_approximate(problem: Approximation) -> bool:
     )
 
 
+def _free_entries(problem: Approximation) -> list[int]:
+    """The entries of the flattened signal that no penalty is a prior on."""
+    leaves, structure = jax.tree.flatten(problem.like)
+    indices = jax.tree.unflatten(structure, range(len(leaves)))
+    penalised = {index for _, index in terms_by_leaf(problem.target.penalty, indices)}
+    of_signal = jax.tree.leaves(problem.hyperparameters.signal_of(indices))
+    is_free = [index not in penalised for index in of_signal]
+    return np.flatnonzero(np.repeat(is_free, [size(leaves[k]) for k in of_signal])).tolist()
+
+
+def _may_be_hierarchical(problem: Approximation) -> bool:
+    return problem.may_have_funnel and len(_free_entries(problem)) > limits.MOST_TRUSTED_FREE
+
+
+def is_mostly_hierarchy(problem: Approximation) -> bool:
+    """Whether the penalties cover few entries, beside more that the user's f gives priors to."""
+    num_free = len(_free_entries(problem))
+    num_penalised = size(problem.signal) - num_free
+    return _may_be_hierarchical(problem) and num_penalised <= min(num_free, limits.LEARNED_WELL)
+
+
 def _rank_of_data(problem: Approximation) -> int | None:
     """A guess at the rank of f's Hessian: the rows of a wide matrix that could multiply a leaf."""
     lengths = {size(leaf) for leaf in jax.tree.leaves(problem.signal)}
@@ -85,8 +106,6 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
     indices = jax.tree.unflatten(structure, range(len(leaves)))
     found = terms_by_leaf(target.penalty, indices)
     axes = []
-    start = 0
-    free: list[int] = []
     for index in jax.tree.leaves(hyperparameters.signal_of(indices)):
         terms = [term for term, seen in found if seen == index]
         leaf = leaves[index]
@@ -94,11 +113,15 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
             axis for term in terms if isinstance(term, OnGrid) for axis in term.grid_axes(leaf)
         }
         axes.append(tuple(sorted(along)))
-        free += [] if terms else range(start, start + size(leaf))
-        start += size(leaf)
+    dimension = size(problem.signal)
+    free = _free_entries(problem)
     operator = None if target.likelihood is None else target.likelihood.operator
     is_pointwise = operator is not None and operator.is_pointwise
-    is_small = start <= limits.LARGEST_DENSE and (any(axes) or not is_pointwise)
+    is_hierarchical = _may_be_hierarchical(problem)
+    is_small = dimension <= limits.LARGEST_DENSE and (any(axes) or not is_pointwise)
+    is_small &= not is_hierarchical
+    if len(free) > limits.MOST_FREE or (is_hierarchical and dimension <= limits.LEARNED_AT_ALL):
+        free = []
     # A dense basis stays exact as a hyperparameter moves, which a banded one does only roughly.
     if (width := _bandwidth(problem, reach)) and not (is_small and hyperparameters):
         return BandedWhitening(hyperparameters, width, _is_pointwise(problem))
@@ -112,7 +135,7 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         hyperparameters,
         tuple(axes),
         is_periodic,
-        tuple(free) if len(free) <= limits.MOST_FREE else (),
+        tuple(free),
         limits.MAX_CONTRAST if may_be_uneven else None,
         _rank_of_data(problem),
     )

@@ -10,6 +10,10 @@ LARGEST_DENSE = 512
 MOST_ROWS = 2048
 # Entries without a penalty follow the others by a dense map, so there may be only a few.
 MOST_FREE = 32
+# An f of the user's with more such entries than an intercept and a noise level may well be
+# hierarchical. Its Hessian at one point is then far from typical, and a basis that mixed entries
+# by it would hide their scales from warm-up. They are only scaled, and the mass learns the rest.
+MOST_TRUSTED_FREE = 2
 # The work of a banded transform grows with the square of its bandwidth.
 WIDEST_BAND = 8
 # A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures

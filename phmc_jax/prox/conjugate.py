@@ -24,6 +24,7 @@ def conjugate_gradients(
 
     ``curve(d)`` returns H·d and dᵀ·H·d, for the Hessian H. JAX's own solver does not serve,
     because it transposes H, which a user's f may not allow, and assumes that H is positive.
+    This one stops at the first direction whose curvature is not.
     """
 
     def improve(state: tuple) -> tuple:
@@ -32,7 +33,8 @@ def conjugate_gradients(
         length = ratio(inner(residual, direction), curvature)
         left = residual - length * curved
         turn = ratio(inner(left, left), inner(residual, residual))
-        return count + 1, x + length * direction, left, left + turn * direction
+        count = jnp.where(curvature > 0, count + 1, max_iterations)
+        return count, x + length * direction, left, left + turn * direction
 
     return jax.lax.while_loop(
         lambda state: (state[0] < max_iterations) & is_unsolved(state[2]),

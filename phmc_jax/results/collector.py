@@ -8,6 +8,7 @@ import numpy as np
 
 from phmc_jax._machine import available_memory
 from phmc_jax._trees import PyTree, size
+from phmc_jax.diagnostics.screening import Evidence
 from phmc_jax.results.running import RunningStats
 from phmc_jax.transitions.chains import Record
 
@@ -62,3 +63,7 @@ class Collector:
     def between(self, start: int, stop: int) -> Record:
         """A view of some draws."""
         return jax.tree.map(lambda buffer: buffer[:, start:stop], self.buffers)
+
+    def evidence(self, num_superchains: int | None = None) -> Evidence:
+        """The run so far, as the diagnostics read it. Call `settle` first."""
+        return Evidence(self.layout, *self.between(0, self.count), self.running, num_superchains)

@@ -1,22 +1,27 @@
 """Warn, in plain words, about a run that should not be trusted."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from phmc_jax._inputs import warn
-from phmc_jax._trees import PyTree, named_leaves, pick, size
-from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax._trees import pick, size
+from phmc_jax.diagnostics.checks import (
+    DRAW_MORE,
+    FEWEST_DRAWS,
+    check_mixing,
+    check_tails,
+    check_transitions,
+)
+from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
+from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.kernels.potential import Energy
 from phmc_jax.penalties.unknown_weight import unknown_weights
-from phmc_jax.results.collector import Collector
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.propriety import is_improper
 from phmc_jax.results.result import Result
-from phmc_jax.results.screening import MAX_RHAT, MIN_ESS, Screen, entry_name, screen
 from phmc_jax.target import Target
 
 _MAX_ENERGY_SPACING = 0.1
@@ -25,14 +30,8 @@ USE_FLOAT64 = (
     "no FFT in float64)"
 )
 _MAX_RELATIVE_SPACING = 0.1
-_FEWEST_DRAWS = 10
-# The central 99% of the draws spans this many interquartile ranges under Student's t with 1.5
-# degrees of freedom. It is 7 for a Laplace variable, and 64 for a Cauchy one.
-_HEAVY_TAILS = 20
-_ENTRIES_FOR_TAILS = 128
 # From so few positions, only a gross disagreement can be told from chance.
 _MAX_GLIMPSED_RHAT = 2.0
-_DRAW_MORE = f"Pass min_ess={4 * MIN_ESS} with a larger num_draws, to draw until there is enough"
 UNCERTIFIED = (
     "The tiles were found not to be independent after warm-up, so the draws may be biased: f or "
     "its gradient looks further than it seemed to. Raise the reach of local, or tune anew."
@@ -72,31 +71,11 @@ def check_energy_rounding(magnitude: np.floating) -> bool:
     return is_coarse(magnitude)
 
 
-def _check_transitions(result: Result) -> bool:
-    """Whether the chains moved at all."""
-    stats = result.stats
-    if divergent := int(stats["diverging"].sum()):
-        warn(
-            f"{divergent} of {stats['lp'].size} draws had a divergent trajectory: the energy blew "
-            "up or was NaN, and the proposal was rejected. Regions that cause this may be "
-            "under-explored. Pass target_acceptance=0.95, or higher still, in place of any "
-            "step_size; or reparametrise. If f is NaN beyond a bound, state it with penalties.Box."
-        )
-    stuck = np.flatnonzero(stats["acceptance_rate"].mean(1) < 0.01)
-    if result.num_draws >= _FEWEST_DRAWS and stuck.size:
-        warn(
-            f"Chains {stuck.tolist()} are stuck: they rejected nearly every proposal, so their "
-            "draws do not represent the target. Leave the step size and the smoothing to "
-            "warm-up, lengthen it, or start elsewhere."
-        )
-        return False
-    return True
-
-
 def _check_hyperparameters(
-    result: Result, layout: PyTree, found: Screen, unknown: Hyperparameters
+    result: Result, evidence: Evidence, found: Screen, unknown: Hyperparameters
 ) -> None:
     """An unknown weight or noise level that mixes slowly holds back all the rest."""
+    layout = evidence.layout
     count = len(found.ess) - len(result.weights)
     scales = [
         (count + index, f"weight {name!r}", np.median(draws))
@@ -105,16 +84,17 @@ def _check_hyperparameters(
     for each in unknown.members:
         if (
             isinstance(layout, dict)
+            and each.term == DATA_TERM
             and (leaf := each.leaf)
             and np.shape(layout.get(leaf, [])) == ()
         ):
             index = size({name: x for name, x in layout.items() if name < leaf})
             scales.append((index, each.description, np.exp(result.mean[leaf])))
     for index, name, typical in scales:
-        if found.ess[index] < MIN_ESS or found.rhat[index] > MAX_RHAT:
+        if found.ess[index] < MIN_ESS or found.rhat[index] > evidence.max_rhat:
             warn(
                 f"The unknown {name} mixes slowly (ESS {found.ess[index]:.0f}, R-hat "
-                f"{found.rhat[index]:.2f}), and the position follows it. {_DRAW_MORE}; or fix it "
+                f"{found.rhat[index]:.2f}), and the position follows it. {DRAW_MORE}; or fix it "
                 f"at a number, such as its estimate of {typical:.3g}."
             )
 
@@ -129,44 +109,6 @@ def _check_default_rates(result: Result, target: Target) -> None:
                 f"The unknown weight {each.name!r} is held down by its prior, whose rate of 1 is "
                 "far above the penalty in these units. Pass a rate= well below the penalty's size."
             )
-
-
-def _check_mixing(result: Result, layout: PyTree, found: Screen) -> None:
-    rhat, ess, tail = found
-    name = functools.partial(entry_name, layout, weights=tuple(result.weights))
-    if (rhat > MAX_RHAT).any():
-        warn(
-            f"R-hat is {np.nanmax(rhat):.3f} for {name(int(np.nanargmax(rhat)))}, above "
-            f"{MAX_RHAT}: the chains disagree. Raise num_warmup and num_draws; if it stays high, "
-            "the target may have several modes or be improper."
-        )
-    if (ess < MIN_ESS).any():
-        warn(
-            f"The effective sample size (ESS) is only {np.nanmin(ess):.0f} for "
-            f"{name(int(np.nanargmin(ess)))}, below {MIN_ESS}, so its summaries are unreliable. "
-            f"{_DRAW_MORE}; a larger thin saves memory."
-        )
-    if ((tail < MIN_ESS) & ((tail < ess) | (ess >= MIN_ESS))).any():
-        warn(
-            f"The tail ESS is only {np.nanmin(tail):.0f} for {name(int(np.nanargmin(tail)))}, "
-            f"below {MIN_ESS}: the chains seldom visit its tails, so its intervals are unreliable. "
-            f"{_DRAW_MORE}. If the tails are heavy, sample a transform with lighter ones."
-        )
-
-
-def _check_tails(draws: PyTree) -> None:
-    """Trajectories explore polynomial tails slowly, and the tail ESS does not always show it."""
-    for name, leaf in named_leaves(draws).items():
-        entries = leaf.reshape(*leaf.shape[:2], -1)
-        some = entries[..., :: max(entries.shape[-1] // _ENTRIES_FOR_TAILS, 1)]
-        lowest, low, high, highest = np.quantile(some, [0.005, 0.25, 0.75, 0.995], (0, 1))
-        if np.any((highest - lowest > _HEAVY_TAILS * (high - low)) & (high > low)):
-            warn(
-                f"The tails of {name} are very heavy, so its mean and sd may not exist, and the "
-                "chains explore the tails slowly. Trust its median; for its tails, sample a "
-                "transform with lighter ones."
-            )
-            return
 
 
 def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np.ndarray) -> None:
@@ -202,7 +144,7 @@ def _check_unrecorded(result: Result, glimpses: Glimpses) -> None:
 
 def check_result(
     result: Result,
-    collector: Collector,
+    evidence: Evidence,
     target: Target,
     glimpses: Glimpses | None,
     hyperparameters: Hyperparameters,
@@ -216,9 +158,10 @@ def check_result(
     }
     held["num_steps"] = None if settings.method.single_step else settings.num_steps
     fixed = [name for name, value in held.items() if value is not None]
-    moved = _check_transitions(result)
-    found = screen(collector)
-    is_doubtful = not (moved and np.all(found.ess >= MIN_ESS) and np.all(found.rhat <= MAX_RHAT))
+    moved = check_transitions(result.stats)
+    found = screen(evidence)
+    is_mixed = np.all(found.ess >= MIN_ESS) and np.all(found.rhat <= evidence.max_rhat)
+    is_doubtful = not (moved and is_mixed)
     if (is_doubtful or result.weights) and is_improper(target, result.positions):
         warn(
             "The posterior is improper: far out its density falls too slowly to have a finite "
@@ -226,23 +169,21 @@ def check_result(
             "separates them. Fix the weight at a positive number, such as weight=1.0, and give "
             "each entry that has no penalty a proper prior."
         )
-    elif moved and result.num_draws < _FEWEST_DRAWS:
-        warn(
-            f"{result.num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws."
-        )
+    elif moved and result.num_draws < FEWEST_DRAWS:
+        check_mixing(evidence, found)
     elif moved:
         if is_doubtful and fixed:
             warn(
                 f"The chains mix poorly with {' and '.join(fixed)} as given. Leave that to "
                 "warm-up, and use target_acceptance if you want smaller steps."
             )
-        _check_hyperparameters(result, collector.layout, found, hyperparameters)
+        _check_hyperparameters(result, evidence, found, hyperparameters)
         _check_default_rates(result, target)
-        _check_mixing(result, collector.layout, found)
+        check_mixing(evidence, found)
         if glimpses is not None:
             _check_unrecorded(result, glimpses)
         else:
-            _check_tails(result.draws)
+            check_tails(result.draws)
             mean, sd = (
                 np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
                 for tree in (result.mean, result.sd)

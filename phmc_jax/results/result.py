@@ -11,6 +11,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, named_leaves, size, unflatten
 from phmc_jax.diagnostics import arviz_bridge, convergence
+from phmc_jax.diagnostics.between_chains import ChainMoments
 from phmc_jax.diagnostics.images import image_name
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results.blocks import block_means, pyramid
@@ -60,6 +61,7 @@ class Result:
             ``tuning``, it lets `sample` go on without a new warm-up.
         num_chains: The length of the first of those axes.
         num_draws: That of the second.
+        num_superchains: As it was given to `sample`.
 
     Example:
         >>> result = phmc.sample(key, target, jnp.zeros(3))
@@ -74,6 +76,7 @@ class Result:
         plan: Plan,
         positions: PyTree,
         labels: Labels,
+        num_superchains: int | None = None,
     ) -> None:
         self.draws, stats, self.weights = jax.tree.map(
             np.asarray, collector.between(0, collector.count)
@@ -83,6 +86,7 @@ class Result:
         self.plan = plan
         self.positions = positions
         self.num_chains, self.num_draws = stats["lp"].shape
+        self.num_superchains = num_superchains
         self._layout = collector.layout
         self._running = collector.running
         self._labels = labels
@@ -144,7 +148,12 @@ class Result:
         return self._summarise(of_draws, lambda running: running.diagnostics()[1])
 
     def rhat(self) -> PyTree:
-        """The split R-hat. NaN for a stuck chain."""
+        """The split R-hat, which is NaN for a stuck chain; with superchains, the nested R-hat."""
+        if (count := self.num_superchains) is not None:
+            return self._summarise(
+                lambda draws: ChainMoments.of(draws).nested_rhat(count).reshape(draws.shape[2:]),
+                lambda running: running.chain_moments.nested_rhat(count),
+            )
         return self._summarise(convergence.rhat, lambda running: running.diagnostics()[0])
 
     def autocorrelation(self, max_lag: int = 50) -> PyTree:
@@ -211,6 +220,8 @@ class Result:
             rhat, ess = self._running.diagnostics()
             parts.insert(0, np.stack([*map(flat, self.interval(prob)), ess, ess, ess, rhat]))
         lower, upper, of_mean, bulk, tail, rhat = np.concatenate(parts, 1)
+        if (count := self.num_superchains) is not None:
+            rhat = flat(self.rhat(), [ChainMoments.of(x).nested_rhat(count) for x in weights])
         mean = flat(self.mean, list(map(_mean, weights)))
         sd = flat(self.sd, list(map(_sd, weights)))
         table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}

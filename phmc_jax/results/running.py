@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
+from phmc_jax.diagnostics.between_chains import ChainMoments
 
 NUM_BATCHES = 32
 NUM_BINS = 128
@@ -88,6 +89,13 @@ class RunningStats:
         """The standard deviation of each entry."""
         variance = self._mean_squares.mean(0) - self._chain_means.mean(0) ** 2
         return np.sqrt(np.maximum(variance, 0)) * (self.highest.max(0) > self.lowest.min(0))
+
+    @property
+    def chain_moments(self) -> ChainMoments:
+        """The mean and the variance of each entry in each chain."""
+        variances = np.maximum(self._mean_squares - self._chain_means**2, 0)
+        unbiased = variances * self.count / max(self.count - 1, 1)
+        return ChainMoments(self.origin + self._chain_means, unbiased)
 
     def diagnostics(self) -> tuple[np.ndarray, np.ndarray]:
         """R-hat and the ESS of each entry."""

@@ -15,7 +15,7 @@ from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.streams import Streams
 from phmc_jax.moves.settings import Settings
 from phmc_jax.penalties.unknown_weight import with_default_rate
-from phmc_jax.planning.choice import HYPERPARAMETERS, Choice
+from phmc_jax.planning.choice import HYPERPARAMETERS, Choice, with_dispersed_starts
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results import health
 from phmc_jax.results.collector import Collector
@@ -31,7 +31,7 @@ from phmc_jax.sampling.rounding import RoundingWatch
 from phmc_jax.sampling.run import Run
 from phmc_jax.sampling.warming import finish_warm_up
 from phmc_jax.storage import identity
-from phmc_jax.storage.checkpoint import Checkpoint, has_run, stored_call
+from phmc_jax.storage.checkpoint import Checkpoint
 from phmc_jax.target import Target, cast_floats, fit
 from phmc_jax.transitions.chains import Record, record_layout
 from phmc_jax.transitions.tuning import Sampler, Tuning
@@ -60,6 +60,13 @@ class Call:
     has_store: bool
     progress: bool
     checkpoint: str | os.PathLike | None
+    stored: dict[str, Any] | None  # the notes of the run in that checkpoint, if there is one
+    num_superchains: int | None
+
+    @property
+    def has_rounds(self) -> bool:
+        """Whether warm-up may stop as soon as it has settled."""
+        return self.stored["has_rounds"] if self.stored else self.num_warmup is None
 
     @property
     def first(self) -> PyTree:
@@ -97,6 +104,9 @@ class Call:
             "identity": call,
             "closed_over": closed_over,
             "penalty": penalty,
+            "num_superchains": self.num_superchains,
+            "has_rounds": self.has_rounds,
+            "has_earlier_form": bool(self.stored and self.stored["has_earlier_form"]),
             **labels._asdict(),
         }
 
@@ -109,6 +119,8 @@ class Call:
             return 0
         is_sharded = bool(self.layout and self.layout.leaves)
         choice = choice_of(self.target, self.first, self.settings, self.plan, is_sharded)
+        if self.num_superchains and self.disperses:
+            choice = with_dispersed_starts(choice, self.target, self.first)
         num_warmup = choice.plan.num_warmup if self.num_warmup is None else self.num_warmup
         run.begin(choice, self.positions, num_warmup, self.disperses)
         return num_warmup
@@ -117,12 +129,10 @@ class Call:
         """Begin the run, or resume it from its checkpoint."""
         path = self.checkpoint
         placement = run.placement
-        if resumes := placement.agree(path is not None and has_run(path))[0]:
-            assert path is not None
+        if resumes := placement.agree(self.stored is not None)[0]:
             # The default length depends on the plan, which may differ by release and by device.
-            num_warmup = (
-                stored_call(path)["num_warmup"] if self.num_warmup is None else self.num_warmup
-            )
+            stored = self.stored["identity"]["num_warmup"] if self.stored else 0
+            num_warmup = stored if self.num_warmup is None else self.num_warmup
         else:
             num_warmup = self._begin(run)
         if path is None:
@@ -145,7 +155,7 @@ class Call:
 
     def _keep_stored_rates(self) -> None:
         """A stored run whose model left a default rate at one goes on under that prior."""
-        if self.checkpoint is None or not has_run(self.checkpoint):
+        if self.stored is None:
             return
         given, target = (
             each.replace(penalty=with_default_rate(each.penalty, 1.0))
@@ -154,7 +164,7 @@ class Call:
         now, then = (
             identity.digest(fit(each, self.first)[0].penalty) for each in (self.given, given)
         )
-        if now != then == stored_call(self.checkpoint)["penalty"]:
+        if now != then == self.stored["identity"]["penalty"]:
             self.given = given
             self.target = cast_floats(target, dtype_of(self.first))
             _inputs.warn(
@@ -198,6 +208,8 @@ class Call:
                 streams=self.streams,
                 thin=self.thin,
                 collector=collector,
+                has_rounds=self.has_rounds,
+                num_superchains=self.num_superchains,
             )
             self._open(run, row, labels, stack)
             interruption = stack.enter_context(Interruption())
@@ -209,15 +221,18 @@ class Call:
             positions = placement.gather(run.positions)
             magnitude = drawing.tested_magnitude()
         tuning = Tuning(jax.tree.map(np.array, on_host(run.state.sampler)))
-        result = Result(collector, tuning, on_host(run.plan), positions, labels)
+        result = Result(
+            collector, tuning, on_host(run.plan), positions, labels, self.num_superchains
+        )
         self._warn_if_short(collector.count, is_enough)
         if not drawing.is_certified:
             _inputs.warn(health.UNCERTIFIED)
         if not rounding.has_warned:
             health.check_energy_rounding(magnitude)
         with health.never_fatal():
+            evidence = collector.evidence(self.num_superchains)
             health.check_result(
-                result, collector, self.target, drawing.glimpses, self._hyperparameters()
+                result, evidence, self.target, drawing.glimpses, self._hyperparameters()
             )
         if self.given.about is not None:
             with health.never_fatal():

@@ -7,11 +7,11 @@ import time
 import numpy as np
 
 from phmc_jax._trees import pick
+from phmc_jax.diagnostics.screening import has_reached
 from phmc_jax.kernels.potential import Point
 from phmc_jax.results.collector import row_bytes
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.health import energy_magnitude, is_coarse
-from phmc_jax.results.screening import has_reached
 from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.sampling.devices.sums import DeviceSums
 from phmc_jax.sampling.progress import Interruption, Progress
@@ -130,7 +130,8 @@ class Drawing:
                     self.glimpses.add(placement.gather(run.positions))
                 if min_ess is not None and count in checks:
                     collector.settle()
-                    if is_enough := bool(placement.agree(has_reached(collector, min_ess))[0]):
+                    is_reached = has_reached(collector.evidence(), min_ess)
+                    if is_enough := bool(placement.agree(is_reached)[0]):
                         break
         if collector.count > began_with:
             run.save()

@@ -16,18 +16,19 @@ from phmc_jax.kernels.kernel import RANDOM_LENGTH
 from phmc_jax.kernels.streams import Stream, random_streams
 from phmc_jax.locality import refuse_if_declared
 from phmc_jax.moves.base import Stage
+from phmc_jax.planning.choice import with_dispersed_starts
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results.health import UNCERTIFIED
 from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
 from phmc_jax.sampling.reuse import sampler_of
-from phmc_jax.sampling.starts import starting_points
+from phmc_jax.sampling.starts import starting_points, warn_of_unshared_starts
 from phmc_jax.target import Store, Target, storing
 from phmc_jax.transitions.chains import Chunk, Mode, advance, initialise
 from phmc_jax.transitions.executor import Executor
 from phmc_jax.transitions.sweep import Shared, sampling_span
 from phmc_jax.transitions.tuning import Tuning
 from phmc_jax.warmup.driver import WarmUp, run_iterations
-from phmc_jax.warmup.schedule import schedule_for
+from phmc_jax.warmup.schedule import schedule_for, schedule_in_rounds
 from phmc_jax.warmup.start import Start, find_start
 
 
@@ -65,6 +66,7 @@ def warm_up(
     initial_positions: PyTree = None,
     method: str = "p_hmc",
     num_chains: int | None = None,
+    num_superchains: int | None = None,
     num_warmup: int | None = None,
     step_size: Numeric | None = None,
     smoothing: Numeric | None = None,
@@ -78,6 +80,7 @@ def warm_up(
     Args:
         key, target, initial_position, initial_positions, method, num_chains: As in `sample`.
         num_warmup, step_size, smoothing, num_steps, inverse_mass, target_acceptance: Likewise.
+        num_superchains: Likewise. Pass it on to `diagnostics.check`.
         plan: Likewise. Inside ``jit`` or ``vmap`` it can carry a choice that was made outside.
 
     Returns:
@@ -89,8 +92,10 @@ def warm_up(
         (4, 3)
     """
     target, positions, first = starting_points(
-        target, initial_position, initial_positions, num_chains
+        target, initial_position, initial_positions, num_chains, num_superchains=num_superchains
     )
+    if initial_positions is not None:
+        warn_of_unshared_starts(positions, num_superchains)
     settings = settings_of(
         target,
         first,
@@ -104,12 +109,14 @@ def warm_up(
     )
     check_exactness(target := target.replace(output=None), first)
     choice = choice_of(target, first, settings, plan)
-    schedule = schedule_for(
-        settings, choice.plan.num_warmup if num_warmup is None else num_warmup, size(first)
-    )
+    build = schedule_in_rounds if num_warmup is None else schedule_for
+    length = choice.plan.num_warmup if num_warmup is None else num_warmup
+    schedule = build(settings, length, size(first), num_chains=chain_count(positions))
     stream = random_streams(key, chain_count(positions)).warmup
     disperses = initial_positions is None and num_warmup != 0
-    start = find_start(target, choice, positions, stream.chains, disperses)
+    if num_superchains and disperses:
+        choice = with_dispersed_starts(choice, target, first)
+    start = find_start(target, choice, positions, stream.chains, disperses, num_superchains)
     driver = WarmUp(target, choice.plan.moves, settings, chain_count(positions))
     positions, tuning = _warm_up(driver, start, stream, schedule)
     refuse_if_declared(target, first, tuning._sampler.trajectory.is_certified)

@@ -24,7 +24,7 @@ from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transitions.sweep import Shared, sampling_span
 from phmc_jax.warmup import driver
 from phmc_jax.warmup.driver import WarmUp, WarmUpState
-from phmc_jax.warmup.schedule import build_schedule, schedule_for
+from phmc_jax.warmup.schedule import build_schedule, schedule_for, schedule_in_rounds
 from phmc_jax.warmup.start import Start, find_start
 
 
@@ -41,6 +41,8 @@ class Run:
     streams: Streams
     thin: int
     collector: Collector
+    has_rounds: bool = False
+    num_superchains: int | None = None
     # These are set by `begin` or by `resume`.
     plan: Plan = dataclasses.field(init=False)
     schedule: Stage = dataclasses.field(init=False)
@@ -60,7 +62,13 @@ class Run:
         if num_warmup is None:
             self.schedule = build_schedule(0, 0, False)
         else:
-            self.schedule = schedule_for(plan.settings, num_warmup, size(pick(positions, 0)))
+            build = schedule_in_rounds if self.has_rounds else schedule_for
+            self.schedule = build(
+                plan.settings,
+                num_warmup,
+                size(pick(positions, 0)),
+                num_chains=self.placement.num_chains,
+            )
         self.positions = self.placement.scatter(positions)
 
     def begin(
@@ -74,7 +82,12 @@ class Run:
             self._check_potential(positions)
         elif (
             found := find_start(
-                self.target, choice, positions, self.streams.warmup.chains, disperses
+                self.target,
+                choice,
+                positions,
+                self.streams.warmup.chains,
+                disperses,
+                self.num_superchains,
             )
         ).is_sound:
             start = on_host(found)

@@ -19,8 +19,9 @@ from phmc_jax.sampling.call import Call
 from phmc_jax.sampling.devices.layout import find_layout
 from phmc_jax.sampling.planned import settings_of
 from phmc_jax.sampling.reuse import sampler_of
-from phmc_jax.sampling.starts import starting_points, unpacked
+from phmc_jax.sampling.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.storage import identity
+from phmc_jax.storage.checkpoint import stored_notes
 from phmc_jax.target import Store, Target, check_setup, storing
 from phmc_jax.transitions.tuning import Tuning
 
@@ -40,6 +41,7 @@ def sample(
     initial_positions: PyTree = None,
     method: str = "p_hmc",
     num_chains: int | None = None,
+    num_superchains: int | None = None,
     num_warmup: int | None = None,
     num_draws: int = 1000,
     thin: int = 1,
@@ -66,7 +68,10 @@ def sample(
         initial_positions: Or a start for each chain, with a leading chain axis.
         method: "p_hmc", "ns_hmc", "my_mala", "p_mala" or "rwm".
         num_chains: 4 by default.
-        num_warmup: Iterations of tuning. By default the plan's, which is usually 400.
+        num_superchains: Divide the chains into so many groups, each with one start, and judge
+            them by nested R-hat. ``initial_positions`` may then hold a start for each group.
+        num_warmup: Iterations of tuning. By default the plan's, which is usually 400; from 128
+            chains on it ends sooner if they have settled.
         num_draws: Draws kept from each chain.
         thin: Transitions for each draw kept.
         step_size: Held fixed if given, like the next three; the others are tuned around it.
@@ -97,7 +102,14 @@ def sample(
     given, initial_position = unpacked(target, initial_position, initial_positions)
     starts = (initial_position, initial_positions)
     one, each = jax.tree.map(lambda leaf: on_host(leaf) if is_sharded(leaf) else leaf, starts)
-    target, positions, first = starting_points(given, one, each, num_chains)
+    stored = stored_notes(checkpoint)
+    if stored and stored["has_earlier_form"] and getattr(given, "about", None) is not None:
+        given = given.about.earlier_form(given)
+    target, positions, first = starting_points(
+        given, one, each, num_chains, num_superchains=num_superchains
+    )
+    if each is not None and tuning is None:
+        warn_of_unshared_starts(positions, num_superchains)
     fixed: dict[str, Any] = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
     fixed |= {"inverse_mass": inverse_mass, "target_acceptance": target_acceptance}
     sampler = None if tuning is None else sampler_of(tuning, target, first, "The start")
@@ -144,4 +156,6 @@ def sample(
         has_store=store is not None,
         progress=progress,
         checkpoint=checkpoint,
+        stored=stored,
+        num_superchains=None if num_superchains is None else int(num_superchains),
     ).run()

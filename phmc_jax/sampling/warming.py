@@ -35,7 +35,11 @@ def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: in
     placement = run.placement
     schedule = run.schedule
     first = run.iteration
-    is_end = schedule.closes_window | np.diff(schedule.searches, append=~schedule.searches[-1:])
+    is_end = (
+        schedule.closes_window
+        | schedule.is_last
+        | np.diff(schedule.searches, append=~schedule.searches[-1:])
+    )
     count = min(longest, int(np.argmax(is_end[first:])) + 1)
     limits = np.array([first, first + count], np.int32)
     last = pick(schedule, first + count - 1)
@@ -48,6 +52,15 @@ def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: in
     run.iteration = first + count
     if not last.searches:
         progress.update(count, float(acceptance) / count, int(divergences))
+
+
+def _stop_if_settled(run: Run, num_searches: int) -> None:
+    is_between_rounds = run.is_warming and run.schedule.is_last[run.iteration - 1]
+    if is_between_rounds and on_host(run.warm_up.has_settled(run.state)):
+        count = run.iteration - num_searches
+        reason = f"The chains had settled after {count} iterations, so warm-up ended there."
+        run.plan = run.plan.replace(reasons=(*run.plan.reasons, reason))
+        run.iteration = len(run.schedule.gain)
 
 
 def finish_warm_up(
@@ -80,6 +93,7 @@ def finish_warm_up(
                 run.plan = run.plan.replace(reasons=(*run.plan.reasons, _GAVE_WAY))
             if rounding.is_due(run.iteration - searches):
                 rounding.check(placement.gather(run.positions), energy_at, trajectory.num_tests)
+            _stop_if_settled(run, searches)
             stop, longest = run.pause(interruption, int(np.clip(fitting, 1, total + 1)))
             if stop:
                 raise KeyboardInterrupt

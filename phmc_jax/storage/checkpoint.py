@@ -44,9 +44,11 @@ def has_run(path: str | os.PathLike) -> bool:
     return os.path.exists(Path(path).expanduser() / _STATE)
 
 
-def stored_call(path: str | os.PathLike) -> dict[str, Any]:
-    """What identifies the call of a stored run."""
-    return archive.read(Path(path).expanduser() / _STATE)[0]["identity"]
+def stored_notes(path: str | os.PathLike | None) -> dict[str, Any] | None:
+    """What a checkpoint says of its call, or None if there is no run to resume."""
+    if path is None or not has_run(path):
+        return None
+    return migrated(*archive.read(Path(path).expanduser() / _STATE))[0]
 
 
 def _chunks(directory: Path, ends: list[int]) -> Iterator[Stored]:
@@ -128,6 +130,8 @@ class Checkpoint:
         for name, value in self.notes["identity"].items():
             if (stored := notes["identity"].get(name)) != value:
                 raise self.mismatch(f"{name} ({stored} there, {value} here)")
+        if notes["num_superchains"] != self.notes["num_superchains"]:
+            raise self.mismatch(f"num_superchains ({notes['num_superchains']} there)")
         if identity.is_other_penalty(notes["penalty"], self.notes["penalty"], dtype_of(like)):
             raise self.mismatch("penalty")
         snapshot = _in_live_classes(schema.read_snapshot(state), target, like)
@@ -220,4 +224,4 @@ def load(path: str | os.PathLike) -> Result:
     assert collector is not None
     positions, plan, sampler, *_ = schema.read_snapshot(state)
     labels = Labels._make(notes[name] for name in Labels._fields)
-    return Result(collector, Tuning(sampler), plan, positions, labels)
+    return Result(collector, Tuning(sampler), plan, positions, labels, notes["num_superchains"])

@@ -171,10 +171,22 @@ def _from_3(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
     }
 
 
+def _from_4(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
+    def with_new_fields(adapter: _Plain | None) -> _Plain | None:
+        if adapter is None or (own := adapter.get("TrajectoryState")) is None:
+            return adapter
+        return {"TrajectoryState": own | {"caution": np.zeros_like(own["jump"]), "settling": None}}
+
+    adapters = state["adapters"] and tuple(map(with_new_fields, state["adapters"]))
+    more = {"num_superchains": None, "has_rounds": False, "has_earlier_form": True}
+    return notes | more, state | {"adapters": adapters}
+
+
 _STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
+    4: _from_4,
 }
 
 

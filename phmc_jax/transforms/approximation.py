@@ -64,6 +64,11 @@ class Approximation(NamedTuple):
         """The shapes of the position without its hyperparameters."""
         return self.hyperparameters.signal_of(self.like)
 
+    @property
+    def may_have_funnel(self) -> bool:
+        """Whether the signal may hold scales of its own, as with a user's f of several leaves."""
+        return self.target.likelihood is None and len(jax.tree.leaves(self.signal)) > 1
+
     def position(self, signal: jax.Array, theta: jax.Array) -> PyTree:
         """The position that the flattened signal and θ make up."""
         return self.hyperparameters.position_of(unflatten(signal, self.signal), theta)

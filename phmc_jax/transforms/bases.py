@@ -45,6 +45,10 @@ class Basis(Node):
         """Whether AᵀA is exactly diagonal in this basis."""
         return False
 
+    def log_det(self) -> jax.Array | float:
+        """The logarithm of the volume that the vectors span, where a fit needs to compare it."""
+        return 0.0
+
     def simplified(self) -> "Basis":
         """A quicker form of the same basis, for when its numbers are not traced."""
         return self
@@ -63,6 +67,9 @@ class Eigenbasis(Basis):
         # The basis may be ill-conditioned, so refine once.
         rough = product(self.inverse, signal)
         return rough + product(self.inverse, signal - product(self.vectors, rough))
+
+    def log_det(self) -> jax.Array:
+        return jnp.linalg.slogdet(self.vectors)[1]
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from phmc_jax._trees import PyTree, flatten, largest, random_signs, total, unflatten
@@ -52,8 +53,9 @@ class _Round(NamedTuple):
     is_settled: jax.Array
     signal: jax.Array
     theta: jax.Array
-    # The last approximation that was finite, with the signal and the θ where it was linearised.
+    # The best approximation that was finite, with the signal and the θ where it was linearised.
     fitted: tuple[Diagonalised, jax.Array, jax.Array]
+    free_energy: jax.Array  # of that approximation
 
 
 class WhiteningRecipe(Recipe):
@@ -83,23 +85,28 @@ class WhiteningRecipe(Recipe):
         signal, fall = _line_search(approximation, state.signal, step, theta)
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
         is_near = (largest(offsets) < _SETTLED) & (fall < 1 + _SETTLED**2 * len(signal))
-        is_kept = is_finite | (state.number == 0)
+        free_energy = _free_energy(approximation, found, state.signal, state.theta)
+        # Down a funnel's neck it is flat but for noise, so a gain must exceed a draw's fluctuation.
+        margin = 2 * len(signal) ** 0.5 * approximation.may_have_funnel
+        is_kept = (is_finite & (free_energy <= state.free_energy - margin)) | (state.number == 0)
         fitted = optax.tree.where(is_kept, (found, state.signal, state.theta), state.fitted)
-        return _Round(state.number + 1, is_near | ~is_finite, signal, theta, fitted)
+        lowest = jnp.where(is_kept & ~jnp.isnan(free_energy), free_energy, state.free_energy)
+        return _Round(state.number + 1, is_near | ~is_finite, signal, theta, fitted, lowest)
 
     def fit(self, target: Target, start: PyTree) -> Whitening:
         hyperparameters = self.hyperparameters
         approximation = Approximation(target, start, hyperparameters)
-        signal = flatten(approximation.signal)
+        signal = _first_signal(approximation)
         theta = _first_theta(approximation, signal)
         layout = jax.eval_shape(
             lambda: self.diagonalise(approximation, approximation.terms(signal, theta), theta)
         )
         nothing = (optax.tree.zeros_like(layout), signal, theta)
+        highest = jnp.asarray(jnp.inf, signal.dtype)
         last = jax.lax.while_loop(
             lambda state: ~state.is_settled & (state.number < _MAX_ROUNDS),
             lambda state: self._improve(approximation, state),
-            _Round(jnp.int32(0), jnp.asarray(False), signal, theta, nothing),
+            _Round(jnp.int32(0), jnp.asarray(False), signal, theta, nothing, highest),
         )
         found, centre, theta = last.fitted
         sd, smoothness = _scales(approximation, found, theta)
@@ -110,21 +117,63 @@ class WhiteningRecipe(Recipe):
         return Whitening(hyperparameters, *found, centre, theta, units, sd, smoothness)
 
 
+def _free_energy(
+    approximation: Approximation, found: Diagonalised, signal: jax.Array, theta: jax.Array
+) -> jax.Array:
+    """The energy at a point, less the logarithm of the volume that the approximation gives it.
+
+    The mode of a funnel lies in its neck, and the lowest free energy tells where its mass is.
+    Without a funnel this is zero, so that the last round is kept.
+    """
+    target, like, hyperparameters = approximation
+    if not approximation.may_have_funnel:
+        return jnp.zeros((), signal.dtype)
+    weights = zip(hyperparameters.members[: hyperparameters.num_weights], theta, strict=False)
+    energy = target.smooth(approximation.position(signal, theta))
+    energy += jnp.sum(flatten(approximation.residuals(signal, theta)) ** 2) / 2
+    energy += total([each.energy(target, like, value) for each, value in weights])
+    log_volume = found.gaussian.log_det(hyperparameters.multipliers(0 * theta))
+    return energy - log_volume - jnp.sum(jnp.log(found.scale)) - found.basis.log_det()
+
+
+def _first_signal(approximation: Approximation) -> jax.Array:
+    """The start, or a point nearer the origin if f is lower there.
+
+    A model's random start can lie so far up an exponential that Newton steps never come down.
+    """
+    target, like, _ = approximation
+    signal = flatten(approximation.signal)
+    if not approximation.may_have_funnel:
+        return signal
+
+    def energy(share: jax.Array) -> jax.Array:
+        x = optax.tree.scale(share, like)
+        value = target.smooth(x)
+        return jnp.where(jnp.isfinite(value + target.penalty.value(x)), value, jnp.inf)
+
+    shares = jnp.array([1, 1 / 4, 1 / 16], signal.dtype)
+    return shares[jnp.argmin(jax.lax.map(energy, shares))] * signal
+
+
 def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
     """Begin with weak penalties, because strong ones lead to optima that explain nothing."""
     target, like, hyperparameters = approximation
     typical = [each.typical(target, like) for each in hyperparameters.members]
     theta = jnp.array(typical, signal.dtype)
-    if not (count := hyperparameters.num_weights):
+    of_priors = np.array([each.term != DATA_TERM for each in hyperparameters.members], bool)
+    if not of_priors.any():
         return theta
     signs = random_signs(jax.random.key(0), signal.shape, signal.dtype)
-    terms = approximation.terms(signal, theta.at[:count].set(0))
+    terms = approximation.terms(signal, jnp.where(of_priors, 0, theta))
     curvatures = [jnp.abs(term.hessian(signs)) for term in terms]
-    for index, each in enumerate(hyperparameters.members[:count]):
+    for index in np.flatnonzero(of_priors):
+        each = hyperparameters.members[index]
         data = curvatures[DATA_TERM]
         prior = curvatures[each.term]
-        balanced = jnp.log(jnp.mean(data, where=prior > 0) / jnp.mean(prior, where=prior > 0)) / 2
-        theta = theta.at[index].min(jnp.where(jnp.isfinite(balanced), balanced - 2, jnp.inf))
+        balanced = jnp.log(jnp.mean(data, where=prior > 0) / jnp.mean(prior, where=prior > 0))
+        # The prior's curvature is at most e⁻⁴ times the data's.
+        most = jnp.where(jnp.isfinite(balanced), balanced - 4, jnp.inf)
+        theta = theta.at[index].set(jnp.minimum(each.power * theta[index], most) / each.power)
     return theta
 
 
@@ -178,15 +227,16 @@ def _newton_step(
     def curve(white: jax.Array) -> tuple[jax.Array, jax.Array]:
         change = colour(white)
         (curved,) = transposed(multipliers @ jnp.stack([term.hessian(change) for term in terms]))
-        return curved, jnp.maximum(white @ curved, 1e-3 * white @ white)
+        curvature = white @ curved
+        return curved, jnp.where(curvature > 0, jnp.maximum(curvature, 1e-3 * white @ white), 0)
 
     (residual,) = transposed(multipliers @ jnp.stack([term.negative_gradient for term in terms]))
     enough = 1e-6 * (residual @ residual) + 0.01
-    return colour(
-        conjugate_gradients(
-            curve, 0 * residual, residual, lambda r: r @ r > enough, _SOLVER_ITERATIONS
-        )
+    step = conjugate_gradients(
+        curve, 0 * residual, residual, lambda r: r @ r > enough, _SOLVER_ITERATIONS
     )
+    # Where f is not convex even along its gradient, the approximation's own curvature serves.
+    return colour(jnp.where(jnp.any(step != 0) | (residual @ residual <= enough), step, residual))
 
 
 def _line_search(

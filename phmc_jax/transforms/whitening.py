@@ -156,6 +156,8 @@ class _JointPotential(Potential):
         self.smooth_abs = force.smooth_abs
         self.smoothing = smoothing
         self.fixed = fixed_part(target.penalty, whitening.sd)
+        for index, each in enumerate(whitening.hyperparameters.members):
+            self.fixed = each.smoothed_at(self.fixed, whitening.theta[index])
         self.smoothed = force.smoothed(
             target.replace(penalty=self.fixed), smoothing[0], whitening.sd
         )

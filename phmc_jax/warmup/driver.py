@@ -5,6 +5,7 @@ the adapters do with it is their own affair.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,6 +66,11 @@ class WarmUp(Node):
         state = _when(stage.adapts, lambda s: executor.pooled(update, s, self, seen, stage), state)
         close = functools.partial(executor.pooled, close_window, is_rare=True)
         return _when(stage.closes_window, lambda s: close(s, self, stage), state)
+
+    def has_settled(self, state: WarmUpState) -> Array | bool:
+        """Whether every adapter is content to end warm-up after this iteration."""
+        pairs = zip(self.adapters, state.adapters, strict=True)
+        return functools.reduce(operator.and_, (each.has_settled(own) for each, own in pairs))
 
     def iterate(
         self,
@@ -134,14 +140,19 @@ def run_iterations(
     executor: Executor,
     closes_windows: bool = False,
 ) -> Warmed:
-    """The iterations from ``limits[0]`` to ``limits[1]`` in one program."""
+    """The iterations from ``limits[0]`` to ``limits[1]`` in one program, or until settled."""
 
-    def iterate(index: jax.Array, warmed: Warmed) -> Warmed:
+    def goes_on(carry: tuple[jax.Array, Warmed]) -> jax.Array:
+        index, warmed = carry
+        return (index < limits[1]) & jnp.logical_not(warm_up.has_settled(warmed.state))
+
+    def iterate(carry: tuple[jax.Array, Warmed]) -> tuple[jax.Array, Warmed]:
+        index, warmed = carry
         stage = pick(schedule, index)._replace(adapts=np.array(True))
         stage = stage if closes_windows else stage._replace(closes_window=np.array(False))
         state, chunk = warm_up.iterate(*warmed[:2], stream, index, stage, executor)
         stats = pick(chunk.record.stats, slice(warm_up.num_chains))
-        return Warmed(
+        return index + 1, Warmed(
             state,
             chunk.positions,
             warmed.acceptance + jnp.mean(stats["acceptance_rate"], dtype=jnp.float32),
@@ -149,5 +160,5 @@ def run_iterations(
         )
 
     start = Warmed(state, positions, jnp.float32(0), jnp.int32(0))
-    warmed = jax.lax.fori_loop(limits[0], limits[1], iterate, start)
+    _, warmed = jax.lax.while_loop(goes_on, iterate, (limits[0], start))
     return warmed._replace(state=executor.pooled(lambda state: state, warmed.state))

@@ -4,6 +4,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import Array
+from phmc_jax.moves.adapters.settling import MANY_CHAINS
 from phmc_jax.moves.base import Stage
 from phmc_jax.moves.settings import Settings
 from phmc_jax.transitions.sweep import ONE_STEP_PROBABILITY
@@ -14,12 +15,18 @@ MAX_STEPS = 1024
 # The mass is renewed after these shares of warm-up.
 _WINDOW_ENDS = (0.02, 0.04, 0.07, 0.12, 0.2, 0.4, 0.8)
 _SHORTEST_WINDOW = 8
+_SHORTEST_POOLED_WINDOW = 3  # with many chains
+# Warm-up may end after these shares of its length, once it has made enough transitions in all to
+# tune on, and enough iterations for the step size to converge.
+_ROUND_ENDS = (1 / 16, 1 / 4)
+_FEWEST_TRANSITIONS = 12_800
+_SHORTEST_ROUND = 25
 _ESCAPE = 0.15  # the share of warm-up in which the Metropolis test is lenient
 
 
 def _stages(count: int, **fields: Array | float) -> Stage:
     """Flags that are not given are false, and numbers zero."""
-    flags = ("adapts", "searches", "closes_window", "is_early", "is_last")
+    flags = ("adapts", "searches", "closes_window", "is_early", "is_halfway", "is_last")
     return Stage._make(
         np.full(count, fields.get(name, 0), bool if name in flags else np.float32)
         for name in Stage._fields
@@ -30,12 +37,13 @@ def _joined(*parts: Stage) -> Stage:
     return Stage._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def build_schedule(num_warmup: int, dimension: int, search: bool) -> Stage:
+def build_schedule(num_warmup: int, dimension: int, search: bool, num_chains: int = 1) -> Stage:
     """The search for a step size, if wanted, and then ``num_warmup`` iterations."""
+    shortest = _SHORTEST_WINDOW if num_chains < MANY_CHAINS else _SHORTEST_POOLED_WINDOW
     ends = [0]
     for fraction in _WINDOW_ENDS:
         end = round(fraction * num_warmup)
-        if min(end - ends[-1], num_warmup - end) >= _SHORTEST_WINDOW:
+        if min(end - ends[-1], num_warmup - end) >= shortest:
             ends.append(end)
     index = np.arange(num_warmup)
     age = index - np.asarray(ends)[np.searchsorted(ends, index, side="right") - 1]
@@ -56,6 +64,7 @@ def build_schedule(num_warmup: int, dimension: int, search: bool) -> Stage:
         adapts=True,
         closes_window=np.isin(index + 1, ends),
         is_early=index < ends[max(len(ends) - 3, 0)],
+        is_halfway=index == num_warmup // 2,
         is_last=index == num_warmup - 1,
         gain=(age + 2.0) ** -0.6,
         averaging=1 / np.maximum(averaged + 1, 1),
@@ -67,7 +76,12 @@ def build_schedule(num_warmup: int, dimension: int, search: bool) -> Stage:
 
 
 def schedule_for(
-    settings: Settings, num_warmup: int, dimension: int, counts_search: bool = False
+    settings: Settings,
+    num_warmup: int,
+    dimension: int,
+    *,
+    num_chains: int = 1,
+    counts_search: bool = False,
 ) -> Stage:
     """The schedule that suits the settings. With ``counts_search`` it is ``num_warmup`` long."""
     num_warmup = _inputs.count(num_warmup, "num_warmup", 0)
@@ -78,7 +92,23 @@ def schedule_for(
         raise ValueError(
             f"num_warmup must be {SEARCH_ITERATIONS} or more, unless step_size is given."
         )
-    return build_schedule(num_warmup, dimension, searches)
+    return build_schedule(num_warmup, dimension, searches, num_chains)
+
+
+def schedule_in_rounds(
+    settings: Settings, num_warmup: int, dimension: int, *, num_chains: int
+) -> Stage:
+    """A schedule of this length, whose rounds are each a whole warm-up, and may be the last."""
+    shortest = max(_FEWEST_TRANSITIONS / num_chains, _SHORTEST_ROUND)
+    ends = [end for share in _ROUND_ENDS if (end := round(share * num_warmup)) >= shortest]
+    # The end of a round fits the mass to a fixed step size, which the next could not undo.
+    if num_chains < MANY_CHAINS or settings.step_size is not None:
+        ends = []
+    first, *others = np.diff([0, *ends, num_warmup])
+    return _joined(
+        schedule_for(settings, first, dimension, num_chains=num_chains),
+        *(build_schedule(int(length), dimension, False, num_chains) for length in others),
+    )
 
 
 def then_sampling(schedule: Stage) -> Stage:

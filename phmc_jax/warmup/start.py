@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from phmc_jax import _inputs
@@ -87,10 +88,18 @@ def _find(
 
 
 def find_start(
-    target: Target, choice: Choice, positions: PyTree, keys: Array, disperses: bool
+    target: Target,
+    choice: Choice,
+    positions: PyTree,
+    keys: Array,
+    disperses: bool,
+    num_superchains: int | None = None,
 ) -> Start:
     """``disperses`` allows each chain to be moved to a draw from the Gaussian approximation."""
     plan, fitted = choice
+    if num_superchains is not None:  # the chains of one share the key of its first
+        length = len(keys) // num_superchains
+        keys = keys[np.arange(len(keys)) // length * length]
     recipe = plan.transform
     starts = (fitted or plan.starts) if disperses and plan.starts else None
     if isinstance(recipe, Untransformed):

@@ -136,3 +136,18 @@ def test_memory_is_linear_in_the_dimension():
     program = jax.make_jaxpr(tune)(jnp.zeros(10_000)).jaxpr
     sizes = [getattr(out.aval, "size", 0) for eq in equations(program) for out in eq.outvars]
     assert 40_000 <= max(sizes) <= 200_000
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+def test_warm_up_answers_the_divergences_of_eight_schools():
+    y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    sd = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def f(x):
+        tau = jnp.exp(x[1])
+        prior = squares(x[0] / 5, 0) + squares(x[2:], 0) + jnp.log1p((tau / 5) ** 2) - x[1]
+        return prior + squares((x[0] + tau * x[2:]) / sd, y / sd)
+
+    # At the usual acceptance rate, 3 draws in 1000 diverge.
+    result = phmc.sample(KEY, phmc.Target(f), np.zeros(10), num_chains=16)
+    assert result.stats["diverging"].mean() < 1e-3

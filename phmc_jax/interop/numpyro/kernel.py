@@ -1,11 +1,13 @@
 """Self-tuning p-HMC as a kernel for ``numpyro.infer.MCMC``."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from numpyro.infer.initialization import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
 from phmc_jax import _inputs
@@ -13,7 +15,8 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._platforms import run_if
 from phmc_jax._trees import Numeric, PyTree, dtype_of, pick, size
-from phmc_jax.interop.numpyro.model import from_model, with_arguments
+from phmc_jax.interop.numpyro.model import Reading, read_model
+from phmc_jax.interop.numpyro.watch import Watch, watched
 from phmc_jax.kernels.fingerprint import fingerprint
 from phmc_jax.kernels.fixed import rwm
 from phmc_jax.kernels.potential import Point
@@ -25,7 +28,6 @@ from phmc_jax.penalties.unknown_weight import draw_weights
 from phmc_jax.planning.plan import Plan
 from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
 from phmc_jax.sampling.starts import Starts, starting_points
-from phmc_jax.target import Target
 from phmc_jax.transitions.executor import Executor
 from phmc_jax.warmup.driver import WarmUp, WarmUpState
 from phmc_jax.warmup.schedule import schedule_for, then_sampling
@@ -44,6 +46,7 @@ class PHMCState(NamedTuple):
     diverging: jax.Array
     weights: dict[str, jax.Array]
     adapt_state: WarmUpState
+    watch: Watch
     rng_key: jax.Array
     # The force and the energy at z, and a checksum of all that they were computed from.
     cache: tuple[Point, jax.Array]
@@ -52,18 +55,21 @@ class PHMCState(NamedTuple):
 class PHMC(MCMCKernel):
     """p-HMC on ``model`` with ``penalties`` on its sites, as in `from_model`.
 
-    Vectorised chains pool their warm-up; sequential and parallel ones each tune alone.
+    Vectorised chains pool their warm-up; sequential and parallel ones each tune alone. The samples
+    include any unknown weights. It warns of a doubtful setup, of divergences and of stuck chains
+    as it runs; ``phmc_jax.diagnostics.check(mcmc)`` then judges the draws as `sample` does.
 
     Args:
         model, penalties: As in `from_model`.
         step_size, smoothing, num_steps, inverse_mass, target_acceptance: As in `phmc_jax.sample`.
         plan: Likewise. It is made for the model that `from_model` returns.
+        init_strategy: One of NumPyro's, such as ``numpyro.infer.init_to_median``.
 
     Example:
         >>> import numpyro
         >>> def model():
-        ...     numpyro.sample("beta", numpyro.distributions.Normal(jnp.zeros(3)))
-        >>> kernel = PHMC(model, {"beta": phmc.penalties.L1(2.0)})
+        ...     numpyro.sample("beta", numpyro.distributions.Laplace(jnp.zeros(3), 0.5))
+        >>> kernel = PHMC(model)
         >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=200, num_samples=50, progress_bar=False)
         >>> mcmc.run(key)
         >>> mcmc.get_samples()["beta"].shape
@@ -71,7 +77,7 @@ class PHMC(MCMCKernel):
     """
 
     sample_field = "z"
-    default_fields = ("z", "diverging")
+    default_fields = ("z", "diverging", "accept_prob", "potential_energy")
 
     def __init__(
         self,
@@ -84,10 +90,12 @@ class PHMC(MCMCKernel):
         inverse_mass: PyTree = None,
         target_acceptance: Numeric | None = None,
         plan: Plan | None = None,
+        init_strategy: Callable = init_to_uniform,
     ) -> None:
         self.model = model
         self._penalties = penalties
         self._given_plan = plan
+        self._init_strategy = init_strategy
         self._fixed = {
             "step_size": step_size,
             "smoothing": smoothing,
@@ -95,13 +103,30 @@ class PHMC(MCMCKernel):
             "inverse_mass": inverse_mass,
             "target_acceptance": target_acceptance,
         }
-        self._target: Target
+        self._reading: Reading
         self._plan: Plan
         self._schedule: Stage
 
     def _prepared(self, z: PyTree, args: tuple, kwargs: dict) -> Starts:
-        target = with_arguments(self._target, self.model, args, kwargs).replace(output=None)
-        return starting_points(target, None, z, None, "init_params")
+        target = self._reading.target(args, kwargs).replace(output=None)
+        return starting_points(target, None, self._sites_of(z), None, "init_params")
+
+    def _sites_of(self, z: PyTree) -> PyTree:
+        """z without the unknown weights, which NumPyro reports only if they are part of it."""
+        return {name: value for name, value in z.items() if name in self._reading.penalties}
+
+    def _starts(self, keys: jax.Array, init_params: PyTree, args: tuple, kwargs: dict) -> PyTree:
+        """Read the model, and find a start for each key unless ``init_params`` gives them."""
+        read = functools.partial(read_model, self.model, self._penalties, args, kwargs)
+        _, self._reading = read(None, self._init_strategy)
+        if init_params is not None:
+            return init_params
+
+        def start(key: jax.Array) -> PyTree:
+            model, _ = read(jax.random.fold_in(key, 0), self._init_strategy, self._reading)
+            return model.initial_position
+
+        return jax.vmap(start)(keys)
 
     @lenient
     def init(
@@ -114,18 +139,10 @@ class PHMC(MCMCKernel):
     ) -> PHMCState:
         """The state of one chain, or of a batch of chains if the key is a batch."""
         keys, batched = _as_keys(rng_key)
-
-        def posterior(key: jax.Array | None) -> Any:
-            return from_model(
-                self.model, self._penalties, args=model_args, kwargs=model_kwargs, key=key
-            )
-
-        self._target = posterior(None).target
-        if init_params is None:
-            z = jax.vmap(lambda key: posterior(jax.random.fold_in(key, 0)).initial_position)(keys)
-        else:
-            z = init_params if batched else _add_axis(init_params)
+        given = init_params if batched or init_params is None else _add_axis(init_params)
+        z = self._starts(keys, given, model_args, model_kwargs)
         target, z, first = self._prepared(z, model_args, model_kwargs)
+        _inputs.warn_of_narrowing(model_args, dtype_of(z), "args")
         if _inputs.is_concrete(z):
             for chain in range(len(keys)):  # refuses a start where U is not finite
                 rwm(target, step_size=1.0).init(pick(z, chain))
@@ -135,26 +152,31 @@ class PHMC(MCMCKernel):
         stream = _stream(keys)
         # NumPyro makes exactly num_warmup iterations, so the search has to count among them.
         self._schedule = then_sampling(
-            schedule_for(settings, num_warmup, size(first), counts_search=True)
+            schedule_for(
+                settings, num_warmup, size(first), num_chains=len(keys), counts_search=True
+            )
         )
         self._plan = choice.plan
-        disperses = init_params is None and num_warmup > 0
+        is_ours = init_params is None and self._init_strategy is init_to_uniform
+        disperses = is_ours and num_warmup > 0
         z, transform, _ = find_start(target, choice, z, stream.chains, disperses)
         adapt_state = Compiled(WarmUp.init, light=True)(
             WarmUp(target, self._plan.moves, settings, len(keys)), transform, z
         )
         points = jax.eval_shape(jax.vmap(lambda x: adapt_state.sampler.point(target, x)), z)
         zeros = jnp.zeros(len(keys), dtype_of(z))
+        weights = jax.vmap(lambda key, x: draw_weights(key, target.penalty, x))(keys, z)
         state = PHMCState(
             i=jnp.int32(0),
-            z=z,
+            z=weights | z,
             potential_energy=zeros,
             energy=zeros,
             num_steps=zeros.astype(jnp.int32),
             accept_prob=zeros,
             diverging=zeros > 0,
-            weights=jax.vmap(lambda key, x: draw_weights(key, target.penalty, x))(keys, z),
+            weights=weights,
             adapt_state=adapt_state,
+            watch=Watch(zeros, jnp.asarray(False)),
             rng_key=rng_key,
             cache=(optax.tree.zeros_like(points), jnp.uint32(0)),
         )
@@ -181,7 +203,7 @@ class PHMC(MCMCKernel):
         _, stats, weights = jax.tree.map(lambda leaf: leaf[:, 0], chunk.record)
         state = state._replace(
             i=state.i + 1,
-            z=chunk.positions,
+            z=weights | chunk.positions,
             potential_energy=-stats["lp"],
             energy=stats["energy"],
             num_steps=stats["n_steps"],
@@ -189,13 +211,15 @@ class PHMC(MCMCKernel):
             diverging=stats["diverging"],
             weights=weights,
             adapt_state=adapt_state,
+            watch=watched(state.watch, stats, state.i + 2 - len(schedule.gain)),
             cache=(chunk.points, fingerprint((target, shared.sampler, chunk.positions))),
         )
         return state if batched else _one_chain(state)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[PyTree], PyTree]:
         """From unconstrained values to constrained and deterministic ones."""
-        return with_arguments(self._target, self.model, model_args, model_kwargs).recorded
+        target = self._reading.target(model_args, model_kwargs)
+        return lambda z: z | target.recorded(self._sites_of(z))
 
     def get_diagnostics_str(self, state: PHMCState) -> str:
         """The text beside the progress bar."""
@@ -210,7 +234,7 @@ def _stream(keys: jax.Array) -> Stream:
 
 
 def _one_chain(state: PHMCState) -> PHMCState:
-    shared = {"i", "adapt_state", "rng_key", "cache"}
+    shared = {"i", "adapt_state", "watch", "rng_key", "cache"}
     own = {name: value for name, value in state._asdict().items() if name not in shared}
     return state._replace(**pick(own, 0))
 

@@ -2,21 +2,27 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import ImproperUniform, biject_to, transforms
+from numpyro.distributions import biject_to, transforms
 from numpyro.infer import util
 from numpyro.infer.initialization import init_to_uniform
-from numpyro.primitives import Messenger
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, size, static, unflatten
+from phmc_jax.interop.numpyro.laplace import (
+    LaplaceSites,
+    Program,
+    find_laplace_sites,
+    parameters_at,
+    smooth_energy,
+)
 from phmc_jax.interop.numpyro.sites import Sites
 from phmc_jax.models import Model
 from phmc_jax.penalties import Penalty
@@ -35,10 +41,12 @@ class _Call(Node):
     model: Callable[..., Any] = static()
     structure: Any = static()
     constants: tuple = static()
+    laplace: tuple[str, ...] = static()  # the sites whose kinks are left to the penalty
 
     def __init__(self, model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]) -> None:
         leaves, self.structure = jax.tree.flatten((args, dict(kwargs)))
         self.model = model
+        self.laplace = ()
         self.arrays = [_inputs.as_array(x, "args") if _is_data(x) else None for x in leaves]
         self.constants = tuple(None if _is_data(x) else x for x in leaves)
 
@@ -48,61 +56,71 @@ class _Call(Node):
         args, kwargs = self.structure.unflatten(leaves)
         return self.model, args, kwargs
 
+    @property
+    def program(self) -> Program:
+        model, args, kwargs = self.unpack()
+        return functools.partial(model, *args, **kwargs)
+
 
 def _is_data(leaf: Any) -> bool:
     return hasattr(leaf, "__array__") and not isinstance(leaf, np.integer | np.str_)
 
 
-class _WithoutFlatPriors(Messenger):
-    """Leaves out the density of a flat prior, whose check of the support hides that f is local."""
-
-    def process_message(self, msg: dict) -> None:
-        if (
-            msg["type"] == "sample"
-            and not msg["is_observed"]
-            and isinstance(msg["fn"], ImproperUniform)
-        ):
-            msg["fn"] = msg["fn"].mask(False)
-
-
-def _energy(model: Callable[..., Any], args: tuple, kwargs: dict, position: dict) -> jax.Array:
-    return util.potential_energy(_WithoutFlatPriors(model), args, kwargs, position)
-
-
 def _potential(position: dict, call: _Call) -> jax.Array:
-    return _energy(*call.unpack(), position)
+    return smooth_energy(call.program, call.laplace, position)
 
 
 def _constrained(position: dict, call: _Call) -> dict:
-    return util.constrain_fn(*call.unpack(), position, return_deterministic=True)
+    return util.constrain_fn(call.program, (), {}, position, return_deterministic=True)
 
 
-def _closed_over(model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]) -> Target:
-    """The model gets its arguments just as they were given."""
-    bound = functools.partial(model, *args, **kwargs)
-    return Target(
-        lambda position: _energy(bound, (), {}, position),
-        output=lambda position: util.constrain_fn(
-            bound, (), {}, position, return_deterministic=True
-        ),
-    )
+def _parameters(call: _Call, position: dict) -> dict[str, tuple]:
+    return parameters_at(call.program, call.laplace, position)
 
 
-def _target(
-    model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any], start: dict
-) -> Target:
-    """The model's target. Its arrays go in ``args`` if they can, so that targets can be stacked."""
-    closed = _closed_over(model, args, kwargs)
+def _takes_arrays(model: Callable[..., Any], args: tuple, kwargs: dict, start: dict) -> bool:
+    """Whether the model is the same on arguments that are traced arrays."""
     try:
-        target = Target(_potential, None, (_Call(model, args, kwargs),), output=_constrained)
-        jax.eval_shape(_constrained, start, *target.args)
+        call = _Call(model, args, kwargs)
+        jax.eval_shape(_constrained, start, call)
     except Exception:  # the model ran as it was given, so the conversion is at fault
-        return closed
+        return False
     # A table's mean or std is not that of its array.
-    is_table = any(hasattr(x, "to_numpy") for x in jax.tree.leaves((args, dict(kwargs))))
-    if is_table and _inputs.is_concrete(start) and not np.isclose(target(start), closed(start)):
-        return closed
-    return target
+    is_table = any(hasattr(x, "to_numpy") for x in jax.tree.leaves((args, kwargs)))
+    if not (is_table and _inputs.is_concrete(start)):
+        return True
+    given = smooth_energy(functools.partial(model, *args, **kwargs), (), start)
+    return bool(np.isclose(_potential(start, call), given))
+
+
+class Reading(NamedTuple):
+    """How a model becomes a target. It serves other data of the same shapes too."""
+
+    model: Callable[..., Any]
+    penalties: dict[str, Penalty | None]  # the user's, for each latent site
+    laplace: LaplaceSites
+    takes_arrays: bool  # the data are then the target's ``args``, so that targets can be stacked
+
+    def target(self, args: tuple, kwargs: dict) -> Target:
+        """The posterior given these arguments."""
+        laplace = self.laplace
+        if self.takes_arrays:
+            call = _Call(self.model, args, kwargs).replace(laplace=laplace.names)
+            target = Target(_potential, None, (call,), output=_constrained)
+        else:
+            call = _Call(functools.partial(self.model, *args, **kwargs), (), {})
+            call = call.replace(laplace=laplace.names)
+            target = Target(lambda x: _potential(x, call), output=lambda x: _constrained(x, call))
+        penalties = dict(self.penalties)
+        if laplace.fixed:
+            sites = _latent_sites(call.program, jax.random.key(0), init_to_uniform)
+            for name, own in laplace.penalties(sites).items():
+                penalties[name] = own if penalties[name] is None else own + penalties[name]
+        penalty = as_penalty(penalties)
+        if laplace.varying:
+            varying = call.replace(laplace=laplace.varying)
+            penalty += laplace.joint_penalty(jax.tree_util.Partial(_parameters, varying))
+        return target.replace(penalty=penalty)
 
 
 def _is_untransformed(site: dict) -> bool:
@@ -112,11 +130,9 @@ def _is_untransformed(site: dict) -> bool:
     return isinstance(transform, transforms.IdentityTransform)
 
 
-def _latent_sites(
-    model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any], key: jax.Array
-) -> dict[str, dict]:
-    seeded = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_uniform)
-    trace = handlers.trace(seeded).get_trace(*args, **kwargs)
+def _latent_sites(program: Program, key: jax.Array, init_strategy: Callable) -> dict[str, dict]:
+    seeded = handlers.substitute(handlers.seed(program, key), substitute_fn=init_strategy)
+    trace = handlers.trace(seeded).get_trace()
     for name, site in trace.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"Plate {name!r} subsamples, which is not exact. Use all the data.")
@@ -137,7 +153,7 @@ def _feasible(x: PyTree, penalty: Term | None) -> PyTree:
 @Compiled
 def _first_finite(target: Target, start: dict, key: jax.Array) -> dict:
     """The start; or if U or its gradient is not finite there, another random one."""
-    tree = target.penalty
+    tree = target.penalty.parts[0] if isinstance(target.penalty, Sum) else target.penalty
     assert isinstance(tree, Tree)
 
     def is_unusable(state: tuple[jax.Array, dict]) -> jax.Array:
@@ -156,6 +172,55 @@ def _first_finite(target: Target, start: dict, key: jax.Array) -> dict:
     return jax.lax.while_loop(is_unusable, another, (jnp.int32(0), start))[1]
 
 
+def _check_penalties(penalties: Any, sites: dict[str, dict]) -> None:
+    if not isinstance(penalties, Mapping | None):
+        raise TypeError("penalties must be a dict from site names, such as {'beta': L1(1.0)}.")
+    for name in penalties or ():
+        if name not in sites:
+            raise ValueError(f"The model has no latent site {name!r}. Its sites are {list(sites)}.")
+        if not _is_untransformed(sites[name]):
+            raise ValueError(
+                f"Site {name!r} has support {sites[name]['fn'].support}, so NumPyro samples a "
+                "transform of it, which a penalty would wrongly act on. Give the site real "
+                "support, and add penalties.Box or NonNegative to its penalty."
+            )
+
+
+def read_model(
+    model: Callable[..., Any],
+    penalties: Mapping[str, Penalty] | None,
+    args: tuple,
+    kwargs: Mapping[str, Any] | None,
+    key: jax.Array | None,
+    init_strategy: Callable,
+    reading: Reading | None = None,
+) -> tuple[Model, Reading]:
+    """`from_model`, and how it read the model. If that is given, only the start is new."""
+    args = _inputs.as_arguments(args)
+    kwargs = dict(kwargs or {})
+    key = jax.random.key(0) if key is None else _inputs.as_key(key)
+    try:
+        sites = _latent_sites(functools.partial(model, *args, **kwargs), key, init_strategy)
+    except (TypeError, ValueError, KeyError, IndexError):  # it may take tables only as arrays
+        _, args, kwargs = _Call(model, args, kwargs).unpack()
+        sites = _latent_sites(functools.partial(model, *args, **kwargs), key, init_strategy)
+    _check_penalties(penalties, sites)
+    given: dict[str, Any] = {name: (penalties or {}).get(name) for name in sites}
+    start = {
+        name: _feasible(biject_to(site["fn"].support).inv(site["value"]), given[name])
+        for name, site in sites.items()
+    }
+    start = _inputs.as_position(start)
+    if reading is None:
+        laplace = find_laplace_sites(functools.partial(model, *args, **kwargs), sites, given, start)
+        reading = Reading(model, given, laplace, _takes_arrays(model, args, kwargs, start))
+    target = reading.target(args, kwargs)
+    prepared, like = prepare(target.replace(output=None), start)
+    plain = reading._replace(laplace=LaplaceSites()).target if reading.laplace.names else None
+    about = Sites(model, tuple(sites), None if target.args else (args, kwargs), plain)
+    return Model(target.replace(about=about), _first_finite(prepared, like, key)), reading
+
+
 @lenient
 def from_model(
     model: Callable[..., Any],
@@ -167,8 +232,8 @@ def from_model(
 ) -> Model:
     """The posterior of ``model(*args, **kwargs)`` times ``exp(−penalty(site))`` for each site.
 
-    A penalty multiplies the site's own prior; give the site an ``ImproperUniform`` to make the
-    penalty its only prior.
+    A ``Laplace`` site needs no penalty: it is treated as the L1 penalty that it is, whether its
+    scale is fixed or sampled. A penalty that is given multiplies the site's own prior.
 
     Args:
         model: A NumPyro model whose latent sites are continuous.
@@ -183,47 +248,8 @@ def from_model(
     Example:
         >>> import numpyro
         >>> def model():
-        ...     numpyro.sample("beta", numpyro.distributions.Normal(jnp.zeros(3)))
-        >>> from_model(model, {"beta": phmc.penalties.L1(2.0)}).initial_position["beta"].shape
+        ...     numpyro.sample("beta", numpyro.distributions.Laplace(jnp.zeros(3), 0.5))
+        >>> from_model(model).initial_position["beta"].shape
         (3,)
     """
-    args = _inputs.as_arguments(args)
-    kwargs = kwargs or {}
-    key = jax.random.key(0) if key is None else _inputs.as_key(key)
-    try:
-        sites = _latent_sites(model, args, kwargs, key)
-    except (TypeError, ValueError, KeyError, IndexError):  # it may take tables only as arrays
-        _, args, kwargs = _Call(model, args, kwargs).unpack()
-        sites = _latent_sites(model, args, kwargs, key)
-    if not isinstance(penalties, Mapping | None):
-        raise TypeError("penalties must be a dict from site names, such as {'beta': L1(1.0)}.")
-    penalties = dict(penalties or {})
-    for name in penalties:
-        if name not in sites:
-            raise ValueError(f"The model has no latent site {name!r}. Its sites are {list(sites)}.")
-        if not _is_untransformed(sites[name]):
-            raise ValueError(
-                f"Site {name!r} has support {sites[name]['fn'].support}, so NumPyro samples a "
-                "transform of it, which a penalty would wrongly act on. Give the site real "
-                "support, and add penalties.Box or NonNegative to its penalty."
-            )
-    start = {
-        name: _feasible(biject_to(site["fn"].support).inv(site["value"]), penalties.get(name))
-        for name, site in sites.items()
-    }
-    penalty = as_penalty({name: penalties.get(name) for name in sites})
-    target = _target(model, args, kwargs, start).replace(penalty=penalty)
-    prepared, like = prepare(target.replace(output=None), start)
-    return Model(
-        target.replace(about=Sites(model, tuple(sites), None if target.args else (args, kwargs))),
-        _first_finite(prepared, like, key),
-    )
-
-
-def with_arguments(
-    target: Target, model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]
-) -> Target:
-    """A target of `from_model`, on other data."""
-    if not target.args:
-        return _closed_over(model, args, kwargs).replace(penalty=target.penalty)
-    return target.replace(args=(_Call(model, args, kwargs),))
+    return read_model(model, penalties, args, kwargs, key, init_to_uniform)[0]

@@ -21,6 +21,17 @@ class Sites(Reader):
     model: Callable[..., Any]
     latent: tuple[str, ...]
     arguments: tuple | None = dataclasses.field(compare=False)
+    # From the arguments, the target whose Laplace sites are all in f; None if it has none.
+    plain: Callable[[tuple, dict], Target] | None = dataclasses.field(compare=False)
+
+    def _arguments(self, target: Target) -> tuple:
+        return self.arguments or target.args[0].unpack()[1:]
+
+    def earlier_form(self, target: Target) -> Target:
+        if self.plain is None:
+            return target
+        plain = self.plain(*self._arguments(target))
+        return target.replace(f=plain.f, penalty=plain.penalty, args=plain.args)
 
     def predict(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError(
@@ -28,7 +39,7 @@ class Sites(Reader):
         )
 
     def groups(self, target: Target, result: Result, generator: np.random.Generator) -> Groups:
-        args, kwargs = self.arguments or target.args[0].unpack()[1:]
+        args, kwargs = self._arguments(target)
         draws = {name: draws_of(result)[name] for name in self.latent}
 
         def observed_sites(values: dict) -> dict[str, dict]:

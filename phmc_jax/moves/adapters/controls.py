@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import Numeric
-from phmc_jax.kernels.metropolis import Proposal
+from phmc_jax.kernels.metropolis import DIVERGENCE, Proposal
 from phmc_jax.moves.base import Stage
 from phmc_jax.moves.hamiltonian import JITTER
 from phmc_jax.moves.settings import Settings
@@ -25,6 +25,10 @@ DECORRELATION = 0.92
 # A chain whose kinetic energy exceeds twice its mean by this much is still falling from its start.
 _FALLING = 100
 _FORGIVEN_SHARE = 0.1
+# Divergences count once the gain has fallen this far, a few iterations after a change of mass.
+_CALM_GAIN = 0.3
+# No step cures a true funnel, so the rejections aimed at are halved at most this often.
+_MOST_CAUTION = 3
 _WIDTH_RANGE = (math.log(1e-4), math.log(4.0))
 _STEP_RANGE = (math.log(1e-17), math.log(1e17))
 
@@ -131,6 +135,19 @@ def update_controls(
     if aims.length_bears_gap:
         step = jnp.minimum(step, length)
     return Controls(jnp.clip(step, *_STEP_RANGE), jnp.clip(width, *_WIDTH_RANGE), length)
+
+
+def update_caution(caution: jax.Array, proposals: Proposal, stage: Stage) -> jax.Array:
+    """Aim at half the rejections, and so at a smaller step, after an iteration that diverged.
+
+    It counts only once the chains have arrived and the step suits the mass. A NaN does not count,
+    since it often marks an undeclared bound, which a step of any size runs into.
+    """
+    assert proposals.integration_error is not None
+    error = jnp.minimum(proposals.integration_error, proposals.error)
+    blew_up = error > DIVERGENCE
+    counts = ~stage.is_early & (stage.tolerance == 0) & ~stage.searches & (stage.gain < _CALM_GAIN)
+    return jnp.minimum(caution + (counts & jnp.any(blew_up)), _MOST_CAUTION)
 
 
 def free_stuck_chains(

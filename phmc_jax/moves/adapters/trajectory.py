@@ -12,7 +12,7 @@ from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.rough import with_smooth_f
 from phmc_jax.moves.adapters import controls as control
-from phmc_jax.moves.adapters import slow_direction
+from phmc_jax.moves.adapters import settling, slow_direction
 from phmc_jax.moves.adapters.constrained_mass import estimator_for
 from phmc_jax.moves.adapters.controls import Controls
 from phmc_jax.moves.adapters.mass import MassEstimator, Moments, accumulate
@@ -34,6 +34,8 @@ class TrajectoryState(NamedTuple):
     moments: Moments  # of the current window
     relative_variance: jax.Array  # of each entry in the last window, over its squared scale
     slow: SlowDirection
+    caution: jax.Array  # how often divergences have halved the rate of rejection that is aimed at
+    settling: settling.Settling | None
 
 
 class TrajectoryAdapter(Adapter):
@@ -77,7 +79,12 @@ class TrajectoryAdapter(Adapter):
             moments=moments,
             relative_variance=jnp.ones(size(like), zero.dtype),
             slow=slow_direction.no_direction(context.num_chains, flatten(like)),
+            caution=zero,
+            settling=settling.begin(context.num_chains, flatten(like)),
         )
+
+    def has_settled(self, state: TrajectoryState) -> Array | bool:
+        return state.settling is not None and state.settling.has_settled
 
     def update(
         self, context: Context, move: Hamiltonian, state: PyTree, seen: Observation, stage: Stage
@@ -85,6 +92,9 @@ class TrajectoryAdapter(Adapter):
         velocity = _velocity(move.mass, seen.report)
         kinetic = jnp.sum(velocity * _rows(seen.report.momentum), 1) / 2
         forgiven = control.arrival_tolerance(kinetic, velocity.shape[1])
+        if context.settings.target_acceptance is None and not context.settings.method.force.is_zero:
+            caution = control.update_caution(state.caution, seen.report, stage)
+            state = state._replace(caution=caution)
         return self._learn(context, move, state, seen, stage, forgiven)
 
     def _learn(
@@ -101,7 +111,9 @@ class TrajectoryAdapter(Adapter):
         settings = context.settings
         proposals = seen.report
         aims = control.aims_of(context.settings)
+        aims = aims._replace(step=1 - (1 - aims.step) * 2**-state.caution)
         positions = _rows(seen.after.position)
+        energy = seen.after.energy
         moments = accumulate(state.moments, jnp.stack([positions, _rows(seen.after.force)], 1))
         travel = _travel(move.mass, state.relative_variance, moments, proposals)
         num_steps = move.trajectory_length / move.step_size
@@ -125,6 +137,7 @@ class TrajectoryAdapter(Adapter):
         return move, state._replace(
             controls=controls,
             average=average,
+            settling=settling.observe(state.settling, positions, energy.f + energy.g, stage),
             jump=jnp.where(stage.searches, jump, state.jump),
             failures=jnp.where(stage.searches, 0, failures),
             moments=jax.tree.map(lambda sums: jnp.where(stage.searches, 0, sums), moments),

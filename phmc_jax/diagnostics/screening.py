@@ -1,6 +1,8 @@
 """R-hat and the ESS of everything recorded: a quick estimate, made exact where it is doubtful."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from phmc_jax._trees import PyTree, named_leaves, size
 from phmc_jax.diagnostics import convergence
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
-from phmc_jax.results.collector import Collector
+from phmc_jax.diagnostics.between_chains import ChainMoments
 
 MAX_RHAT = 1.05
 MIN_ESS = 100
@@ -18,6 +20,9 @@ _QUANTILE_DRAWS = 200
 # The quick ESS is taken at its word if it is this many times what is wanted.
 _MARGIN = 1.5
 _NUM_SUSPECTS = 16
+# Stationary chains of n draws and autocorrelation time τ have a squared split R-hat near
+# 1 + 2·(τ − 1)/n. Many short ones are allowed this τ.
+_LONGEST_TIME = 11
 
 
 class Screen(NamedTuple):
@@ -36,6 +41,48 @@ def entry_name(layout: PyTree, index: int, weights: tuple[str, ...] = ()) -> str
             return f"{name}{list(map(int, np.unravel_index(index, shape))) if shape else ''}"
         index -= count
     return weights[index]
+
+
+@dataclasses.dataclass
+class Evidence:
+    """What a run recorded, with axes (chain, draw, ...). Entries come before weights."""
+
+    layout: PyTree  # the shape of one draw
+    draws: PyTree
+    stats: dict[str, np.ndarray]
+    weights: dict[str, np.ndarray]
+    running: Any  # the running summaries that stand in for the draws, if those are None
+    num_superchains: int | None = None
+
+    @property
+    def leaves(self) -> list[np.ndarray]:
+        """The stored draws and the weights, with axes (chain, draw, entry)."""
+        leaves = jax.tree.leaves((self.draws, self.weights))
+        return [leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves if leaf.size]
+
+    @property
+    def num_unstored(self) -> int:
+        """How many entries come before those of `leaves`."""
+        return 0 if self.running is None else size(self.layout)
+
+    @property
+    def max_rhat(self) -> float:
+        """The highest split R-hat that passes."""
+        num_chains, num_draws = self.stats["lp"].shape
+        if not convergence.is_many_and_short(num_chains, num_draws):
+            return MAX_RHAT
+        return max(MAX_RHAT, (1 + 2 * (_LONGEST_TIME - 1) / num_draws) ** 0.5)
+
+    @functools.cached_property
+    def moments(self) -> ChainMoments:
+        """Those of each entry, each weight, and then the log density."""
+        parts = [ChainMoments.of(leaf) for leaf in (*self.leaves, self.stats["lp"])]
+        parts = parts if self.running is None else [self.running.chain_moments, *parts]
+        return ChainMoments(*np.concatenate(parts, 2))
+
+    def entry_name(self, index: int) -> str:
+        """The name of an entry, a weight, or the log density."""
+        return entry_name(self.layout, index, (*self.weights, "lp"))
 
 
 def _quick(draws: np.ndarray) -> np.ndarray:
@@ -59,12 +106,6 @@ def _quick(draws: np.ndarray) -> np.ndarray:
     return np.stack([rhat, ess, np.minimum(of_indicator(draws <= low), of_indicator(draws > high))])
 
 
-def _flat_leaves(collector: Collector) -> list[np.ndarray]:
-    draws, _, weights = collector.between(0, collector.count)
-    leaves = jax.tree.leaves((draws, weights))
-    return [leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves if leaf.size]
-
-
 def _quick_screen(draws: np.ndarray) -> Screen:
     blocks = [_quick(draws[..., i : i + _BLOCK]) for i in range(0, draws.shape[2], _BLOCK)]
     return Screen(*np.concatenate(blocks, 1))
@@ -86,33 +127,31 @@ def _verified(draws: np.ndarray, quick: Screen, wanted: float, count: int) -> Sc
     return Screen(rhat, ess, tail)
 
 
-def _joined(collector: Collector, parts: list[Screen]) -> Screen:
-    if collector.running is not None:
-        rhat, ess = collector.running.diagnostics()
+def _joined(evidence: Evidence, parts: list[Screen]) -> Screen:
+    if evidence.running is not None:
+        rhat, ess = evidence.running.diagnostics()
         parts = [Screen(rhat, ess, np.full_like(ess, np.inf)), *parts]
     return Screen(*np.concatenate(parts, 1))
 
 
-def screen(collector: Collector) -> Screen:
+def screen(evidence: Evidence) -> Screen:
     """Sure of the worst figures only where they come near `MAX_RHAT` or `MIN_ESS`."""
-    leaves = _flat_leaves(collector)
-    return _joined(
-        collector, [_verified(x, _quick_screen(x), MIN_ESS, _NUM_SUSPECTS) for x in leaves]
-    )
+    parts = [_verified(x, _quick_screen(x), MIN_ESS, _NUM_SUSPECTS) for x in evidence.leaves]
+    return _joined(evidence, parts)
 
 
-def has_reached(collector: Collector, min_ess: float) -> bool:
+def has_reached(evidence: Evidence, min_ess: float) -> bool:
     """Whether every entry and weight has this ESS, in its bulk and its tails, and a good R-hat."""
 
     def passes(found: Screen) -> bool:
         ess = np.minimum(found.ess, found.tail_ess)
-        return bool(np.all(ess >= min_ess) and np.all(found.rhat <= MAX_RHAT))
+        return bool(np.all(ess >= min_ess) and np.all(found.rhat <= evidence.max_rhat))
 
-    leaves = _flat_leaves(collector)
+    leaves = evidence.leaves
     quick = [_quick_screen(leaf) for leaf in leaves]
     # First the few that are likeliest to fail, which is usually enough to know.
-    for count in (_NUM_SUSPECTS, size(collector.layout)):
+    for count in (_NUM_SUSPECTS, size(evidence.layout)):
         parts = [_verified(*pair, np.inf, count) for pair in zip(leaves, quick, strict=True)]
-        if not passes(_joined(collector, parts)):
+        if not passes(_joined(evidence, parts)):
             return False
     return True

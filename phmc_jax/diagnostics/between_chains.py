@@ -1,0 +1,83 @@
+"""What many chains show by comparison, however short each of them is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A chain is outlying if it keeps this many typical standard deviations from the others.
+_FAR = 4
+_MAD_TO_SD = 1.4826
+# Margossian et al. (2024) accept a nested R-hat up to here.
+MAX_NESTED_RHAT = 1.01
+_FALSE_ALARMS = 1e-3  # of each test, over all entries
+_SMALLEST_DRIFT = 0.1  # in standard deviations
+
+
+class ChainMoments(NamedTuple):
+    """The mean and the variance of each entry in each chain, with axes (chain, entry)."""
+
+    means: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "ChainMoments":
+        """From draws with axes (chain, draw, ...), a chain at a time to save memory."""
+        flat = draws.reshape(*draws.shape[:2], -1)
+        ddof = int(draws.shape[1] > 1)
+        variances = [chain.var(0, dtype=float, ddof=ddof) for chain in flat]
+        return cls(flat.mean(1, dtype=float), np.array(variances))
+
+    def _variance_parts(self, num_superchains: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The variance between superchains, between the chains of one, and within chains."""
+        means = self.means.reshape(num_superchains, -1, self.means.shape[1])
+        between_chains = means.var(1, ddof=int(means.shape[1] > 1)).mean(0)
+        return means.mean(1).var(0, ddof=1), between_chains, self.variances.mean(0)
+
+    def nested_rhat(self, num_superchains: int) -> np.ndarray:
+        """The nested R-hat of Margossian et al. (2024). Superchains are consecutive chains."""
+        between, *within = self._variance_parts(num_superchains)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.sqrt(1 + between / sum(within))
+
+    def remember_starts(self, num_superchains: int) -> np.ndarray:
+        """Whether each entry's nested R-hat is too high, and higher than chance would make it."""
+        from scipy import stats
+
+        is_high = self.nested_rhat(num_superchains) > MAX_NESTED_RHAT
+        num_chains, num_entries = self.means.shape
+        if num_chains == num_superchains:
+            return np.zeros_like(is_high)  # it is then the plain R-hat, which is judged as such
+        between, between_chains, _ = self._variance_parts(num_superchains)
+        freedom = (num_superchains - 1, num_chains - num_superchains)
+        limit = stats.f.isf(_FALSE_ALARMS / num_entries, *freedom)
+        return is_high & (between * num_chains / num_superchains > limit * between_chains)
+
+    def outlying(self) -> np.ndarray:
+        """Whether each chain keeps far from most others in each entry."""
+        distances = np.abs(self.means - np.median(self.means, 0))
+        between = _MAD_TO_SD * np.median(distances, 0)
+        typical = np.sqrt(np.median(self.variances, 0) + between**2)
+        return (distances - np.sqrt(self.variances) > _FAR * typical) & (typical > 0)
+
+
+def drifts(draws: np.ndarray) -> np.ndarray:
+    """How many standard deviations each entry's mean or spread moves between the chains' halves.
+
+    It is zero where that is small, or no more than chance. The axes are (chain, draw, entry).
+    """
+    from scipy import stats
+
+    num_chains, num_draws, num_entries = draws.shape
+    half = num_draws // 2
+    middle = np.median(draws[:, half], 0)
+
+    def changes(chain: np.ndarray) -> np.ndarray:
+        values = np.stack([chain - middle, np.abs(chain - middle)])
+        return values[:, -half:].mean(1, dtype=float) - values[:, :half].mean(1, dtype=float)
+
+    each = np.array([changes(chain) for chain in draws])
+    shift = np.abs(each.mean(0))
+    chance = stats.t.isf(_FALSE_ALARMS / 4 / num_entries, num_chains - 1) / np.sqrt(num_chains)
+    sd = draws[:, -1].std(0, dtype=float)
+    counts = (shift > chance * each.std(0, ddof=1)) & (shift > _SMALLEST_DRIFT * sd)
+    return np.where(counts, shift / np.where(sd > 0, sd, 1), 0).max(0)

@@ -1,0 +1,210 @@
+"""The warnings that the draws alone can give, whichever entry point made them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._inputs import warn
+from phmc_jax._shards import on_host
+from phmc_jax._trees import PyTree, named_leaves
+from phmc_jax.diagnostics import convergence
+from phmc_jax.diagnostics.between_chains import MAX_NESTED_RHAT, drifts
+from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, screen
+
+FEWEST_DRAWS = 10
+# The median of fewer chains is no standard to judge one of them by.
+_FEWEST_FOR_OUTLIERS = 8
+_MOST_LISTED = 16
+# The central 99% of the draws spans this many interquartile ranges under Student's t with 1.5
+# degrees of freedom. It is 7 for a Laplace variable, and 64 for a Cauchy one.
+_HEAVY_TAILS = 20
+_ENTRIES_FOR_TAILS = 128
+DRAW_MORE = f"Pass min_ess={4 * MIN_ESS} with a larger num_draws, to draw until there is enough"
+DIVERGED = (
+    "had a divergent trajectory: the energy blew up or was NaN, and the proposal was rejected. "
+    "Regions that cause this may be under-explored. Pass target_acceptance=0.95, or higher still, "
+    "in place of any step_size; or reparametrise. If f is NaN beyond a bound, state it with "
+    "penalties.Box."
+)
+
+
+def _listed(chains: np.ndarray) -> str:
+    more = f" and {chains.size - _MOST_LISTED} more" if chains.size > _MOST_LISTED else ""
+    return f"Chains {chains[:_MOST_LISTED].tolist()}{more}"
+
+
+def warn_of_stuck_chains(acceptance: np.ndarray, num_draws: int) -> bool:
+    """Whether it warned, given each chain's mean acceptance rate."""
+    stuck = np.flatnonzero(acceptance < 0.01)
+    if num_draws < FEWEST_DRAWS or stuck.size <= convergence.still_by_chance(
+        len(acceptance), num_draws
+    ):
+        return False
+    warn(
+        f"{_listed(stuck)} are stuck: they rejected nearly every proposal, so their draws do not "
+        "represent the target. Leave the step size and the smoothing to warm-up, lengthen it, or "
+        "start elsewhere."
+    )
+    return True
+
+
+def check_transitions(stats: dict[str, np.ndarray]) -> bool:
+    """Warn of divergences and of stuck chains. Returns whether the chains moved."""
+    if divergent := int(stats["diverging"].sum()):
+        warn(f"{divergent} of {stats['lp'].size} draws {DIVERGED}")
+    return not warn_of_stuck_chains(stats["acceptance_rate"].mean(1), stats["lp"].shape[1])
+
+
+def _check_screen(evidence: Evidence, found: Screen) -> None:
+    rhat, ess, tail = found
+    name = evidence.entry_name
+    if (rhat > evidence.max_rhat).any():
+        warn(
+            f"R-hat is {np.nanmax(rhat):.3f} for {name(int(np.nanargmax(rhat)))}, above "
+            f"{evidence.max_rhat:.3g}: the chains disagree. Raise num_warmup and num_draws; if it "
+            "stays high, the target may have several modes or be improper."
+        )
+    if (ess < MIN_ESS).any():
+        warn(
+            f"The effective sample size (ESS) is only {np.nanmin(ess):.0f} for "
+            f"{name(int(np.nanargmin(ess)))}, below {MIN_ESS}, so its summaries are unreliable. "
+            f"{DRAW_MORE}; a larger thin saves memory."
+        )
+    if ((tail < MIN_ESS) & ((tail < ess) | (ess >= MIN_ESS))).any():
+        warn(
+            f"The tail ESS is only {np.nanmin(tail):.0f} for {name(int(np.nanargmin(tail)))}, "
+            f"below {MIN_ESS}: the chains seldom visit its tails, so its intervals are unreliable. "
+            f"{DRAW_MORE}. If the tails are heavy, sample a transform with lighter ones."
+        )
+
+
+def _check_outliers(evidence: Evidence) -> None:
+    """R-hat averages over the chains, so a few among many that sit elsewhere hardly move it."""
+    is_far = evidence.moments.outlying()
+    if (chains := np.flatnonzero(is_far.any(1))).size:
+        warn(
+            f"{_listed(chains)} are outlying: they keep far from the others in "
+            f"{evidence.entry_name(int(is_far.sum(0).argmax()))}. They may have found another "
+            "mode, which may hold most of the mass, since the share of chains in a mode says "
+            "nothing of its probability. Compare their lp with the others', or lengthen warm-up."
+        )
+
+
+def _check_superchains(evidence: Evidence, num_superchains: int) -> None:
+    remembers = evidence.moments.remember_starts(num_superchains)
+    if remembers.any():
+        rhat = np.where(remembers, evidence.moments.nested_rhat(num_superchains), 0)
+        warn(
+            f"Nested R-hat is {rhat.max():.3f} for {evidence.entry_name(int(rhat.argmax()))}, "
+            f"above {MAX_NESTED_RHAT}: the superchains disagree, so the chains remember their "
+            "starts. Raise num_warmup; if it stays high, the target may have several modes."
+        )
+
+
+def _check_drift(evidence: Evidence) -> None:
+    """The limit on R-hat is wide for short chains, and this makes up for it."""
+    if not (leaves := evidence.leaves):
+        return
+    found = np.concatenate([drifts(leaf) for leaf in leaves])
+    if found.any():
+        name = evidence.entry_name(evidence.num_unstored + int(found.argmax()))
+        warn(
+            f"The chains still drift: {name} moves by {found.max():.2g} standard deviations from "
+            "the first half of the draws to the second. Raise num_warmup."
+        )
+
+
+def check_tails(draws: PyTree) -> None:
+    """Trajectories explore polynomial tails slowly, and the tail ESS does not always show it."""
+    for name, leaf in named_leaves(draws).items():
+        entries = leaf.reshape(*leaf.shape[:2], -1)
+        some = entries[..., :: max(entries.shape[-1] // _ENTRIES_FOR_TAILS, 1)]
+        lowest, low, high, highest = np.quantile(some, [0.005, 0.25, 0.75, 0.995], (0, 1))
+        if np.any((highest - lowest > _HEAVY_TAILS * (high - low)) & (high > low)):
+            warn(
+                f"The tails of {name} are very heavy, so its mean and sd may not exist, and the "
+                "chains explore the tails slowly. Trust its median; for its tails, sample a "
+                "transform with lighter ones."
+            )
+            return
+
+
+def check_mixing(evidence: Evidence, found: Screen) -> None:
+    """Warn of R-hat, the ESS, outlying chains and drift."""
+    num_chains, num_draws = evidence.stats["lp"].shape
+    num_superchains = evidence.num_superchains
+    if num_superchains is not None:
+        _check_superchains(evidence, num_superchains)
+    if num_draws < FEWEST_DRAWS:
+        if num_superchains in (None, num_chains) or num_chains < MIN_ESS:
+            warn(
+                f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws, "
+                "or run many chains with num_superchains."
+            )
+        return
+    _check_screen(evidence, found)
+    if num_chains >= _FEWEST_FOR_OUTLIERS:
+        _check_outliers(evidence)
+    if convergence.is_many_and_short(num_chains, num_draws):
+        _check_drift(evidence)
+
+
+def superchain_count(num_superchains: Any, num_chains: int) -> int | None:
+    """The checked argument."""
+    if num_superchains is None:
+        return None
+    count = _inputs.count(num_superchains, "num_superchains", 2)
+    if num_chains % count:
+        raise ValueError(
+            f"num_superchains={count} does not divide the {num_chains} chains. Pass a num_chains "
+            f"that is a multiple of it, such as {count * max(round(num_chains / count), 2)}."
+        )
+    return count
+
+
+def _record_of(chains: Any) -> tuple[PyTree, dict, dict]:
+    if hasattr(chains, "get_extra_fields"):
+        fields = chains.get_extra_fields(group_by_chain=True)
+        if {"accept_prob", "potential_energy", "diverging"} <= fields.keys():
+            stats = {"acceptance_rate": fields["accept_prob"], "lp": -fields["potential_energy"]}
+            return chains.get_samples(group_by_chain=True), fields | stats, {}
+    if getattr(chains, "draws", None) is None:
+        raise TypeError(
+            "check needs draws: what run_chains returned, or an MCMC that ran PHMC. Got "
+            f"{type(chains).__name__}."
+        )
+    return chains.draws, chains.stats, chains.weights
+
+
+def check(chains: Any, *, num_superchains: int | None = None) -> None:
+    """Give the warnings of `sample` about the draws, for a run that did not go through it.
+
+    They cover divergences, stuck and outlying chains, R-hat, the ESS, drift and heavy tails. Those
+    that need the target, such as that of an improper posterior, come from `sample` alone.
+
+    Args:
+        chains: What `run_chains` returned, outside ``jit``; or NumPyro's ``MCMC`` after a run of
+            `PHMC`.
+        num_superchains: As it was given to `warm_up`. Nested R-hat is then checked too.
+
+    Example:
+        >>> positions, tuning = phmc.warm_up(key, target, jnp.zeros(3))
+        >>> check(phmc.run_chains(key, target, positions, tuning))
+    """
+    if not _inputs.is_concrete(record := _record_of(chains)):
+        raise TypeError("check reads the draws. Return the chains from jit, and call it outside.")
+    draws, stats, weights = jax.tree.map(np.asarray, on_host(record))
+    if stats["lp"].ndim != 2:
+        raise ValueError(
+            f"The statistics have shape {stats['lp'].shape}, and not (chain, draw). After vmap, "
+            "check each run by itself: jax.tree.map(lambda leaf: leaf[0], chains)."
+        )
+    count = superchain_count(num_superchains, len(stats["lp"]))
+    layout = jax.tree.map(lambda leaf: leaf[0, 0], draws)
+    evidence = Evidence(layout, draws, stats, weights, None, count)
+    if check_transitions(stats):
+        check_mixing(evidence, screen(evidence))
+        if stats["lp"].shape[1] >= FEWEST_DRAWS:
+            check_tails(draws)
