@@ -39,7 +39,7 @@ def _student_t(X: Array, y: Array, noise: Numeric, dof: Numeric) -> Likelihood:
     return Likelihood(StudentT(dof), Design(X), y, noise)
 
 
-def _sizes(X: Any) -> tuple[float, np.ndarray]:
+def _sizes(X: Any) -> tuple[Numeric, np.ndarray]:
     """The spread of all entries, and the mean square of each column."""
     if not _inputs.is_sparse(X):
         return spread(X), np.mean(X**2, 0)
@@ -55,7 +55,7 @@ def _regression(
     args: tuple[Any, ...],
     reader: Regression,
     weight: Numeric | None,
-    response_scale: float,
+    response_scale: Numeric,
     free: dict[str, float],
 ) -> Model:
     X = args[0]

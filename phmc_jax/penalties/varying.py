@@ -46,7 +46,8 @@ class VaryingL1(Penalty, UserDefined, Smoothable, Splittable, Approximated):
         return self._sum(x, lambda _, offset: jnp.abs(offset))
 
     def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        widths = smoothing if isinstance(smoothing, dict) else dict.fromkeys(self.names, smoothing)
+        is_shared = not isinstance(smoothing, dict)
+        widths: PyTree = dict.fromkeys(self.names, smoothing) if is_shared else smoothing
 
         @jax.custom_jvp
         def absolute(offset: jax.Array, width: jax.Array) -> jax.Array:

@@ -66,4 +66,5 @@ class Collector:
 
     def evidence(self, num_superchains: int | None = None) -> Evidence:
         """The run so far, as the diagnostics read it. Call `settle` first."""
-        return Evidence(self.layout, *self.between(0, self.count), self.running, num_superchains)
+        draws, stats, weights = self.between(0, self.count)
+        return Evidence(self.layout, draws, stats, weights, self.running, num_superchains)

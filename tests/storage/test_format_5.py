@@ -1,0 +1,31 @@
+"""Format 5, and a NumPyro model from before its Laplace sites were read. Never regenerate these."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import phmc_jax as phmc
+from tests.storage.format_3_calls import summed
+from tests.storage.format_5_calls import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize("directory", ["format_3_numpyro", "format_5"])
+def test_opens_whole(directory):
+    for name, expected in json.loads((HERE / directory / "expected.json").read_text()).items():
+        assert summed(phmc.load(HERE / directory / name)) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["format_3_numpyro/laplace", "format_5/superchains-warming", "format_5/superchains"]
+)
+@pytest.mark.sweep(2)
+def test_resumes_twice(name, tmp_path):
+    path = shutil.copytree(HERE / name, tmp_path / "run")
+    for num_draws in (20, 40):
+        result = run(Path(name).name, path, num_draws)
+    assert result.num_draws == 40 and result.stats["acceptance_rate"].mean() > 0.3
