@@ -23,6 +23,7 @@ from phmc_jax._trees import (
     size,
     static,
 )
+from phmc_jax.likelihoods.compression import compressed
 from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood
 from phmc_jax.penalties.base import Penalty, as_penalty, matched
 from phmc_jax.penalties.bounds import bounds_of
@@ -211,6 +212,14 @@ def prepare(target: Target, position: PyTree, name: str = "position") -> tuple[T
     output = None if target.output is None else trace(target.output, x, *target.args)
     penalty = with_traced_functions(target.penalty, x)
     return _with_traced_f(target, x).replace(penalty=penalty, output=output), x
+
+
+def with_fewer_rows(target: Target) -> Target:
+    """A prepared target with the same U, whose tall Gaussian regression is compressed."""
+    if target.likelihood is None or target.output is not None:
+        return target
+    likelihood = compressed(target.likelihood)
+    return target if likelihood is None else target.replace(f=likelihood, args=())
 
 
 def storing(target: Target, x: PyTree, store: Store | None) -> Target:

@@ -125,7 +125,7 @@ class Photons(Poisson):
         return jnp.where(observed > 0, observed * (ratio - 1 - jnp.log(ratio)), predictor)
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
-        return 1 / (jnp.maximum(predictor, 0) + 0.5)
+        return 1 / jnp.maximum(predictor, 0.5)
 
     def mean(self, predictor: jax.Array) -> jax.Array:
         return predictor

@@ -80,6 +80,11 @@ class Operator(Node):
         return None
 
     @property
+    def is_pointwise_with_level(self) -> bool:
+        """Whether each output sees its own entry, plus one entry that they all share."""
+        return False
+
+    @property
     def is_periodic(self) -> bool:
         """Whether the Fourier basis diagonalises AᵀA."""
         return False

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from phmc_jax._trees import Array, PyTree, static
+from phmc_jax._trees import Array, Numeric, PyTree, static
 from phmc_jax.likelihoods.operators import Operator
 
 
@@ -18,11 +18,13 @@ class Design(Operator):
     def couples_strongly(self, signal: PyTree, is_large: bool) -> bool:
         return self.leans_on_intercept or (is_large and "intercept" in signal)
 
+    def level(self, signal: dict[str, jax.Array]) -> Numeric:
+        """The predictor at the mean row."""
+        intercept = signal.get("intercept", 0)
+        return intercept if self.means is None else intercept + self.means @ signal["beta"]
+
     def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
-        level = signal.get("intercept", 0)
-        if self.means is not None:
-            level = level + self.means @ signal["beta"]
-        return self.X @ signal["beta"] + level
+        return self.X @ signal["beta"] + self.level(signal)
 
 
 class WithLevel(Operator):
@@ -32,6 +34,10 @@ class WithLevel(Operator):
 
     def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
         return self.inner.apply(signal["x"] + signal["intercept"])
+
+    @property
+    def is_pointwise_with_level(self) -> bool:
+        return self.inner.is_pointwise
 
     @property
     def observed_entries(self) -> Array | None:

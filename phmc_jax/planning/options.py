@@ -26,6 +26,7 @@ from phmc_jax.transforms.banded import BandedWhitening
 from phmc_jax.transforms.dense import DenseWhitening
 from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.harmonic import HarmonicWhitening
+from phmc_jax.transforms.levelled import LevelledWhitening
 
 # Nominal gains, for a structure that is worth using and for one that should beat it.
 USEFUL = 2.0
@@ -127,6 +128,8 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         return BandedWhitening(hyperparameters, width, _is_pointwise(problem))
     if is_small:
         return DenseWhitening(hyperparameters)
+    if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
+        return LevelledWhitening(hyperparameters, free[0])
     is_periodic = operator is not None and operator.is_periodic
     is_even = is_periodic or (is_pointwise and operator.observed_entries is None)  # type: ignore[union-attr]
     # Even with gaps, a series is served better by cosines than by no basis.

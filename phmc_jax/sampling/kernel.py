@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
+from phmc_jax._compiling import Compiled, is_tracing
 from phmc_jax._derivatives import forward_mode_only
 from phmc_jax._flags import lenient
 from phmc_jax._platforms import renewed
@@ -20,7 +20,14 @@ from phmc_jax.kernels.potential import Point
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.sampling.planned import check_exactness
 from phmc_jax.sampling.reuse import check_is_tuning, sampler_of
-from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
+from phmc_jax.target import (
+    Target,
+    check_is_target,
+    check_setup,
+    explain_bad_start,
+    prepare,
+    with_fewer_rows,
+)
 from phmc_jax.transitions.sweep import Shared, Sweep, sampling_span
 from phmc_jax.transitions.tuning import Sampler, Tuning
 
@@ -70,6 +77,8 @@ class TunedKernel(Node):
     def _prepared(self, position: PyTree, log_density: Any) -> tuple[Target, Sampler, PyTree]:
         target = self.target if log_density is None else target_of(log_density, self.target.penalty)
         target, x = prepare(target.replace(output=None), position)
+        if is_tracing() and _inputs.is_concrete(target):  # then it happens once, and not each step
+            target = with_fewer_rows(target)
         sampler = sampler_of(self.tuning, target, x, "The position, which has no chain axis,")
         return target, sampler, x
 

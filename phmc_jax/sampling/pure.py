@@ -22,7 +22,7 @@ from phmc_jax.results.health import UNCERTIFIED
 from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
 from phmc_jax.sampling.reuse import sampler_of
 from phmc_jax.sampling.starts import starting_points, warn_of_unshared_starts
-from phmc_jax.target import Store, Target, storing
+from phmc_jax.target import Store, Target, storing, with_fewer_rows
 from phmc_jax.transitions.chains import Chunk, Mode, advance, initialise
 from phmc_jax.transitions.executor import Executor
 from phmc_jax.transitions.sweep import Shared, sampling_span
@@ -107,7 +107,7 @@ def warm_up(
         smoothing=smoothing,
         num_steps=num_steps,
     )
-    check_exactness(target := target.replace(output=None), first)
+    check_exactness(target := with_fewer_rows(target.replace(output=None)), first)
     choice = choice_of(target, first, settings, plan)
     build = schedule_in_rounds if num_warmup is None else schedule_for
     length = choice.plan.num_warmup if num_warmup is None else num_warmup
@@ -160,7 +160,7 @@ def run_chains(
     """
     target, positions, first = starting_points(target, None, positions, None, "positions")
     sampler = sampler_of(tuning, target, first, "positions")
-    check_exactness(target, first)
+    check_exactness(target := with_fewer_rows(target), first)
     num_draws = _inputs.count(num_draws, "num_draws")
     thin = _inputs.count(thin, "thin")
     stream = random_streams(key, chain_count(positions)).sampling

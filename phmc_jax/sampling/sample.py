@@ -22,7 +22,7 @@ from phmc_jax.sampling.reuse import sampler_of
 from phmc_jax.sampling.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.storage import identity
 from phmc_jax.storage.checkpoint import stored_notes
-from phmc_jax.target import Store, Target, check_setup, storing
+from phmc_jax.target import Store, Target, check_setup, storing, with_fewer_rows
 from phmc_jax.transitions.tuning import Tuning
 
 
@@ -136,6 +136,8 @@ def sample(
     check_setup(target, first)
     _inputs.warn_of_narrowing(given.args, dtype_of(first), "args")
     check_declaration(target, first)
+    if not (stored and stored["has_earlier_form"]):
+        target = with_fewer_rows(target)
     return Call(
         given=given,
         target=storing(target, first, store),

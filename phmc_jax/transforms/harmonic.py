@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._moments import welford
-from phmc_jax._trees import random_signs, static
+from phmc_jax._trees import PyTree, random_signs, static
 from phmc_jax.transforms.approximation import Approximation, Quadratic, VectorMap
-from phmc_jax.transforms.bases import Harmonic
+from phmc_jax.transforms.bases import Basis, Harmonic
 from phmc_jax.transforms.fitting import Diagonalised, WhiteningRecipe
 from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
 
@@ -50,14 +50,22 @@ class HarmonicWhitening(WhiteningRecipe):
         shear = _shear(terms[0], self.free) if self.free else None
         is_on = None if self.max_contrast is None else self._is_even(terms, self.max_contrast)
         basis = Harmonic(self.axes, self.is_periodic, self.free, shear, is_on)
-        terms = [_in_basis(t, lambda v: basis.synthesise(v, approximation.signal)) for t in terms]
-        curvature = jnp.stack([_diagonal(term) for term in terms])
-        found = Diagonalised.of(basis, curvature, jnp.stack([t.negative_gradient for t in terms]))
+        found, terms = probed_in(basis, terms, approximation.signal)
         return (
             found
             if self.rank is None
             else _with_leading(found, terms[0], self.rank, any(self.axes))
         )
+
+
+def probed_in(
+    basis: Basis, terms: list[Quadratic], like: PyTree
+) -> tuple[Diagonalised, list[Quadratic]]:
+    """The estimated diagonals of the terms in a basis, and the terms themselves in it."""
+    terms = [_in_basis(term, lambda v: basis.synthesise(v, like)) for term in terms]
+    curvature = jnp.stack([_diagonal(term) for term in terms])
+    gradients = jnp.stack([term.negative_gradient for term in terms])
+    return Diagonalised.of(basis, curvature, gradients), terms
 
 
 def _probed_diagonal(term: Quadratic) -> tuple[jax.Array, jax.Array]:

@@ -1,0 +1,87 @@
+"""A tall Gaussian regression as one with hardly more rows than columns.
+
+With the QR factorisation [X, 1, y] = Q·R, the sum of squares |X·β + b − y|² is that of the rows of
+R. So after one pass over the data, a gradient costs the same however many rows they have.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._shards import is_sharded
+from phmc_jax._trees import Array, Numeric
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.predictors import Design
+
+# The factorisation pays if it removes most rows, of a table too large for a core's first cache.
+_ROWS_A_COLUMN = 4
+_FEWEST_ENTRIES = 2**13
+_BLOCK_ROWS = 2048  # which stay in cache while they are factorised
+
+
+class _Compressed(Design):
+    """The rows of R. The intercept multiplies ``ones``, which is what became of its column."""
+
+    ones: Array = None  # type: ignore[assignment]
+    num_rows: Numeric = 0
+
+    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
+        return self.X @ signal["beta"] + self.ones * self.level(signal)
+
+    def count(self, observed: Array) -> Numeric:
+        return self.num_rows
+
+
+def _factor_on_host(columns: list[np.ndarray], roots: np.ndarray) -> np.ndarray:
+    """R in float64, a block of rows at a time."""
+    width = columns[0].shape[1] + 2
+    length = max(_BLOCK_ROWS, _ROWS_A_COLUMN * width)
+    factor = np.zeros((0, width))
+    for start in range(0, len(roots), length):
+        rows = slice(start, start + length)
+        block = np.column_stack([column[rows] for column in columns]) * roots[rows, None]
+        factor = np.linalg.qr(np.vstack([factor, block]), "r")
+    return factor
+
+
+def _traced_factor(columns: list[jax.Array], roots: jax.Array) -> jax.Array:
+    """R in the data's own type. A second pass over the residuals keeps the digits of the fit."""
+    table = jnp.column_stack(columns) * roots[:, None]
+    with jax.default_matmul_precision("highest"):
+        rough = jnp.linalg.qr(table, "r")
+        norms = jnp.linalg.norm(rough[:, :-1], axis=0)
+        norms = jnp.where(norms > 0, norms, 1)
+        fit = jnp.linalg.lstsq(rough[:, :-1] / norms, rough[:, -1], 1e-3)[0] / norms
+        factor = jnp.linalg.qr(table.at[:, -1].add(-table[:, :-1] @ fit), "r")
+        return factor.at[:, -1].add(factor[:, :-1] @ fit)
+
+
+def compressed(likelihood: Likelihood) -> Likelihood | None:
+    """The same function of the position on fewer rows, or None where that does not pay."""
+    design = likelihood.operator
+    if type(design) is not Design or not likelihood.family.is_quadratic:
+        return None
+    if _inputs.is_sparse(design.X) or any(map(is_sharded, jax.tree.leaves(likelihood))):
+        return None
+    num_rows, width = design.X.shape
+    if num_rows < _ROWS_A_COLUMN * (width + 2) or design.X.size < _FEWEST_ENTRIES:
+        return None
+    offset = 0 if likelihood.offset is None else likelihood.offset
+    weights = np.ones(num_rows) if likelihood.weights is None else likelihood.weights
+    data: Any = (design.X, likelihood.observed, offset, weights)
+    dtype = likelihood.observed.dtype
+    if _inputs.is_concrete(data):
+        observed, offset, weights = (np.asarray(each, float) for each in data[1:])
+        columns = [np.asarray(design.X), np.ones(num_rows), observed - offset]
+        factor: Any = _factor_on_host(columns, np.sqrt(weights)).astype(dtype)
+    else:
+        weights = jnp.asarray(weights, dtype)
+        factor = _traced_factor([design.X, 1 + 0 * weights, data[1] - offset], jnp.sqrt(weights))  # type: ignore[list-item]
+    count = weights.sum().astype(dtype)
+    operator = _Compressed(
+        factor[:, :-2], design.means, design.leans_on_intercept, factor[:, -2], count
+    )
+    return likelihood.replace(operator=operator, observed=factor[:, -1], weights=None, offset=None)
