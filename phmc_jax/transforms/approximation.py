@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, probe, random_signs, unflatten
+from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.penalties.approximation import prior_residual
 from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
@@ -21,6 +21,7 @@ from phmc_jax.transforms.bounds import BoundsMap, bounds_map_of
 VectorMap = Callable[[jax.Array], jax.Array]
 # The mean may lie this many standard deviations beyond a bound that the signal has not reached.
 _MOST_OVERSHOOT = 10
+_NUM_PROBES = 8
 
 
 class Quadratic(NamedTuple):
@@ -39,16 +40,22 @@ def _held_by(
     """The data's term, less the part of the force on each entry that a bound will take up.
 
     Otherwise the mean could lie millions of standard deviations beyond a bound, and the white
-    coordinates of the points inside would be so large that rounding would bias the draws.
+    coordinates of the points inside would be so large that rounding would bias the draws. Other
+    entries are left alone, since a blur's inverse would magnify any change to a single one.
     """
     of_penalties = sum(term.negative_gradient for term in penalties)
     net = data.negative_gradient + of_penalties
     gap = jnp.where(net < 0, signal - bounds.lower, bounds.upper - signal)
-    direction = probe(signal)
-    curvature = jnp.abs(sum(term.hessian(direction) for term in (data, *penalties)) / direction)
+
+    def product(signs: jax.Array) -> jax.Array:
+        return data.hessian(signs) + sum(term.hessian(signs) for term in penalties)
+
+    # This is about the length of each row of the Hessian. With one probe, neighbours could cancel.
+    probes = random_signs(jax.random.key(0), (_NUM_PROBES, len(signal)), signal.dtype)
+    curvature = jnp.mean(jnp.abs(jax.lax.map(product, probes)), 0)
     curvature = jnp.where(curvature > 0, curvature, 1)
-    most = jnp.where(gap > 0, gap * curvature + _MOST_OVERSHOOT * jnp.sqrt(curvature), 0)
-    held = jnp.sign(net) * most - of_penalties
+    most = gap * curvature + _MOST_OVERSHOOT * jnp.sqrt(curvature)
+    held = jnp.sign(net) * jnp.where(gap > 0, most, 0) - of_penalties
     return data._replace(negative_gradient=jnp.where(abs(net) > most, held, data.negative_gradient))
 
 
