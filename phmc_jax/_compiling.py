@@ -10,7 +10,6 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib
-import numpy as np
 from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from phmc_jax._flags import lenient
@@ -61,7 +60,7 @@ class Compiled(Generic[T]):
     """Like ``jax.jit``: positional arguments are data, and keywords are static.
 
     ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
-    ``quick`` keeps it, but takes a quicker code generator, for what only warm-up runs.
+    ``quick`` keeps it, but takes a quicker code generator, for warm-up and small problems.
     """
 
     def __init__(
@@ -79,7 +78,9 @@ class Compiled(Generic[T]):
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        shapes = tuple(
+            (getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves
+        )
         key = (self.function, structure, shapes, tuple(settings.items()))
         # Only an outermost program may have compiler options.
         applies = self.on_cpu and jax.default_backend() == "cpu" and not is_tracing()

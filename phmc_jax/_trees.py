@@ -107,7 +107,7 @@ def largest(tree: PyTree) -> jax.Array:
 
 def size(tree: PyTree) -> int:
     """The number of entries."""
-    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(tree))
 
 
 def dtype_of(position: PyTree) -> np.dtype:

@@ -31,19 +31,19 @@ _DEFAULT_RATE = _Default(1.0)
 
 
 def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
-    """Marsaglia and Tsang's sampler, for a shape above one.
+    """Marsaglia and Tsang's sampler, for each of some shapes above one.
 
     JAX's own has nested loops, which on a CPU cost more than a whole transition.
     """
     tiny = jnp.finfo(shape.dtype).epsneg
     d = shape - 1 / 3
-    uniform = jax.random.uniform(key, (2, _NUM_CANDIDATES), shape.dtype, tiny - 1, 1)
+    uniform = jax.random.uniform(key, (2, _NUM_CANDIDATES, *shape.shape), shape.dtype, tiny - 1, 1)
     uniform = jax.lax.optimization_barrier(uniform)
     normal = 2**0.5 * jax.lax.erf_inv(uniform[0])
     t = normal * jax.lax.rsqrt(9 * d)
     log_ratio = 3 * d * (jnp.log1p(t) - t + t**2 / 2 - t**3 / 3)
-    first = jnp.argmax(jnp.log((1 + uniform[1]) / 2) < log_ratio)
-    return d * (1 + t[first]) ** 3
+    first = jnp.argmax(jnp.log((1 + uniform[1]) / 2) < log_ratio, 0, keepdims=True)
+    return d * (1 + jnp.take_along_axis(t, first, 0, mode="clip")[0]) ** 3
 
 
 class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
@@ -152,8 +152,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
 
     def draw(self, key: jax.Array, x: PyTree) -> jax.Array:
         """An exact draw of α, given x."""
-        gamma = draw_gamma(key, self.posterior_shape(x))
-        return gamma / (self.rate + self.norm.value(x))
+        return draw_weights(key, self, x)[self.name]
 
     def split(self) -> Split:
         raise NoProxError(
@@ -253,8 +252,11 @@ def fixed_part(term: Term, like: PyTree) -> Term:
 
 
 def draw_weights(key: jax.Array, term: Term, x: PyTree) -> dict[str, jax.Array]:
-    """A draw of each unknown weight, given x."""
+    """An exact draw of each unknown weight given x, from one call to the generator."""
+    if not (found := unknown_weights(term, x)):
+        return {}
+    gammas = draw_gamma(key, jnp.stack([each.posterior_shape(piece) for each, piece in found]))
     return {
-        weighted.name: weighted.draw(jax.random.fold_in(key, index), piece)
-        for index, (weighted, piece) in enumerate(unknown_weights(term, x))
+        each.name: gamma / (each.rate + each.norm.value(piece))
+        for gamma, (each, piece) in zip(gammas, found, strict=True)
     }

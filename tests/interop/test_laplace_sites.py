@@ -148,7 +148,8 @@ def test_the_kernel_warns_as_it_runs():
         phmc.diagnostics.check(mcmc)
 
 
-@pytest.mark.parametrize("width", [4, 80])
+@pytest.mark.parametrize("width", [80, 4])
+@pytest.mark.sweep(2)
 def test_random_intercepts_beside_an_unknown_weight(width):
     """With a dense basis fitted at one point, these diverged or took hundreds of steps."""
     X = rng().normal(size=(300, width))

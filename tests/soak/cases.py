@@ -78,7 +78,7 @@ class Case:
         has_weight = choose([False, True]) and penalty != "both" and family != "bernoulli"
         # The quadrature of a long series over two hyperparameters would take too long.
         has_noise &= choose([False, True]) and not (has_weight and length > 100)
-        return cls(
+        case = cls(
             seed=seed,
             length=length,
             family=family,
@@ -92,6 +92,12 @@ class Case:
             entry=entry,
             method="p_hmc" if entry == "numpyro" else choose(["p_hmc"] * 5 + ["my_mala"]),
         )
+        if entry == "numpyro" and choose([False, True]):
+            plain = {"penalty": "l1", "bounds": "none", "extra": "none", "structure": "planned"}
+            return dataclasses.replace(case, entry="Laplace site", **plain)
+        if entry == "jit" and choose([False, True]):
+            return dataclasses.replace(case, entry="many chains")
+        return case
 
     @property
     def observed(self):
@@ -128,7 +134,7 @@ class Case:
         middle = np.clip(np.linspace(-1, 1, self.length), lower, upper)
         start = self.unit * (0.9 * middle + 0.05 * (max(lower, -1) + min(upper, 1)))
         family, noise = FAMILIES[self.family], NOISE if self.family in HAS_NOISE else None
-        if self.extra == "none" and self.entry != "numpyro":
+        if self.extra == "none" and self.entry not in ("numpyro", "Laplace site"):
             f = Likelihood(
                 family, Identity(), self.unit * self.observed, noise and noise * self.unit
             )

@@ -56,7 +56,7 @@ def _given_weight(case, edges, logs, weight):
     if case.penalty != "tv":
         nearest = np.minimum(np.abs(edges[1:]), np.abs(edges[:-1]))
         logs = logs - weight * nearest + np.log(_mean_decay(weight * np.diff(edges)))
-    peaks = logs.max(-1, keepdims=True)
+    peaks = np.maximum(logs.max(-1, keepdims=True), -1e300)  # a noise level may rule out every cell
     own, evidence = np.exp(logs - peaks), peaks.sum(0)[:, 0]
     links = np.ones((_CELLS, _CELLS)) if case.penalty == "l1" else _neighbours(edges, weight)
     forward, backward = np.ones_like(own), np.ones_like(own)

@@ -10,7 +10,7 @@ from scipy import stats
 import phmc_jax as phmc
 from phmc_jax.diagnostics import convergence
 from phmc_jax.hyperparameters.base import Hyperparameters
-from phmc_jax.interop.numpyro import PHMC
+from phmc_jax.interop.numpyro import PHMC, from_model
 from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.gibbs import Gibbs
@@ -20,6 +20,7 @@ from phmc_jax.transforms.banded import BandedWhitening
 from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transforms.dense import DenseWhitening
 from phmc_jax.transforms.harmonic import HarmonicWhitening
+from tests.soak.cases import SHAPE
 from tests.soak.quadrature import marginals
 from tests.truth import FALSE_ALARM
 
@@ -83,9 +84,25 @@ def _through_numpyro(key, target, start, plan, num_draws):
     return mcmc.get_samples(group_by_chain=True), fields["weights"], fields["diverging"]
 
 
+def _through_a_laplace_site(key, case, target, num_draws):
+    def model(observed):
+        weight = 1 / case.unit
+        if case.has_unknown_weight:
+            weight *= numpyro.sample("weight", numpyro.distributions.Gamma(SHAPE, SHAPE))
+        x = numpyro.sample("x", numpyro.distributions.Laplace(0, 1 / weight).expand([case.length]))
+        numpyro.factor("f", -target.f({"x": x}, observed))
+
+    posterior, start = from_model(model, args=target.args)
+    result = phmc.sample(key, posterior, start | case.model()[1], num_draws=num_draws)
+    weights = {name: x / case.unit for name, x in result.draws.items() if name == "weight"}
+    return result.draws, weights, result.stats["diverging"]
+
+
 def draw(case, key, num_draws):
     """The draws, those of the weights, and which of them diverged."""
     target, start = case.model()
+    if case.entry == "Laplace site":
+        return _through_a_laplace_site(key, case, target, num_draws)
     plan, num_draws = _plan(case, target, start), num_draws * (4 if case.method == "my_mala" else 1)
     if case.entry == "sample":
         result = phmc.sample(key, target, start, plan=plan, num_draws=num_draws)
@@ -94,10 +111,12 @@ def draw(case, key, num_draws):
         return _through_numpyro(key, target, start, plan, num_draws)
 
     def pure(key, target, start):
-        positions, tuning = phmc.warm_up(key, target, start, plan=plan)
+        # With so many chains warm-up may stop early, and the first draws must already be right.
+        factor = 128 if case.entry == "many chains" else 1
+        positions, tuning = phmc.warm_up(key, target, start, plan=plan, num_chains=4 * factor)
         if case.entry == "kernel":
             return _through_kernel(key, target, positions, tuning, num_draws)
-        chains = phmc.run_chains(key, target, positions, tuning, num_draws=num_draws)
+        chains = phmc.run_chains(key, target, positions, tuning, num_draws=num_draws // factor)
         return chains.draws, chains.weights, chains.stats["diverging"]
 
     if case.entry != "vmap":
@@ -130,6 +149,7 @@ def judge(case, key, num_draws=3000):
     doubts += [f"{diverging.sum()} divergences"] * bool(diverging.any())
     scores = []
     for (name, index), (edges, cdf) in marginals(case).items():
+        assert np.isfinite(cdf).all(), f"the quadrature of {name} failed"
         values = _in_unit_one(case, draws, weights, name, index)
         if not (bulk := convergence.ess(values)) > _FEWEST_EFFECTIVE:
             doubts.append(f"the ESS of {name} is {bulk:.0f}")

@@ -15,8 +15,7 @@ from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, PyTree, pick, size
 from phmc_jax.kernels.potential import Point
 from phmc_jax.sampling.devices.placement import LIGHT_ENTRIES, Placement
-from phmc_jax.transitions.chains import Chunk, Record, initialise
-from phmc_jax.transitions.executor import Executor
+from phmc_jax.transitions.chains import Chunk, Record, advance, initialise
 from phmc_jax.transitions.sweep import Shared
 
 T = TypeVar("T")
@@ -68,11 +67,15 @@ class Threads(Placement):
         self.compiled: set[tuple] = set()
         self.cores_per_group = num_cores // num_groups
         self.limits = contextlib.ExitStack()
+        self.is_small: bool | None = None  # known from the first call on
 
     def scatter(self, tree: PyTree) -> PyTree:
         return tree
 
     def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
+        if self.is_small is None:
+            self.is_small = size((shared, pick(each, self.groups[0]))) <= LIGHT_ENTRIES
+
         def run(group: np.ndarray | slice) -> T:
             return jax.tree.map(np.asarray, work(shared, *pick(each, group)))
 
@@ -90,13 +93,17 @@ class Threads(Placement):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
 
     def _initialise_group(self, shared: Shared, positions: PyTree) -> Point:
-        program = Compiled(initialise, light=size((shared, positions)) <= LIGHT_ENTRIES, quick=True)
+        program = Compiled(initialise, light=bool(self.is_small), quick=True)
         points = program(shared, positions, mode=self.mode)
         # Always on the host, since JAX compiles apart for arguments that are on a device.
         return jax.tree.map(np.asarray, points)
 
-    def _advance_group(self, shared: Shared, points: Point, keys: Array) -> Chunk:
-        return Executor(self.capacity, self.mode).advance(shared, points, keys)
+    def _advance_group(
+        self, shared: Shared, points: Point, keys: Array, capacity: int | None = None
+    ) -> Chunk:
+        # On so few entries, the quicker code generator gives a program that is just as fast.
+        program = Compiled(advance, quick=bool(self.is_small))
+        return program(shared, points, keys, capacity=capacity or self.capacity, mode=self.mode)
 
     def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
         """Make a group's draws, in as many calls as it takes, so that cores seldom wait."""
@@ -118,7 +125,7 @@ class Threads(Placement):
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         points = self._initialise_group(shared, positions)
         capacity = 1 if size(positions) >= _FEWEST_FOR_OWN_PROGRAM else self.capacity
-        chunk = Executor(capacity, self.mode).advance(shared, points, keys)
+        chunk = self._advance_group(shared, points, keys, capacity)
         return chunk._replace(record=_first(chunk.record, 1))
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:

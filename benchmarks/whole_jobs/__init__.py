@@ -1,0 +1,1 @@
+"""Whole jobs on real data, each from a fresh process to a summary."""
