@@ -8,10 +8,10 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._inputs import warn
 from phmc_jax._shards import on_host
-from phmc_jax._trees import PyTree, named_leaves
+from phmc_jax._trees import PyTree, named_leaves, pick, shapes_of, size
 from phmc_jax.diagnostics import convergence
 from phmc_jax.diagnostics.between_chains import MAX_NESTED_RHAT, drifts
-from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, screen
+from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
 
 FEWEST_DRAWS = 10
 # The median of fewer chains is no standard to judge one of them by.
@@ -116,6 +116,16 @@ def _check_drift(evidence: Evidence) -> None:
         )
 
 
+def warn_of_frozen_entry(like: PyTree, figures: np.ndarray) -> bool:
+    """Whether it warned, given each entry's R-hat or ESS, which is NaN if it never moved."""
+    if (frozen := np.isnan(figures[: size(like)])).any():
+        warn(
+            f"{entry_name(like, int(np.argmax(frozen)))} is stuck: it never moved in at least one "
+            "chain. Its steps may be lost to rounding; centre and rescale it, or use float64."
+        )
+    return bool(frozen.any())
+
+
 def check_tails(draws: PyTree) -> None:
     """Trajectories explore polynomial tails slowly, and the tail ESS does not always show it."""
     for name, leaf in named_leaves(draws).items():
@@ -204,7 +214,11 @@ def check(chains: Any, *, num_superchains: int | None = None) -> None:
     count = superchain_count(num_superchains, len(stats["lp"]))
     layout = jax.tree.map(lambda leaf: leaf[0, 0], draws)
     evidence = Evidence(layout, draws, stats, weights, None, count)
-    if check_transitions(stats):
-        check_mixing(evidence, screen(evidence))
-        if stats["lp"].shape[1] >= FEWEST_DRAWS:
-            check_tails(draws)
+    if not check_transitions(stats):
+        return
+    check_mixing(evidence, found := screen(evidence))
+    if stats["lp"].shape[1] >= FEWEST_DRAWS:
+        check_tails(draws)
+        # A function of the position may well be constant, but no entry of the position itself.
+        if shapes_of(pick(draws, np.s_[:, 0])) == shapes_of(getattr(chains, "positions", None)):
+            warn_of_frozen_entry(layout, found.ess)

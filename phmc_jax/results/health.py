@@ -14,6 +14,7 @@ from phmc_jax.diagnostics.checks import (
     check_mixing,
     check_tails,
     check_transitions,
+    warn_of_frozen_entry,
 )
 from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
@@ -114,14 +115,8 @@ def _check_default_rates(result: Result, target: Target) -> None:
 def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np.ndarray) -> None:
     dtype = result.stats["lp"].dtype
     like = pick(result.positions, 0)
-    frozen = np.isnan(rhat[: len(mean)])
     coarse = np.spacing(np.abs(mean).astype(dtype)) > _MAX_RELATIVE_SPACING * sd
-    if frozen.any():
-        warn(
-            f"{entry_name(like, int(np.argmax(frozen)))} is stuck: it never moved in at least one "
-            "chain. Its steps may be lost to rounding; centre and rescale it, or use float64."
-        )
-    elif coarse.any():
+    if not warn_of_frozen_entry(like, rhat) and coarse.any():
         warn(
             f"The rounding of {dtype} is coarse next to the spread of "
             f"{entry_name(like, int(np.argmax(coarse)))}. {USE_FLOAT64}, or centre the variable."

@@ -72,6 +72,14 @@ def test_the_energy_is_numpyros(name):
     assert ("scale of the prior" in str(phmc.plan(target, x))) == is_whitened
 
 
+def test_a_scale_is_recognised_on_traced_data():
+    def model(y):
+        site("y", dist.Normal(laplace(scale=positive() * y.std()), 1), obs=y)
+
+    plan = jax.eval_shape(lambda y: phmc.plan(from_model(model, args=(y,))), Y)
+    assert "scale of the prior" in plan.reasons[0]
+
+
 def test_a_sampled_scale_against_quadrature():
     def potential(points):
         x, log_scale = points.T

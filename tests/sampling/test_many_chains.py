@@ -61,6 +61,8 @@ def test_eight_chains_in_another_mode():
 def test_faults_that_the_wider_limits_must_not_hide():
     assert "still drift" in messages(recorded(sticky(0) + np.linspace(0.6, 0, 16)[:, None]))
     assert "R-hat is" in messages(recorded(sticky(0) + 2 * sticky(1)[:, :1]))
+    draws = sticky(0) * [1, 1, 0, 1, 1]
+    assert "x[2] is stuck" in messages(recorded(draws)._replace(positions=draws[:, -1]))
     frozen = sticky(0)
     frozen[:50] = frozen[:50, :1]
     chains = recorded(frozen)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import take_current_trace
 from numpyro import distributions, handlers
 from numpyro.infer import util
 from numpyro.ops.provenance import eval_provenance
@@ -135,13 +136,19 @@ def _log_scales(parameters: Callable[[dict], dict], start: dict, *, leaf: str) -
     return jax.vmap(at)(jnp.array(_PROBES, start[leaf].dtype))
 
 
+def _or_stand_in(leaf: Any) -> Any:
+    if _inputs.is_concrete(leaf):
+        return leaf
+    return np.linspace(1, 2, leaf.size).reshape(leaf.shape).astype(leaf.dtype)
+
+
 def _slope(program: Program, names: tuple[str, ...], start: dict, leaf: str) -> float | None:
-    """The slope of every log scale in this leaf, if they have just one and it can be read."""
+    """The slope of every log scale in this leaf, if they have just one."""
     like = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start)
     parameters = trace(jax.tree_util.Partial(lambda x: parameters_at(program, names, x)), like)
-    if not _inputs.is_concrete(parameters):
-        return None
-    with jax.extend.core.take_current_trace():
+    # The slope only steers the sampler, so any numbers may stand in for data that are traced.
+    parameters = jax.tree.map(_or_stand_in, parameters)
+    with take_current_trace():
         logs = np.asarray(Compiled(_log_scales, light=True)(parameters, like, leaf=leaf))
     with np.errstate(invalid="ignore"):
         slopes = np.diff(logs, axis=0) / np.diff(_PROBES)[:, None]
