@@ -112,6 +112,7 @@ PROXES = {
 
 
 @pytest.mark.parametrize(("name", "count"), [("tv", 3), ("tv", 300), ("sum", 8), ("composed", 4)])
+@pytest.mark.sweep(2)
 def test_unrolled_proxes_under_vmap(name, count):
     def proxes(numbers):
         weight, gain, smoothing, level = numbers

@@ -49,8 +49,8 @@ class Evidence:
 
     layout: PyTree  # the shape of one draw
     draws: PyTree
-    stats: dict[str, np.ndarray]
-    weights: dict[str, np.ndarray]
+    stats: dict[str, Any]
+    weights: dict[str, Any]
     running: Any  # the running summaries that stand in for the draws, if those are None
     num_superchains: int | None = None
 

@@ -39,7 +39,7 @@ def _factor_on_host(columns: list[np.ndarray], roots: np.ndarray) -> np.ndarray:
     """R in float64, a block of rows at a time."""
     width = columns[0].shape[1] + 2
     length = max(_BLOCK_ROWS, _ROWS_A_COLUMN * width)
-    factor = np.zeros((0, width))
+    factor: Any = np.zeros((0, width))
     for start in range(0, len(roots), length):
         rows = slice(start, start + length)
         block = np.column_stack([column[rows] for column in columns]) * roots[rows, None]

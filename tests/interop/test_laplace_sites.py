@@ -62,6 +62,7 @@ def normal_means(prior):
 
 
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.sweep(2)
 def test_the_energy_is_numpyros(name):
     prior, is_penalty, is_whitened = PRIORS[name]
     model = normal_means(prior)

@@ -34,6 +34,7 @@ def test_toy_against_quadrature(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sweep(2)
 def test_pima_against_known_moments(method):
     target, start = problems.pima()
     num_warmup = 1000 if method == "p_mala" else None  # each of its iterations solves four proxes

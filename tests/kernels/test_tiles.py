@@ -188,6 +188,7 @@ def test_a_tiled_tuning_is_refused_for_a_target_that_is_not_local():
 @pytest.mark.parametrize(
     "model", [problems.trend(200), problems.trend(600, 0), problems.deblur(32)]
 )
+@pytest.mark.sweep(2)
 def test_a_transform_is_exact_and_makes_short_trajectories(model):
     result = phmc.sample(KEY, *model)
     assert isinstance(transform_of(result), Whitening) and result.stats["n_steps"].mean() < 30

@@ -63,6 +63,7 @@ def test_lowers_for_cuda_and_tpu(method, family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.sweep(2)
 def test_float32_stays_float32_when_float64_is_on(family, float64):
     target = phmc.Target(f, FAMILIES[family], (np.eye(4, dtype=np.float32),))
 

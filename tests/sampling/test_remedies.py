@@ -73,6 +73,7 @@ def test_a_fixed_setting_that_cannot_work_is_named():
 
 
 @pytest.mark.parametrize(("centre", "sd"), [(1e9, 1.0), (1e5, 1e-5), (-1e15, 1e6)])
+@pytest.mark.sweep(2)
 def test_warm_up_arrives_from_far_away(centre, sd, float64):
     target = phmc.Target(lambda x: squares((x - centre) / sd, 0))
     assert_moments((phmc.sample(KEY, target, np.zeros(2)).draws - centre) / sd, 0, 1)
@@ -134,6 +135,7 @@ def nearly_noiseless():
 
 
 @pytest.mark.parametrize("model", [bright_counts, nearly_noiseless])
+@pytest.mark.sweep(2)
 def test_a_run_that_is_hopeless_in_float32_is_told_early_and_float64_helps(model, monkeypatch):
     iterations, pause = [], Run.pause
     monkeypatch.setattr(Run, "pause", lambda *args: iterations.append(1) or pause(*args))

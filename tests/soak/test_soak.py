@@ -19,6 +19,7 @@ PLAIN = Case(
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sweep(2)
 def test_a_random_case_never_disagrees_in_silence(seed):
     verdict, detail = judge(Case.of(SHIFT + seed), KEY)
     assert verdict in ("agrees", "warns", "wrong, but warns"), detail
