@@ -19,7 +19,7 @@ from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.sampling.planned import check_exactness
-from phmc_jax.sampling.reuse import check_is_tuning, sampler_of
+from phmc_jax.sampling.reuse import as_tuned, sampler_of
 from phmc_jax.target import (
     Target,
     check_is_target,
@@ -127,5 +127,4 @@ def kernel(target: Target, tuning: Tuning) -> TunedKernel:
         (4, 3)
     """
     check_is_target(target)
-    check_is_tuning(tuning)
-    return TunedKernel(target, tuning)
+    return TunedKernel(as_tuned(target, tuning), tuning)

@@ -20,8 +20,8 @@ from phmc_jax.planning.choice import with_dispersed_starts
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results.health import UNCERTIFIED
 from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
-from phmc_jax.sampling.reuse import sampler_of
-from phmc_jax.sampling.starts import starting_points, warn_of_unshared_starts
+from phmc_jax.sampling.reuse import as_tuned, sampler_of
+from phmc_jax.sampling.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.target import Store, Target, storing, with_fewer_rows
 from phmc_jax.transitions.chains import Chunk, Mode, advance, initialise
 from phmc_jax.transitions.executor import Executor
@@ -158,6 +158,7 @@ def run_chains(
         >>> run_chains(key, target, positions, tuning, num_draws=10).draws.shape
         (4, 10, 3)
     """
+    target = as_tuned(unpacked(target, None, positions)[0], tuning)
     target, positions, first = starting_points(target, None, positions, None, "positions")
     sampler = sampler_of(tuning, target, first, "positions")
     check_exactness(target := with_fewer_rows(target), first)

@@ -6,7 +6,7 @@ import numpy as np
 from phmc_jax._trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.storage.schema import in_classes_of
-from phmc_jax.target import Target, cast_floats
+from phmc_jax.target import Target, cast_floats, prepare
 from phmc_jax.transforms.whitening import Whitening
 from phmc_jax.transitions.tuning import Sampler, Tuning
 
@@ -52,3 +52,16 @@ def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampl
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"The tuning is for another penalty or position. {_TUNE_ANEW}") from error
     return sampler
+
+
+def as_tuned(target: Target, tuning: Tuning) -> Target:
+    """The target; or its earlier form, if the tuning is from a release that gave it that form."""
+    check_is_tuning(tuning)
+    about = getattr(target, "about", None)
+    if about is None or (earlier := about.earlier_form(target)) is target:
+        return target
+    try:
+        sampler_of(tuning, *prepare(target, tuning._sampler.spread), "The position")
+    except (ValueError, TypeError, KeyError):
+        return earlier
+    return target

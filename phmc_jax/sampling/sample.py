@@ -18,7 +18,7 @@ from phmc_jax.results.result import Result
 from phmc_jax.sampling.call import Call
 from phmc_jax.sampling.devices.layout import find_layout
 from phmc_jax.sampling.planned import settings_of
-from phmc_jax.sampling.reuse import sampler_of
+from phmc_jax.sampling.reuse import as_tuned, sampler_of
 from phmc_jax.sampling.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.storage import identity
 from phmc_jax.storage.checkpoint import stored_notes
@@ -105,6 +105,8 @@ def sample(
     stored = stored_notes(checkpoint)
     if stored and stored["has_earlier_form"] and getattr(given, "about", None) is not None:
         given = given.about.earlier_form(given)
+    elif tuning is not None:
+        given = as_tuned(given, tuning)
     target, positions, first = starting_points(
         given, one, each, num_chains, num_superchains=num_superchains
     )

@@ -4,11 +4,15 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import phmc_jax as phmc
+from phmc_jax.interop.numpyro import from_model
 from tests.storage.format_3_calls import summed
-from tests.storage.format_5_calls import run
+from tests.storage.format_5_calls import model, run
+from tests.truth import KEY
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 HERE = Path(__file__).parent
@@ -29,3 +33,15 @@ def test_resumes_twice(name, tmp_path):
     for num_draws in (20, 40):
         result = run(Path(name).name, path, num_draws)
     assert result.num_draws == 40 and result.stats["acceptance_rate"].mean() > 0.3
+
+
+@pytest.mark.parametrize("name", ["format_3_numpyro/laplace", "format_5/superchains"])
+@pytest.mark.sweep(2)
+def test_a_stored_tuning_serves_the_model(name):
+    old = phmc.load(HERE / name)
+    target, _ = from_model(model, args=(np.array([1.0, -2.0]),))
+    positions = jax.tree.map(lambda leaf: leaf[:2], old.positions)
+    result = phmc.sample(KEY, target, initial_positions=positions, tuning=old.tuning, num_draws=40)
+    assert result.stats["acceptance_rate"].mean() > 0.3
+    jax.eval_shape(lambda: phmc.run_chains(KEY, target, positions, old.tuning))
+    jax.eval_shape(jax.vmap(phmc.kernel(target, old.tuning).init), positions)
