@@ -12,7 +12,10 @@ from benchmarks.race import judging
 from benchmarks.race.ledger import Ledger
 from benchmarks.unknowns import entrant
 from benchmarks.unknowns import problems as unknowns
+from benchmarks.whole_jobs import nuts, ours
+from benchmarks.whole_jobs.data import JOBS
 from phmc_jax._trees import flatten, pick
+from phmc_jax.interop.numpyro import from_model
 from phmc_jax.target import fit
 from tests.truth import KEY, assert_mean, rng, standard_error
 
@@ -95,3 +98,13 @@ def test_a_race_resumes_only_when_asked_and_on_the_same_machine(tmp_path, monkey
         Ledger(path, {"cores": 2}, 300, resume=False)
     with pytest.raises(SystemExit, match="was measured with"):
         Ledger(path, {"cores": 4}, 300, resume=True)
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.sweep(4)
+def test_both_sides_of_a_whole_job_have_the_same_unknowns(job):
+    target, start = ours.model_of(job)
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(start)) + 1  # with the weight
+    peer, its_start = from_model(nuts.model_of(job))
+    assert sum(leaf.size for leaf in its_start.values()) == count
+    assert np.isfinite(peer(its_start)) and np.isfinite(target(start))

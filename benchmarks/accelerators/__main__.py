@@ -18,6 +18,19 @@ def _shown(row: dict) -> dict:
     return row
 
 
+def _on_slices(names: list[str]) -> list[dict]:
+    """A row for each slice. A problem that does not fit the smaller one is named instead."""
+    rows = []
+    for name, chips in itertools.product(names, (4, 16)):
+        try:
+            rows.append(_shown(measure_large(name, chips, 4)))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or chips == 16:
+                raise
+            print(f"{name} DOES NOT FIT {chips} chips: {error}", file=sys.stderr)
+    return rows
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--platform", choices=CARDS, required=True)
@@ -37,10 +50,7 @@ def main() -> None:
     tables = {
         f"Compiled for one {CARDS[options.platform].name}, with {options.chains} chains": rows,
         "From the compiler's counts and the published rates: a bound, not a measurement": costs,
-        "Compiled for a slice, with 4 chains": [
-            _shown(measure_large(name, chips, 4))
-            for name, chips in itertools.product(large, (4, 16))
-        ],
+        "Compiled for a slice, with 4 chains": _on_slices(large),
     }
     filled = {title: table for title, table in tables.items() if table}
     common.report(options.output / f"accelerators-{options.platform}", filled)
