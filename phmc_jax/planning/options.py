@@ -65,15 +65,15 @@ def _free_entries(problem: Approximation) -> list[int]:
     return np.flatnonzero(np.repeat(is_free, [size(leaves[k]) for k in of_signal])).tolist()
 
 
-def _may_be_hierarchical(problem: Approximation) -> bool:
-    return problem.may_have_funnel and len(_free_entries(problem)) > limits.MOST_TRUSTED_FREE
+def _may_be_hierarchical(problem: Approximation, num_free: int) -> bool:
+    return problem.may_have_funnel and num_free > limits.MOST_TRUSTED_FREE
 
 
 def is_mostly_hierarchy(problem: Approximation) -> bool:
-    """Whether the penalties cover few entries, beside more that the user's f gives priors to."""
+    """Whether a few penalised entries sit beside at least as many others, like random effects."""
     num_free = len(_free_entries(problem))
-    num_penalised = size(problem.signal) - num_free
-    return _may_be_hierarchical(problem) and num_penalised <= min(num_free, limits.LEARNED_WELL)
+    are_few = size(problem.signal) - num_free <= min(num_free, limits.LEARNED_WELL)
+    return are_few and _may_be_hierarchical(problem, num_free)
 
 
 def _rank_of_data(problem: Approximation) -> int | None:
@@ -118,7 +118,7 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
     free = _free_entries(problem)
     operator = None if target.likelihood is None else target.likelihood.operator
     is_pointwise = operator is not None and operator.is_pointwise
-    is_hierarchical = _may_be_hierarchical(problem)
+    is_hierarchical = _may_be_hierarchical(problem, len(free))
     is_small = dimension <= limits.LARGEST_DENSE and (any(axes) or not is_pointwise)
     is_small &= not is_hierarchical
     if len(free) > limits.MOST_FREE or (is_hierarchical and dimension <= limits.LEARNED_AT_ALL):

@@ -55,7 +55,10 @@ def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampl
 
 
 def as_tuned(target: Target, tuning: Tuning) -> Target:
-    """The target; or its earlier form, if the tuning is from a release that gave it that form."""
+    """The target, divided into f and g as it was when the tuning was made.
+
+    Earlier releases left a NumPyro model's Laplace sites in f, so their tunings suit only that.
+    """
     check_is_tuning(tuning)
     about = getattr(target, "about", None)
     if about is None or (earlier := about.earlier_form(target)) is target:

@@ -39,16 +39,11 @@ def _draws_file(directory: Path, start: int) -> Path:
     return directory / f"draws-{start:010d}.npz"
 
 
-def has_run(path: str | os.PathLike) -> bool:
-    """Whether there is a run to resume."""
-    return os.path.exists(Path(path).expanduser() / _STATE)
-
-
 def stored_notes(path: str | os.PathLike | None) -> dict[str, Any] | None:
     """What a checkpoint says of its call, or None if there is no run to resume."""
-    if path is None or not has_run(path):
+    if path is None or not os.path.exists(state := Path(path).expanduser() / _STATE):
         return None
-    return migrated(*archive.read(Path(path).expanduser() / _STATE))[0]
+    return migrated(*archive.read(state))[0]
 
 
 def _chunks(directory: Path, ends: list[int]) -> Iterator[Stored]:
