@@ -17,6 +17,8 @@ from phmc_jax.transforms.fitting import Diagonalised, WhiteningRecipe
 from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
 
 _NUM_PROBES = 32
+# Rounding in a sketch of the right rank leaves well under this share of a product outside it.
+_ROUNDING_SHARE = 0.01
 
 
 class HarmonicWhitening(WhiteningRecipe):
@@ -116,6 +118,17 @@ def _shear(data: Quadratic, free: tuple[int, ...]) -> jax.Array:
     return -jnp.where(jnp.isfinite(solved), solved, 0).at[:, index].set(0)
 
 
+def _missed_curvature(product: jax.Array, rows: jax.Array, dimension: jax.Array) -> jax.Array:
+    """The typical curvature outside the rows, from the Hessian's product with a normal vector.
+
+    The rank is a guess. Directions that it misses would not shrink with the noise level, and
+    would form a funnel whose neck the chains never enter.
+    """
+    outside = jnp.linalg.norm(product - (rows @ product) @ rows)
+    typical = outside * jax.lax.rsqrt(jnp.maximum(dimension - len(rows), 1).astype(outside.dtype))
+    return jnp.where(outside > _ROUNDING_SHARE * jnp.linalg.norm(product), typical, 0)
+
+
 def _with_leading(found: Diagonalised, data: Quadratic, rank: int, has_grid: bool) -> Diagonalised:
     """Move the data's curvature on the penalised entries from the diagonal to its eigenvectors."""
     curvature, gradients = found.gaussian.diagonal
@@ -129,13 +142,15 @@ def _with_leading(found: Diagonalised, data: Quadratic, rank: int, has_grid: boo
     scale = found.scale * ~is_free
 
     apply = jax.vmap(lambda v: scale * data.hessian(scale * v))
-    sketch = apply(jax.random.normal(jax.random.key(0), (rank, len(scale)), scale.dtype))
-    span = jnp.linalg.qr(sketch.T)[0].T
+    sketch = apply(jax.random.normal(jax.random.key(0), (rank + 1, len(scale)), scale.dtype))
+    span = jnp.linalg.qr(sketch[:rank].T)[0].T
     values, rotation = jnp.linalg.eigh(apply(span) @ span.T)
     rows = rotation.T @ span
-    without_data = curvature @ (rows**2).T
     along = gradients @ rows.T
-    spectrum = Spectrum(without_data.at[0].add(jnp.abs(values)), along)
-    rest = jnp.asarray(gradients - along @ rows).at[0].multiply(is_free)
+    spectrum = Spectrum((curvature @ (rows**2).T).at[0].add(jnp.abs(values)), along)
+    missed = _missed_curvature(sketch[rank], rows, jnp.sum(~is_free))
+    curvature = jnp.asarray(curvature).at[0].add(missed * ~is_free)
+    without_data = curvature @ (rows**2).T
+    rest = jnp.asarray(gradients - along @ rows).at[0].multiply(is_free | (missed > 0))
     gaussian = Gaussian(Spectrum(curvature, rest), Leading(rows, spectrum, without_data))
     return found._replace(gaussian=gaussian)
