@@ -21,6 +21,10 @@ _MOST_LISTED = 16
 # degrees of freedom. It is 7 for a Laplace variable, and 64 for a Cauchy one.
 _HEAVY_TAILS = 20
 _ENTRIES_FOR_TAILS = 128
+# A funnel shows as a fall of the acceptance rate, by this factor, in this share of the draws.
+_COLLAPSE = 0.25
+_EXTREME_SHARE = 0.005
+_FEWEST_EXTREME = 30
 DRAW_MORE = f"Pass min_ess={4 * MIN_ESS} with a larger num_draws, to draw until there is enough"
 DIVERGED = (
     "had a divergent trajectory: the energy blew up or was NaN, and the proposal was rejected. "
@@ -141,6 +145,31 @@ def check_tails(draws: PyTree) -> None:
             return
 
 
+def check_funnels(draws: PyTree, weights: dict, stats: dict[str, np.ndarray]) -> None:
+    """Warn if nearly all proposals fail from one end of the range of a scalar, or of lp.
+
+    That is how short trajectories meet the neck of a funnel. They are rejected long before their
+    error counts as a divergence, so the chains never enter it, and mix well in all the rest.
+    """
+    rates = stats["acceptance_rate"][:, 1:].ravel()
+    count = max(round(_EXTREME_SHARE * rates.size), _FEWEST_EXTREME)
+    if rates.size < count * _FEWEST_EXTREME:
+        return
+    scalars = {name: x for name, x in named_leaves(draws).items() if x.shape[2:] in ((), (1,))}
+    for name, values in (scalars | weights | {"lp": stats["lp"]}).items():
+        order = np.argsort(values[:, :-1].ravel())
+        for side, extreme in (("lowest", order[:count]), ("highest", order[-count:])):
+            if (rate := rates[extreme].mean()) < _COLLAPSE * rates.mean():
+                warn(
+                    f"From the {side} values of {name}, only {rate:.0%} of the proposals were "
+                    f"accepted, against {rates.mean():.0%} in all. The posterior narrows there, "
+                    "like a funnel, so the chains may miss what lies beyond. Pass "
+                    "target_acceptance=0.95, or higher still, in place of any step_size; or "
+                    "reparametrise."
+                )
+                return
+
+
 def check_mixing(evidence: Evidence, found: Screen) -> None:
     """Warn of R-hat, the ESS, outlying chains and drift."""
     num_chains, num_draws = evidence.stats["lp"].shape
@@ -191,8 +220,8 @@ def _record_of(chains: Any) -> tuple[PyTree, dict, dict]:
 def check(chains: Any, *, num_superchains: int | None = None) -> None:
     """Give the warnings of `sample` about the draws, for a run that did not go through it.
 
-    They cover divergences, stuck and outlying chains, R-hat, the ESS, drift and heavy tails. Those
-    that need the target, such as that of an improper posterior, come from `sample` alone.
+    They cover divergences, funnels, stuck and outlying chains, R-hat, the ESS, drift and heavy
+    tails. Those that need the target, such as that of an improper posterior, come from `sample`.
 
     Args:
         chains: What `run_chains` returned, outside ``jit``; or NumPyro's ``MCMC`` after a run of
@@ -219,6 +248,7 @@ def check(chains: Any, *, num_superchains: int | None = None) -> None:
     check_mixing(evidence, found := screen(evidence))
     if stats["lp"].shape[1] >= FEWEST_DRAWS:
         check_tails(draws)
+        check_funnels(draws, weights, stats)
         # A function of the position may well be constant, but no entry of the position itself.
         if shapes_of(pick(draws, np.s_[:, 0])) == shapes_of(getattr(chains, "positions", None)):
             warn_of_frozen_entry(layout, found.ess)

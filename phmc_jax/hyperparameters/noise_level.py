@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 from phmc_jax._trees import Numeric, PyTree
 from phmc_jax.hyperparameters.base import Hyperparameter
+from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
+from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.unknown_weight import draw_gamma
 from phmc_jax.target import Target
 
@@ -38,6 +40,18 @@ class NoiseLevel(Hyperparameter):
 
     def count(self, target: Target, like: PyTree) -> Numeric:
         return _likelihood(target).num_observations
+
+    def smoothed_at(self, penalty: Term, theta: jax.Array) -> Term:
+        # Errors with a kink are among the penalties. A kink of fixed width would be far too wide
+        # at a small noise level, and the Metropolis test would keep the chains away from there.
+        def is_family(node: PyTree) -> bool:
+            return isinstance(node, Family)
+
+        return jax.tree.map(
+            lambda node: node.smoothed_at(jnp.exp(theta)) if is_family(node) else node,
+            penalty,
+            is_leaf=is_family,
+        )
 
     def has_draw(self, target: Target) -> bool:
         return _likelihood(target).family.is_quadratic

@@ -7,8 +7,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phmc_jax._trees import Array, Node, Numeric, PyTree, probe, size
+
+# Errors beyond this many standard deviations are outliers.
+_LARGEST_ORDINARY = 4.0
 
 
 class Family(Node):
@@ -51,6 +55,17 @@ class Family(Node):
     def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> "Family":
         """A smooth stand-in for a family that `needs_smoothing`."""
         raise NotImplementedError
+
+    def approximated(self, leverage: Numeric) -> "Family":
+        """The family whose slope the Gaussian approximation uses, where this one `has_kinks`.
+
+        ``leverage`` is the number of unknowns over that of the observations, and at most one.
+        """
+        raise NotImplementedError
+
+    def smoothed_at(self, noise: Numeric) -> "Family":
+        """The family, told that its smoothing was chosen for this value of an unknown noise."""
+        return self
 
     def natural_smoothing(self, likelihood: Any, displacement: PyTree) -> jax.Array:
         """The smoothing that a leapfrog step which moves each entry this far just resolves."""
@@ -108,6 +123,14 @@ class Kinked(Family):
     below: Numeric
     smooth_abs: Any = None  # of the kink, for a force
     width: Numeric = 0.0
+    # If given, the kink has that width at this noise level, and widens in proportion to it.
+    reference: Numeric | None = None
+
+    def approximated(self, leverage: Numeric) -> "Kinked":
+        return _PartlySquared(self.above, self.below, leverage=leverage)
+
+    def smoothed_at(self, noise: Numeric) -> "Kinked":
+        return self.replace(reference=noise)
 
     def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> "Kinked":
         return self.replace(smooth_abs=smooth_abs, width=smoothing / noise)
@@ -122,9 +145,11 @@ class Kinked(Family):
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         error = -(predictor - observed)
-        modulus = (
-            jnp.abs(error) if self.smooth_abs is None else self.smooth_abs.value(error, self.width)
-        )
+        if self.smooth_abs is None:
+            modulus = jnp.abs(error)
+        else:
+            growth = 1 if self.reference is None else 1 / (inverse_scale * self.reference)
+            modulus = growth * self.smooth_abs.value(error / growth, self.width)
         return (
             (modulus * (self.above + self.below) + error * (self.above - self.below))
             * inverse_scale
@@ -140,3 +165,19 @@ class Kinked(Family):
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
         up, down = generator.exponential(size=(2, *mean.shape))
         return mean + scale * (up / self.above - down / self.below)
+
+
+class _PartlySquared(Kinked):
+    """A blend of the loss with a squared error of the same information, but for outliers.
+
+    The slope of |r| does not tell how far away the kink is. Where the data can be fitted exactly,
+    a mean that rested on it would miss them as the noise level falls, and leave a funnel there.
+    """
+
+    leverage: Numeric = 1.0
+
+    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
+        error = (predictor - observed) * inverse_scale * jnp.sqrt(self.above * self.below)
+        squared = optax.huber_loss(error, delta=_LARGEST_ORDINARY)
+        kinked = super().loss(predictor, observed, inverse_scale)
+        return self.leverage * squared + (1 - self.leverage) * kinked

@@ -11,6 +11,7 @@ from phmc_jax._trees import pick, size
 from phmc_jax.diagnostics.checks import (
     DRAW_MORE,
     FEWEST_DRAWS,
+    check_funnels,
     check_mixing,
     check_tails,
     check_transitions,
@@ -175,6 +176,7 @@ def check_result(
         _check_hyperparameters(result, evidence, found, hyperparameters)
         _check_default_rates(result, target)
         check_mixing(evidence, found)
+        check_funnels(evidence.draws, evidence.weights, evidence.stats)
         if glimpses is not None:
             _check_unrecorded(result, glimpses)
         else:

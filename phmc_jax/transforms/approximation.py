@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
+from phmc_jax._trees import PyTree, flatten, random_signs, size, unflatten
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.penalties.approximation import prior_residual
 from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
 from phmc_jax.target import Target
@@ -103,7 +104,11 @@ class Approximation(NamedTuple):
         # Only a hyperparameter that multiplies this term needs its value.
         scaling = [each for each in self.hyperparameters.members if each.term == DATA_TERM]
         value = scaling[0].term_value(self.target, x) if scaling else jnp.zeros((), signal.dtype)
-        gradient = flat(self.target.gradient_function()(x))
+        f: Target | Likelihood = self.target
+        if (likelihood := self.target.likelihood) is not None and likelihood.family.has_kinks:
+            leverage = jnp.minimum(size(self.signal) / likelihood.num_observations, 1)
+            f = likelihood.replace(family=likelihood.family.approximated(leverage))
+        gradient = flat(f.gradient_function()(x))
         return Quadratic(
             value, -gradient, lambda v: flat(hessian(self.position(v, 0 * theta))), None
         )

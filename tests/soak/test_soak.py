@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import phmc_jax as phmc
 from phmc_jax.transforms.bounds import BoundsMap
 from tests.soak.cases import Case
 from tests.soak.tables import disagreeing_forms
-from tests.soak.trials import judge
+from tests.soak.trials import draw, judge
 from tests.truth import KEY, SHIFT
 
 WRONG = ("disagrees", "wrong, but warns")
@@ -55,3 +56,23 @@ def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
 
     patch(BoundsMap, "forward", cancelling)
     assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY)[0] != "agrees"
+
+
+FUNNEL = Case(
+    4055, 9, "laplace", "l1", "barely", True, True, "none", 1.0, "planned", "jit", "p_hmc"
+)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"family": "student_t", "structure": "low rank"}], ids=["kinks", "low rank"]
+)
+def test_small_noise_levels_are_visited(changes):
+    verdict, detail = judge(dataclasses.replace(FUNNEL, **changes), KEY)
+    assert verdict in ("agrees", "warns"), detail
+
+
+def test_a_funnel_that_is_never_entered_warns():
+    case = dataclasses.replace(FUNNEL, family="student_t", structure="plain")
+    with pytest.warns(phmc.SamplingWarning) as caught:
+        draw(case, KEY, 3000)
+    assert any("like a funnel" in str(each.message) for each in caught)

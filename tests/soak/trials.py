@@ -15,6 +15,7 @@ from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.gibbs import Gibbs
 from phmc_jax.planning.choice import HYPERPARAMETERS
+from phmc_jax.sampling.pure import Chains
 from phmc_jax.target import prepare
 from phmc_jax.transforms.banded import BandedWhitening
 from phmc_jax.transforms.base import Untransformed
@@ -58,7 +59,8 @@ def _through_kernel(key, target, positions, tuning, num_draws):
 
     def step(state, key):
         state, info = kernel.step(key, state)
-        return state, (state.position, state.weights, info.diverging)
+        stats = {name: getattr(info, name) for name in ("diverging", "acceptance_rate", "lp")}
+        return state, Chains(state.position, stats, state.weights, None)
 
     def chain(x, key):
         return jax.lax.scan(step, kernel.init(x), jax.random.split(key, num_draws))[1]
@@ -81,6 +83,7 @@ def _through_numpyro(key, target, start, plan, num_draws):
     starts = jax.tree.map(lambda x: np.stack([x] * 4), start)
     mcmc.run(key, *target.args, init_params=starts, extra_fields=("weights",))
     fields = mcmc.get_extra_fields(group_by_chain=True)
+    phmc.diagnostics.check(mcmc)
     return mcmc.get_samples(group_by_chain=True), fields["weights"], fields["diverging"]
 
 
@@ -116,13 +119,16 @@ def draw(case, key, num_draws):
         positions, tuning = phmc.warm_up(key, target, start, plan=plan, num_chains=4 * factor)
         if case.entry == "kernel":
             return _through_kernel(key, target, positions, tuning, num_draws)
-        chains = phmc.run_chains(key, target, positions, tuning, num_draws=num_draws // factor)
-        return chains.draws, chains.weights, chains.stats["diverging"]
+        return phmc.run_chains(key, target, positions, tuning, num_draws=num_draws // factor)
 
-    if case.entry != "vmap":
-        return jax.jit(pure)(key, target, start)
-    twice = jax.tree.map(lambda x: np.stack([x, x]), (target, start))
-    return jax.tree.map(lambda x: x[1], jax.jit(jax.vmap(pure))(jax.random.split(key), *twice))
+    if case.entry == "vmap":
+        twice = jax.tree.map(lambda x: np.stack([x, x]), (target, start))
+        both = jax.jit(jax.vmap(pure))(jax.random.split(key), *twice)
+        chains = jax.tree.map(lambda x: x[1], both)
+    else:
+        chains = jax.jit(pure)(key, target, start)
+    phmc.diagnostics.check(chains)
+    return chains.draws, chains.weights, chains.stats["diverging"]
 
 
 def _in_unit_one(case, draws, weights, name, index):
@@ -137,7 +143,7 @@ def _in_unit_one(case, draws, weights, name, index):
 def judge(case, key, num_draws=3000):
     """One of "agrees", "warns", "wrong, but warns", "refused" and "disagrees"; and why.
 
-    The pure entry points give no warnings, so there divergences and a low ESS count as one.
+    The pure entry points get their warnings from `diagnostics.check`.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
