@@ -71,14 +71,14 @@ def _renewed_jvp(compute: Callable[..., PyTree], primals: tuple, tangents: tuple
 renewed.defjvp(_renewed_jvp, symbolic_zeros=True)
 
 
-def stored(is_true: jax.Array, compute: Callable[[], PyTree]) -> PyTree:
+def stored(compute: Callable[[], PyTree]) -> PyTree:
     """Keep XLA from computing it again inside whatever reads it, for each pixel.
 
-    On a CPU some versions ignore a barrier, but none looks through a conditional on ``is_true``.
+    On a CPU some versions ignore a barrier, but none looks through a conditional.
     """
     zeros = optax.tree.zeros_like(jax.eval_shape(compute))
     return by_platform(
-        cpu=lambda: jax.lax.cond(is_true, compute, lambda: zeros),
+        cpu=lambda: jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: zeros),
         accelerator=compute,
     )
 

@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from phmc_jax._noise import draw_numbers
 from phmc_jax._trees import Numeric, PyTree
 from phmc_jax.hyperparameters.base import Hyperparameter
 from phmc_jax.likelihoods.families import Family
@@ -62,6 +63,6 @@ class NoiseLevel(Hyperparameter):
         old = position[LOG_NOISE]
         gamma = draw_gamma(key, jnp.asarray(likelihood.num_observations, old.dtype) / 2)
         new = old + jnp.log(likelihood.misfit(position) / gamma) / 2
-        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (2,), old.dtype)[0]
+        (threshold,) = draw_numbers(jax.random.fold_in(key, 1), 0, 1, old.dtype)[1]
         rise = likelihood.noise_prior(new) - likelihood.noise_prior(old)
-        return jnp.where(rise < -jnp.log1p(-uniform), new, old)
+        return jnp.where(rise < threshold, new, old)

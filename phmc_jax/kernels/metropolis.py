@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from phmc_jax._noise import draw_numbers
 from phmc_jax._platforms import choose
 from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, size, total, unflatten
 from phmc_jax.kernels.drifts import Drift
@@ -57,19 +57,6 @@ class Transition(NamedTuple):
     proposal: Proposal
 
 
-def draw_both(
-    key: jax.Array, num_normal: int, num_uniform: int, dtype: np.dtype
-) -> tuple[jax.Array, jax.Array]:
-    """Standard normal and uniform numbers, from one call to the generator."""
-    # Without the barriers XLA runs the generator again inside each operation that reads them.
-    # An odd count is several times slower.
-    count = num_normal + num_uniform + (num_normal + num_uniform) % 2
-    low = jnp.finfo(dtype).epsneg - 1
-    centred = jax.lax.optimization_barrier(jax.random.uniform(key, (count,), dtype, low, 1))
-    normal = 2**0.5 * jax.lax.erf_inv(centred[:num_normal])
-    return jax.lax.optimization_barrier(normal), (centred[num_normal:][:num_uniform] + 1) / 2
-
-
 class Noise(NamedTuple):
     """All the randomness of a transition."""
 
@@ -86,18 +73,13 @@ class Noise(NamedTuple):
 
 def draw_noise(key: jax.Array, like: PyTree, is_sharded: bool = False) -> Noise:
     """Draw it in one call to the generator, or leaf by leaf if the leaves are sharded."""
-    if is_sharded:
-        leaves, structure = jax.tree.flatten((like, jnp.zeros(2, dtype_of(like))))
-        white, pair = jax.tree.unflatten(
-            structure,
-            [jax.random.normal(substream(key, k), x.shape, x.dtype) for k, x in enumerate(leaves)],
-        )
-    else:
-        normal = draw_both(key, size(like) + 2, 0, dtype_of(like))[0]
-        white = unflatten(normal[:-2], like)
-        pair = normal[-2:]
-    # Half the squared length of two normals is exponential, like −log of a uniform.
-    return Noise(white, (pair[0] ** 2 + pair[1] ** 2) / 2)
+    if not is_sharded:
+        normal, exponential = draw_numbers(key, size(like), 1, dtype_of(like))
+        return Noise(unflatten(normal, like), exponential[0])
+    leaves, structure = jax.tree.flatten(like)
+    white = [jax.random.normal(substream(key, k), x.shape, x.dtype) for k, x in enumerate(leaves)]
+    threshold = jax.random.exponential(substream(key, len(leaves)), (), dtype_of(like))
+    return Noise(jax.tree.unflatten(structure, white), threshold)
 
 
 def kinetic_change(before: PyTree, after: PyTree) -> jax.Array:

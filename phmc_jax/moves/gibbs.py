@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._noise import draw_numbers
 from phmc_jax._platforms import select
 from phmc_jax._trees import PyTree, dtype_of, size
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
-from phmc_jax.kernels.metropolis import draw_both
 from phmc_jax.kernels.streams import substream
 from phmc_jax.moves.base import Chain, Inputs, Move, Space, Step
 from phmc_jax.penalties.unknown_weight import draw_weights
@@ -33,7 +33,7 @@ def _rescaled(key: jax.Array, target: Target, x: PyTree) -> PyTree:
     Where classes can be separated the likelihood is nearly flat along that ray, and coefficients
     grow as their weight falls. No Gaussian approximation at one point shows this.
     """
-    normal, uniform = draw_both(key, len(_RESCALINGS), len(_RESCALINGS), dtype_of(x))
+    normal, thresholds = draw_numbers(key, len(_RESCALINGS), len(_RESCALINGS), dtype_of(x))
 
     def with_energy(x: PyTree) -> tuple:
         return x, target.smooth(x), target.penalty.value(x)
@@ -43,7 +43,7 @@ def _rescaled(key: jax.Array, target: Target, x: PyTree) -> PyTree:
         shift = sd * normal[index]
         proposal = with_energy(optax.tree.scale(jnp.exp(shift), state[0]))
         error = (proposal[1] - state[1]) + (proposal[2] - state[2]) - size(x) * shift
-        state = select(error < -jnp.log1p(-uniform[index]), proposal, state)
+        state = select(error < thresholds[index], proposal, state)
     return state[0]
 
 

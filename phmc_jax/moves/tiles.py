@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._noise import draw_numbers
 from phmc_jax._platforms import always_computed, computed_if, stored
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.hyperparameters.base import Hyperparameters
@@ -21,7 +22,7 @@ from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.methods import METHODS
-from phmc_jax.kernels.metropolis import DIVERGENCE, Info, Proposal, draw_both
+from phmc_jax.kernels.metropolis import DIVERGENCE, Info, Proposal
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.kernels.streams import substream
 from phmc_jax.locality import reach_of, terms_of_f
@@ -73,15 +74,15 @@ class _Draw(NamedTuple):
 
 
 def _noise(inputs: Inputs, like: jax.Array, counts: tuple[int, ...]) -> tuple[jax.Array, ...]:
-    """Normal numbers for the entries, and uniform ones for the axes and for the tiles."""
+    """Normal numbers for the entries, and exponential ones for the axes and for the tiles."""
     if inputs.is_sharded:
         return (
             jax.random.normal(substream(inputs.key, 0), like.shape, like.dtype),
-            jax.random.uniform(substream(inputs.key, 1), (like.ndim,), like.dtype),
-            jax.random.uniform(substream(inputs.key, 2), counts, like.dtype),
+            jax.random.exponential(substream(inputs.key, 1), (like.ndim,), like.dtype),
+            jax.random.exponential(substream(inputs.key, 2), counts, like.dtype),
         )
-    normal, uniform = draw_both(inputs.key, like.size, like.ndim + math.prod(counts), like.dtype)
-    return normal.reshape(like.shape), uniform[: like.ndim], uniform[like.ndim :].reshape(counts)
+    normal, rest = draw_numbers(inputs.key, like.size, like.ndim + math.prod(counts), like.dtype)
+    return normal.reshape(like.shape), rest[: like.ndim], rest[like.ndim :].reshape(counts)
 
 
 def _on_grid(change: Callable[..., jax.Array], tree: PyTree) -> PyTree:
@@ -143,25 +144,20 @@ class Tiled(Hamiltonian):
 
     def randomness(self, space: Space, inputs: Inputs) -> _Draw:
         like = grid_leaf(space.like)
-        is_true = inputs.uniform >= 0
         reach = reach_of_potential(space.target, space.like, self.leaves)
         counts = tile_counts(like.shape, self.tile_size)
         assert reach is not None
-        words = stored(is_true, lambda: jax.random.key_data(inputs.key))
-        key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(inputs.key))
-        normal, of_axes, of_tiles = stored(
-            is_true, lambda: _noise(inputs._replace(key=key), like, counts)
-        )
+        normal, of_axes, of_tiles = stored(lambda: _noise(inputs, like, counts))
 
         def place_lines() -> tuple[list[jax.Array], list[jax.Array]]:
-            pairs = zip(of_axes, self.tile_size, strict=True)
+            pairs = zip(jnp.exp(-of_axes), self.tile_size, strict=True)
             offsets = [jnp.minimum((u * side).astype(jnp.int32), side - 1) for u, side in pairs]
             lines = Grid(like.shape, self.tile_size, offsets).free_lines(reach)
             return offsets, [line | ~self.is_split for line in lines]
 
-        offsets, lines = stored(is_true, place_lines)
+        offsets, lines = stored(place_lines)
         is_free = functools.reduce(jnp.logical_and, lines)
-        return _Draw(offsets, is_free, is_free * normal, -jnp.log1p(-of_tiles))
+        return _Draw(offsets, is_free, is_free * normal, of_tiles)
 
     def bind(self, space: Space) -> Step:
         target = space.target
@@ -204,7 +200,6 @@ class Tiled(Hamiltonian):
         skip_unless = always_computed if inputs.is_sharded else computed_if
         offsets, is_free, white, threshold = drawn
         grid = Grid(white.shape, self.tile_size, offsets)
-        is_true = inputs.uniform >= 0
         mass = Mass(_on_grid(lambda scale: is_free * scale, self.mass.scale))
         start = Phase(old.position, _on_grid(lambda _: white, old.position), old.force)
         num_steps = self.num_steps(inputs)
@@ -216,7 +211,7 @@ class Tiled(Hamiltonian):
         def by_tile() -> tuple[jax.Array, jax.Array]:
             f_old, g_old = _terms(target, old.position)
             f_new, g_new = _terms(target, x)
-            error = grid.sums(stored(is_true, lambda: kinetic + (f_new - f_old) + (g_new - g_old)))
+            error = grid.sums(stored(lambda: kinetic + (f_new - f_old) + (g_new - g_old)))
             return error, threshold + inputs.tolerance / self.num_tests
 
         def all_at_once() -> tuple[jax.Array, jax.Array]:
@@ -227,8 +222,8 @@ class Tiled(Hamiltonian):
 
         error, threshold = skip_unless(~self.is_split, all_at_once, by_tile())
         error = jnp.where(jnp.isneginf(error), jnp.nan, error)
-        is_accepted = stored(is_true, lambda: error < threshold)
-        is_taken = stored(is_true, lambda: grid.spread(is_accepted))
+        is_accepted = stored(lambda: error < threshold)
+        is_taken = stored(lambda: grid.spread(is_accepted))
         new = jax.tree.map(lambda a, b: jnp.where(is_taken, a, b) if a.ndim else b, x, old.position)
         f, g = optax.tree.cast((target.smooth(new), jnp.sum(_terms(target, new)[1])), white.dtype)
         point = Point(new, potential.force(new), Energy(f, g, old.energy.smoothed))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax import _inputs
+from phmc_jax._noise import draw_numbers
 from phmc_jax._trees import Array, Numeric, PyTree, dtype_of, size, static
 from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.approximation import Approximated, prior_residual
@@ -35,14 +36,14 @@ def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
 
     JAX's own has nested loops, which on a CPU cost more than a whole transition.
     """
-    tiny = jnp.finfo(shape.dtype).epsneg
     d = shape - 1 / 3
-    uniform = jax.random.uniform(key, (2, _NUM_CANDIDATES, *shape.shape), shape.dtype, tiny - 1, 1)
-    uniform = jax.lax.optimization_barrier(uniform)
-    normal = 2**0.5 * jax.lax.erf_inv(uniform[0])
+    count = _NUM_CANDIDATES * shape.size
+    normal, exponential = (
+        each.reshape(-1, *shape.shape) for each in draw_numbers(key, count, count, shape.dtype)
+    )
     t = normal * jax.lax.rsqrt(9 * d)
     log_ratio = 3 * d * (jnp.log1p(t) - t + t**2 / 2 - t**3 / 3)
-    first = jnp.argmax(jnp.log((1 + uniform[1]) / 2) < log_ratio, 0, keepdims=True)
+    first = jnp.argmax(-exponential < log_ratio, 0, keepdims=True)
     return d * (1 + jnp.take_along_axis(t, first, 0, mode="clip")[0]) ** 3
 
 
