@@ -74,6 +74,8 @@ def _folding(bounds: list[Bounds], mass: Mass, step_size: Numeric) -> Drift:
     def drift(x: PyTree, momentum: PyTree) -> Drifted:
         velocity = mass.correlation.power(momentum, 1)
         x = jax.tree.map(lambda x, s, v: x + s * v, x, displacement, velocity)
+        if not any(each.exist for each in bounds):
+            return Drifted(x, momentum, jnp.int32(0))
         leaves, structure = jax.tree.flatten(x)
         inside, turned = zip(*map(_reflect, leaves, jax.tree.leaves(momentum), bounds), strict=True)
         x, momentum = (jax.tree.unflatten(structure, each) for each in (inside, turned))

@@ -38,10 +38,11 @@ def leapfrog(
     displacement = optax.tree.scale(step_size, mass.scale)
 
     def kick(phase: Phase, share: Numeric) -> PyTree:
-        def kicked(p: jax.Array, s: jax.Array, force: jax.Array) -> jax.Array:
-            return jnp.where(s > 0, p - share * s * force, 0) if freezes else p - share * s * force
-
-        return jax.tree.map(kicked, phase.momentum, displacement, phase.force)
+        scaled = jax.tree.map(lambda s, force: share * s * force, displacement, phase.force)
+        momentum = optax.tree.sub(phase.momentum, mass.correlation.momentum_of(scaled))
+        if freezes:
+            return jax.tree.map(lambda p, s: jnp.where(s > 0, p, 0), momentum, displacement)
+        return momentum
 
     def step(index: jax.Array, phase: Phase) -> Phase:
         momentum = kick(phase, jnp.where(index == 0, 0.5, 1.0))

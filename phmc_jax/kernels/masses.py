@@ -29,6 +29,10 @@ class Correlation(Node):
     def power(self, tree: PyTree, exponent: float) -> PyTree:
         """``C ** exponent`` times a tree. The kernels ask for 1, ½ and −½."""
 
+    def momentum_of(self, force: PyTree) -> PyTree:
+        """The change of the momentum under a scaled force. Most momenta are shaped like it."""
+        return force
+
     def as_matrix(self) -> Array | None:
         """C over the flattened leaves; None to report only the variances to the user."""
         return None

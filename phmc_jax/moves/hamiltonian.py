@@ -1,5 +1,6 @@
 """A leapfrog trajectory and its Metropolis test."""
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -61,10 +62,12 @@ class Hamiltonian(Move):
 
     def blank_report(self, point: Point) -> Proposal:
         zeros = optax.tree.zeros_like(point.position)
-        return Proposal(zeros, zeros, jnp.zeros_like(point.energy.f), point.energy.smoothed)
+        momentum = self.mass.correlation.momentum_of(zeros)
+        return Proposal(zeros, momentum, jnp.zeros_like(point.energy.f), point.energy.smoothed)
 
     def randomness(self, space: Space, inputs: Inputs) -> PyTree:
-        return draw_noise(inputs.key, space.like, inputs.is_sharded).under(self.mass)
+        like = jax.eval_shape(self.mass.correlation.momentum_of, space.like)
+        return draw_noise(inputs.key, like, inputs.is_sharded).under(self.mass)
 
     def bind(self, space: Space) -> Step:
         drift = drift_for(space.potential, self.mass, self.step_size)

@@ -14,6 +14,7 @@ from phmc_jax.hyperparameters.noise_level import NoiseLevel
 from phmc_jax.hyperparameters.prior_scale import PriorScale
 from phmc_jax.hyperparameters.weight import Weight
 from phmc_jax.kernels.forces import PenaltyEnvelope
+from phmc_jax.moves.adapters.multigrid import MultigridAdapter, MultigridEstimator
 from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.base import Adapter
@@ -32,6 +33,10 @@ from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.fitting import WhiteningRecipe
 
 HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
+_SMOOTH_DIRECTIONS = (
+    "The data are too uneven for a basis and too weak in places for tiles. The slow directions "
+    "are smooth, so coarser grids help to move them."
+)
 
 
 class Choice(NamedTuple):
@@ -137,9 +142,13 @@ def choose(
     is_tiled = best is not None and best is tiles
     moves: list[Adapter] = [Gibbs()] if is_transformed and hyperparameters.num_weights else []
     leaves = Hyperparameters(hyperparameters.members[hyperparameters.num_weights :])
-    moves.append(
-        TileAdapter(None, best.structure, leaves) if best and is_tiled else TrajectoryAdapter()
-    )
+    if best and is_tiled:
+        moves.append(TileAdapter(None, best.structure, leaves))
+    elif not best and not no_transform and (axes := options.smooth_axes(problem)):
+        moves.append(MultigridAdapter(MultigridEstimator(axes)))
+        reasons = [_SMOOTH_DIRECTIONS]
+    else:
+        moves.append(TrajectoryAdapter())
     num_warmup = limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
     if is_tiled and size(start) >= limits.MANY_TILED_ENTRIES:
         num_warmup //= 3

@@ -12,10 +12,12 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, size
+from phmc_jax.kernels.multigrid import coarse_shapes
 from phmc_jax.locality import reach_of, terms_of_f
 from phmc_jax.moves.grid import frees_every_entry
 from phmc_jax.moves.tiles import reach_of_potential
 from phmc_jax.penalties.approximation import OnGrid, is_guessed
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf
 from phmc_jax.penalties.unknown_weight import terms_by_leaf, unknown_weights
@@ -26,6 +28,7 @@ from phmc_jax.transforms.banded import BandedWhitening
 from phmc_jax.transforms.dense import DenseWhitening
 from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.harmonic import HarmonicWhitening
+from phmc_jax.transforms.kronecker import KroneckerWhitening
 from phmc_jax.transforms.levelled import LevelledWhitening
 
 # Nominal gains, for a structure that is worth using and for one that should beat it.
@@ -100,6 +103,19 @@ def _bandwidth(problem: Approximation, reach: LocalTerms | None) -> int | None:
     return width if 0 < width <= limits.WIDEST_BAND else None
 
 
+def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
+    """Whether the operator is a blur or the like, which treats all pixels alike but the outermost."""
+    shape = grid_leaf(problem.like).shape
+    if (f := problem.target.likelihood) is None or len(axes) < 2:
+        return False
+    operator = f.operator
+    is_other = (
+        operator.is_pointwise or operator.is_periodic or operator.observed_entries is not None
+    )
+    is_short = max(shape[axis] for axis in axes) <= limits.LONGEST_FITTED_AXIS
+    return is_short and not is_other and operator.footprint(shape) is not None
+
+
 def whitening_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
     """The basis that suits the shapes of the signal and the kinds of its penalties."""
     target, like, hyperparameters = problem
@@ -130,6 +146,8 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         return DenseWhitening(hyperparameters)
     if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
         return LevelledWhitening(hyperparameters, free[0])
+    if len(axes) == 1 and _has_edges(problem, axes[0]):
+        return KroneckerWhitening(hyperparameters, axes[0])
     is_periodic = operator is not None and operator.is_periodic
     is_even = is_periodic or (is_pointwise and operator.observed_entries is None)  # type: ignore[union-attr]
     # Even with gaps, a series is served better by cosines than by no basis.
@@ -187,6 +205,22 @@ def is_coupled_regression(problem: Approximation) -> bool:
     return is_large and _rank_of_data(problem) is not None
 
 
+def smooth_axes(problem: Approximation) -> tuple[int, ...]:
+    """The axes of an image whose slow directions are smooth, if it has neither tiles nor a basis.
+
+    The data then see each pixel or its neighbours, but too weakly somewhere, as in a hole.
+    """
+    target, like, hyperparameters = problem
+    grids = [term for term in descendants(target.penalty) if isinstance(term, OnGrid)]
+    is_image = len(jax.tree.leaves(like)) == 1 and size(like) > limits.LEARNED_AT_ALL
+    if hyperparameters or not (is_image and grids) or is_constrained(target.penalty):
+        return ()
+    if reach_of_potential(*problem) is None:
+        return ()
+    axes = tuple(sorted({axis for term in grids for axis in term.grid_axes(grid_leaf(like))}))
+    return axes if coarse_shapes(grid_leaf(like).shape, axes) else ()
+
+
 def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
     """The transform and the tiles on offer, where the position is one array and θ is known."""
     target, like, hyperparameters = problem
@@ -209,9 +243,10 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
         is_wanted = is_series or not _is_pointwise(problem)
         return Option(recipe, PREFERRED, f"{reason} {_TRACED}") if is_wanted else None, tiles
     curvature = spectra.curvature
-    if not curvature.any() or not (
-        is_series or curvature.min() * limits.MAX_CONTRAST > curvature.max()
-    ):
+    is_even = curvature.min() * limits.MAX_CONTRAST > curvature.max()
+    # This basis allows for edges, though not for a curvature that follows the image's brightness.
+    is_even |= isinstance(recipe, KroneckerWhitening) and target.likelihood.family.is_quadratic  # type: ignore[union-attr]
+    if not curvature.any() or not (is_series or is_even):
         return None, tiles
     data = spectra.data if spectra.data.any() and not is_series else float(curvature.mean())
     if is_series and tiles is not None:

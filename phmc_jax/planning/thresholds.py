@@ -19,6 +19,8 @@ WIDEST_BAND = 8
 # A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures
 # may differ by at most this factor.
 MAX_CONTRAST = 3.0
+# Up to this length a dense basis for each axis of an image costs no more than a fast transform.
+LONGEST_FITTED_AXIS = 256
 # A transform gathers a sharded position on each device, which is affordable up to this size.
 LARGEST_GATHERED = 2**22
 

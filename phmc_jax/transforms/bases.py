@@ -21,6 +21,13 @@ def product(left: Array, right: Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def along_axis(matrix: Array, x: jax.Array, axis: int) -> jax.Array:
+    """The matrix, times each line of x along this axis."""
+    if axis == x.ndim - 2:
+        return product(matrix, x)
+    return jnp.moveaxis(product(jnp.moveaxis(x, axis, -1), matrix.T), -1, axis)
+
+
 def combined(factors: jax.Array, rows: Array) -> jax.Array:
     """Σ factors[k] · rows[k], written out, because XLA fuses this and would not fuse a product."""
     return sum((factors[k] * rows[k] for k in range(1, len(rows))), factors[0] * rows[0])
@@ -86,11 +93,7 @@ def _cosine_transform(x: jax.Array, axes: tuple[int, ...], inverse: bool) -> jax
             x = fast(x, axis=axis, norm="ortho")
             continue
         cosines = _cosines(x.shape[axis]).astype(x.dtype)
-        cosines = np.ascontiguousarray(cosines.T) if inverse else cosines
-        if axis == x.ndim - 2:
-            x = product(cosines, x)
-        else:
-            x = jnp.moveaxis(product(jnp.moveaxis(x, axis, -1), cosines.T), -1, axis)
+        x = along_axis(np.ascontiguousarray(cosines.T) if inverse else cosines, x, axis)
     return x
 
 

@@ -38,6 +38,10 @@ class Moments(NamedTuple):
         """The variance of each entry of the positions and of the forces."""
         return self.squares / jnp.maximum(self.total - 1, 1)
 
+    def leading(self, count: int) -> "Moments":
+        """Those of the first entries, which are the coordinates themselves."""
+        return self._replace(mean=self.mean[:, :count], squares=self.squares[:, :count])
+
 
 def empty_moments(dimension: int, dtype: np.dtype, coupled: bool) -> Moments:
     """The sums before the first draw."""
@@ -143,6 +147,10 @@ class MassEstimator(Node):
     @abc.abstractmethod
     def initial(self, like: PyTree) -> tuple[Mass, Moments]:
         """The mass to begin with, and the empty sums to learn from."""
+
+    def observed(self, tree: PyTree) -> jax.Array:
+        """What the moments are taken of, for a position or a force. Its own entries come first."""
+        return flatten(tree)
 
     @abc.abstractmethod
     def estimate(self, old: Mass, moments: Moments, is_early: Array | bool) -> Mass:

@@ -89,9 +89,8 @@ class TrajectoryAdapter(Adapter):
     def update(
         self, context: Context, move: Hamiltonian, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[Hamiltonian, TrajectoryState]:
-        velocity = _velocity(move.mass, seen.report)
-        kinetic = jnp.sum(velocity * _rows(seen.report.momentum), 1) / 2
-        forgiven = control.arrival_tolerance(kinetic, velocity.shape[1])
+        white = _rows(jax.vmap(lambda p: move.mass.correlation.power(p, 0.5))(seen.report.momentum))
+        forgiven = control.arrival_tolerance(jnp.sum(white**2, 1) / 2, white.shape[1])
         if context.settings.target_acceptance is None and not context.settings.method.force.is_zero:
             caution = control.update_caution(state.caution, seen.report, stage)
             state = state._replace(caution=caution)
@@ -114,7 +113,9 @@ class TrajectoryAdapter(Adapter):
         aims = aims._replace(step=1 - (1 - aims.step) * 2**-state.caution)
         positions = _rows(seen.after.position)
         energy = seen.after.energy
-        moments = accumulate(state.moments, jnp.stack([positions, _rows(seen.after.force)], 1))
+        observed = jax.vmap(self._estimator(context, move.mass.scale).observed)
+        batch = jnp.stack([observed(seen.after.position), observed(seen.after.force)], 1)
+        moments = accumulate(state.moments, batch)
         travel = _travel(move.mass, state.relative_variance, moments, proposals)
         num_steps = move.trajectory_length / move.step_size
         adapted = control.update_controls(
@@ -191,7 +192,7 @@ def _travel(mass: Mass, weights: Array, moments: Moments, proposals: Proposal) -
     scale = flatten(mass.scale)
     moved = _rows(proposals.displacement) / scale
     jumps = jnp.sum(weights * moved**2, 1)
-    spread = 2 * jnp.sum(weights * moments.variance[0] / scale**2)
+    spread = 2 * jnp.sum(weights * moments.leading(len(scale)).variance[0] / scale**2)
     return control.Travel(
         decorrelation=jnp.where((moments.total >= 4) & (spread > 0), jumps / spread, jnp.nan),
         turned_back=jnp.sum(weights * moved * _velocity(mass, proposals), 1) < 0,
@@ -202,7 +203,7 @@ def _variances(mass: Mass, moments: Moments) -> tuple[jax.Array, jax.Array]:
     """The total variance of the forces and each entry's variance, in the units of a mass."""
     scale = flatten(mass.scale)
     matrix = mass.correlation.as_matrix()
-    of_positions, of_forces = moments.variance
+    of_positions, of_forces = moments.leading(len(scale)).variance
     if matrix is None or moments.products is None:
         return jnp.sum(of_forces * scale**2), of_positions / scale**2
     forces = jnp.sum(matrix * (moments.products[1] * scale * scale[:, None])) / moments.total

@@ -1,0 +1,69 @@
+"""The adapter of a trajectory whose inverse mass is a sum over grids."""
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax._trees import Array, PyTree, dtype_of, flatten, size, static, unflatten
+from phmc_jax.kernels.masses import Mass
+from phmc_jax.kernels.multigrid import Multigrid, coarse_shapes, restrictions
+from phmc_jax.moves.adapters.mass import MassEstimator, Moments, empty_moments, estimate_scale
+from phmc_jax.moves.adapters.slow_direction import SlowDirection
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.base import Context
+from phmc_jax.moves.hamiltonian import Hamiltonian
+from phmc_jax.penalties.bounds import is_constrained
+from phmc_jax.target import Target
+
+
+class MultigridEstimator(MassEstimator):
+    """Scales each point of each grid by one over the standard deviation of the force on it."""
+
+    axes: tuple[int, ...] = static()
+
+    def initial(self, like: PyTree) -> tuple[Mass, Moments]:
+        (image,) = jax.tree.leaves(like)
+        coarse = [jnp.zeros(shape, image.dtype) for shape in coarse_shapes(image.shape, self.axes)]
+        correlation = Multigrid(self.axes, jnp.ones_like(image), tuple(coarse))
+        moments = empty_moments(size((like, coarse)), dtype_of(like), coupled=False)
+        return Mass(jax.tree.map(jnp.ones_like, like), correlation), moments
+
+    def observed(self, tree: PyTree) -> jax.Array:
+        (image,) = jax.tree.leaves(tree)
+        return flatten([image, restrictions(image, self.axes)])
+
+    def estimate(self, old: Mass, moments: Moments, is_early: Array | bool) -> Mass:
+        assert isinstance(old.correlation, Multigrid)
+        count = size(old.scale)
+        stiffness = jnp.sqrt(moments.variance[1])
+        # The usual estimate lets no scale grow too fast, and keeps one that shows no movement.
+        usual = estimate_scale(moments.leading(count), flatten(old.scale), True, False, is_early)
+        fine = jnp.fmin(usual, 1 / stiffness[:count]).reshape(old.correlation.fine.shape)
+        # A coarse point moves no further than it could if the forces below it were independent.
+        ceilings = flatten(restrictions(fine, self.axes))
+        coarse = jnp.fmin(1 / stiffness[count:], ceilings)
+        correlation = Multigrid(self.axes, fine, unflatten(coarse, old.correlation.coarse))
+        return Mass(unflatten(fine.ravel(), old.scale), correlation)
+
+
+class MultigridAdapter(TrajectoryAdapter):
+    """It follows no slow direction, since the coarse grids make the smooth ones quick."""
+
+    def describe(self) -> str:
+        return "a trajectory with one Metropolis test, whose inverse mass is a sum over grids"
+
+    def check(self, target: Target, like: PyTree) -> None:
+        if is_constrained(target.penalty):
+            raise ValueError(
+                "The plan's mass is a sum over grids, which cannot reflect from a constraint. "
+                "Make a new one with phmc_jax.plan, for this target."
+            )
+
+    def _follow(
+        self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array
+    ) -> SlowDirection:
+        return slow
+
+    def _renew(
+        self, context: Context, slow: SlowDirection, old: Mass, mass: Mass, relative: jax.Array
+    ) -> SlowDirection:
+        return slow
