@@ -13,15 +13,26 @@ import jaxlib
 from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from phmc_jax._flags import lenient
-from phmc_jax._trees import PyTree
+from phmc_jax._trees import PyTree, size
 
 T = TypeVar("T")
 
 # A fit takes about six.
 MAX_PROGRAMS = 96
 # This release still has XLA's older code generator for CPUs, which compiles in half the time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-_LIGHT = _QUICK | {"xla_backend_optimization_level": 0}
+_OLD_GENERATOR = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+)
+_QUICK = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
+_LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 0}
+# In entries of the data. Most of those are read by matrix products, which are fast in any case.
+_ENTRY_COST = 64
+_LITTLE_WORK = 2**19
+
+
+def is_little_work(position: PyTree, data: PyTree) -> bool:
+    """Whether some thousand evaluations of the force take less time than optimising them would."""
+    return _ENTRY_COST * size(position) + size(data) <= _LITTLE_WORK
 
 
 def is_tracing() -> bool:

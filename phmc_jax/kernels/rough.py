@@ -37,9 +37,13 @@ def _nothing(x: PyTree, *_: PyTree) -> jax.Array:
     return jnp.zeros((), dtype_of(x))
 
 
+def without_f(target: Target) -> Target:
+    """The target of the penalty alone."""
+    return target.replace(f=jax.tree_util.Partial(_nothing))
+
+
 def with_smooth_f(target: Target) -> Target:
     """The same U, with a likelihood that has kinks moved from f into the penalty."""
     if (likelihood := target.likelihood) is None or not likelihood.needs_smoothing:
         return target
-    penalty = Sum(target.penalty, _AsPenalty(likelihood))
-    return target.replace(f=jax.tree_util.Partial(_nothing), penalty=penalty)
+    return without_f(target).replace(penalty=Sum(target.penalty, _AsPenalty(likelihood)))

@@ -139,7 +139,8 @@ class Likelihood(Node):
         """The part of f that an unknown noise level adds: the normalising constant and a prior."""
         return log_noise * self.num_observations + self.noise_prior(log_noise)
 
-    def _given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
+    def given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
+        """Its value at a position, with this predictor in place of the position's own."""
         value = jnp.sum(self.losses(position, predictor))
         log_noise = log_noise_of(position)
         value = value if log_noise is None else value + self.noise_terms(log_noise)
@@ -147,10 +148,10 @@ class Likelihood(Node):
 
     @lenient
     def __call__(self, position: PyTree) -> jax.Array:
-        return self._given(self.predictor(position), position)
+        return self.given(self.predictor(position), position)
 
     def _gradient(self, position: PyTree) -> PyTree:
-        slope, direct = jax.grad(self._given, (0, 1))(self.predictor(position), position)
+        slope, direct = jax.grad(self.given, (0, 1))(self.predictor(position), position)
         return optax.tree.add(self._pulled_back(slope, position), direct)
 
     def gradient_function(self) -> Callable[[PyTree], PyTree]:

@@ -53,6 +53,7 @@ class Stage(NamedTuple):
     is_early: Array  # whether two more windows are still to close
     is_halfway: Array  # through its round
     is_last: Array  # of its round
+    shortcut: Array  # how many of the next iterations are skipped if warm-up has settled
     gain: Array  # of the stochastic approximation
     averaging: Array  # this iteration's weight in the running average of what is tuned
     tolerance: Array  # the energy error that the Metropolis test forgives
@@ -97,7 +98,7 @@ class Adapter(Node):
         return move, state
 
     def has_settled(self, state: PyTree) -> Array | bool:
-        """Whether warm-up may end after this iteration. An adapter that learns nothing agrees."""
+        """Whether warm-up may be cut short from here. An adapter that learns nothing agrees."""
         return state is None
 
     def check(self, target: Target, like: PyTree) -> None:

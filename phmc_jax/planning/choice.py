@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled, is_tracing
+from phmc_jax._compiling import Compiled, is_little_work, is_tracing
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
 from phmc_jax.hyperparameters.noise_level import NoiseLevel
@@ -76,7 +76,9 @@ def _with_hyperparameters(
         return transform, None, None
     if not _inputs.is_concrete(problem) or is_tracing():
         return transform, options.tiles_for(problem, reach, None), None
-    fitted = Compiled(_fit, quick=True)(transform.structure, target, like)
+    fitted = Compiled(_fit, light=is_little_work(like, target), quick=True)(
+        transform.structure, target, like
+    )
     spectra = measure(problem, fitted.theta)  # type: ignore[attr-defined]
     if spectra is None or (tiles := options.tiles_for(problem, reach, spectra)) is None:
         return transform, None, fitted

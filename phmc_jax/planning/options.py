@@ -13,6 +13,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, size
 from phmc_jax.kernels.multigrid import coarse_shapes
+from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.locality import reach_of, terms_of_f
 from phmc_jax.moves.grid import frees_every_entry
 from phmc_jax.moves.tiles import reach_of_potential
@@ -30,6 +31,7 @@ from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.harmonic import HarmonicWhitening
 from phmc_jax.transforms.kronecker import KroneckerWhitening
 from phmc_jax.transforms.levelled import LevelledWhitening
+from phmc_jax.transforms.separation import PriorScaling
 
 # Nominal gains, for a structure that is worth using and for one that should beat it.
 USEFUL = 2.0
@@ -116,6 +118,15 @@ def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
     return is_short and not is_other and operator.footprint(shape) is not None
 
 
+def _is_separable(problem: Approximation) -> bool:
+    """Whether it is a classifier with more columns than rows, and one unknown weight."""
+    target, like, hyperparameters = problem
+    if (f := target.likelihood) is None or not f.family.may_separate:
+        return False
+    is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
+    return is_wide and len(hyperparameters) == 1 and not is_constrained(target.penalty)
+
+
 def whitening_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
     """The basis that suits the shapes of the signal and the kinds of its penalties."""
     target, like, hyperparameters = problem
@@ -146,6 +157,8 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         return DenseWhitening(hyperparameters)
     if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
         return LevelledWhitening(hyperparameters, free[0])
+    if _is_separable(problem) and not any(axes) and _rank_of_data(problem) is None:
+        return PriorScaling(hyperparameters, tuple(axes), False, tuple(free), None, None)
     if len(axes) == 1 and _has_edges(problem, axes[0]):
         return KroneckerWhitening(hyperparameters, axes[0])
     is_periodic = operator is not None and operator.is_periodic
@@ -254,4 +267,6 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
         data = spectra.weakest(tiles.structure)
     is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
     gain = spectra.steps_an_orbit(data) / (1 if is_periodic else limits.TRANSFORM_COST)
+    if isinstance(recipe, KroneckerWhitening) and not (tiles or is_constrained(target.penalty)):
+        gain = max(gain, USEFUL)  # the spectra do not show how slow the edges are
     return Option(recipe, gain, reason), tiles

@@ -31,6 +31,10 @@ class Progress:
         self.bar.set_postfix_str(text, refresh=False)
         self.bar.update(count)
 
+    def skip(self, count: int) -> None:
+        """Count iterations that were not needed."""
+        self.bar.update(count)
+
     def report(self, stats: dict[str, Any]) -> None:
         """Count a chunk of draws, from its statistics with axes (chain, draw)."""
         rates = stats["acceptance_rate"]

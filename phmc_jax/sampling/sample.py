@@ -70,8 +70,8 @@ def sample(
         num_chains: 4 by default.
         num_superchains: Divide the chains into so many groups, each with one start, and judge
             them by nested R-hat. ``initial_positions`` may then hold a start for each group.
-        num_warmup: Iterations of tuning. By default the plan's, which is usually 400; from 128
-            chains on it ends sooner if they have settled.
+        num_warmup: Iterations of tuning. By default the plan's, which is usually 400, and
+            is cut short if the chains have settled.
         num_draws: Draws kept from each chain.
         thin: Transitions for each draw kept.
         step_size: Held fixed if given, like the next three; the others are tuned around it.

@@ -54,13 +54,14 @@ def _iterate_on_device(run: Run, stream: Stream, progress: Progress, longest: in
         progress.update(count, float(acceptance) / count, int(divergences))
 
 
-def _stop_if_settled(run: Run, num_searches: int) -> None:
-    is_between_rounds = run.is_warming and run.schedule.is_last[run.iteration - 1]
-    if is_between_rounds and on_host(run.warm_up.has_settled(run.state)):
+def _skip_if_settled(run: Run, num_searches: int, progress: Progress) -> None:
+    skipped = int(run.schedule.shortcut[run.iteration - 1])
+    if skipped and on_host(run.warm_up.has_settled(run.state)):
         count = run.iteration - num_searches
-        reason = f"The chains had settled after {count} iterations, so warm-up ended there."
+        reason = f"The chains had settled after {count} iterations, so warm-up skipped {skipped}."
         run.plan = run.plan.replace(reasons=(*run.plan.reasons, reason))
-        run.iteration = len(run.schedule.gain)
+        run.iteration += skipped
+        progress.skip(skipped)
 
 
 def finish_warm_up(
@@ -93,7 +94,7 @@ def finish_warm_up(
                 run.plan = run.plan.replace(reasons=(*run.plan.reasons, _GAVE_WAY))
             if rounding.is_due(run.iteration - searches):
                 rounding.check(placement.gather(run.positions), energy_at, trajectory.num_tests)
-            _stop_if_settled(run, searches)
+            _skip_if_settled(run, searches, progress)
             stop, longest = run.pause(interruption, int(np.clip(fitting, 1, total + 1)))
             if stop:
                 raise KeyboardInterrupt

@@ -93,11 +93,10 @@ class WhiteningRecipe(Recipe):
         lowest = jnp.where(is_kept & ~jnp.isnan(free_energy), free_energy, state.free_energy)
         return _Round(state.number + 1, is_near | ~is_finite, signal, theta, fitted, lowest)
 
-    def fit(self, target: Target, start: PyTree) -> Whitening:
-        hyperparameters = self.hyperparameters
-        approximation = Approximation(target, start, hyperparameters)
-        signal = _first_signal(approximation)
-        theta = _first_theta(approximation, signal)
+    def _likeliest(
+        self, approximation: Approximation, signal: jax.Array, theta: jax.Array
+    ) -> tuple[Diagonalised, jax.Array, jax.Array]:
+        """From a first guess, the best approximation, and the signal and θ where it was taken."""
         layout = jax.eval_shape(
             lambda: self.diagonalise(approximation, approximation.terms(signal, theta), theta)
         )
@@ -108,7 +107,14 @@ class WhiteningRecipe(Recipe):
             lambda state: self._improve(approximation, state),
             _Round(jnp.int32(0), jnp.asarray(False), signal, theta, nothing, highest),
         )
-        found, centre, theta = last.fitted
+        return last.fitted
+
+    def fit(self, target: Target, start: PyTree) -> Whitening:
+        hyperparameters = self.hyperparameters
+        approximation = Approximation(target, start, hyperparameters)
+        signal = _first_signal(approximation)
+        theta = _first_theta(approximation, signal)
+        found, centre, theta = self._likeliest(approximation, signal, theta)
         sd, smoothness = _scales(approximation, found, theta)
         # This is roughly the posterior standard deviation of θ. The mass learns the rest.
         counts = [each.count(target, start) for each in hyperparameters.members]

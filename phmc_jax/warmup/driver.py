@@ -68,7 +68,7 @@ class WarmUp(Node):
         return _when(stage.closes_window, lambda s: close(s, self, stage), state)
 
     def has_settled(self, state: WarmUpState) -> Array | bool:
-        """Whether every adapter is content to end warm-up after this iteration."""
+        """Whether every adapter is content to take the schedule's shortcut, if it has one here."""
         pairs = zip(self.adapters, state.adapters, strict=True)
         return functools.reduce(operator.and_, (each.has_settled(own) for each, own in pairs))
 
@@ -140,11 +140,7 @@ def run_iterations(
     executor: Executor,
     closes_windows: bool = False,
 ) -> Warmed:
-    """The iterations from ``limits[0]`` to ``limits[1]`` in one program, or until settled."""
-
-    def goes_on(carry: tuple[jax.Array, Warmed]) -> jax.Array:
-        index, warmed = carry
-        return (index < limits[1]) & jnp.logical_not(warm_up.has_settled(warmed.state))
+    """The iterations from ``limits[0]`` to ``limits[1]`` in one program, less any shortcut."""
 
     def iterate(carry: tuple[jax.Array, Warmed]) -> tuple[jax.Array, Warmed]:
         index, warmed = carry
@@ -152,7 +148,8 @@ def run_iterations(
         stage = stage if closes_windows else stage._replace(closes_window=np.array(False))
         state, chunk = warm_up.iterate(*warmed[:2], stream, index, stage, executor)
         stats = pick(chunk.record.stats, slice(warm_up.num_chains))
-        return index + 1, Warmed(
+        skipped = (stage.shortcut * warm_up.has_settled(state)).astype(index.dtype)
+        return index + 1 + skipped, Warmed(
             state,
             chunk.positions,
             warmed.acceptance + jnp.mean(stats["acceptance_rate"], dtype=jnp.float32),
@@ -160,5 +157,5 @@ def run_iterations(
         )
 
     start = Warmed(state, positions, jnp.float32(0), jnp.int32(0))
-    _, warmed = jax.lax.while_loop(goes_on, iterate, (limits[0], start))
+    _, warmed = jax.lax.while_loop(lambda carry: carry[0] < limits[1], iterate, (limits[0], start))
     return warmed._replace(state=executor.pooled(lambda state: state, warmed.state))

@@ -98,17 +98,28 @@ def schedule_for(
 def schedule_in_rounds(
     settings: Settings, num_warmup: int, dimension: int, *, num_chains: int
 ) -> Stage:
-    """A schedule of this length, whose rounds are each a whole warm-up, and may be the last."""
+    """A schedule of this length, which is cut short if the chains have settled.
+
+    For many chains each round is a whole warm-up, and may be the last. A few chains have one round,
+    and may skip its last and longest window.
+    """
     shortest = max(_FEWEST_TRANSITIONS / num_chains, _SHORTEST_ROUND)
     ends = [end for share in _ROUND_ENDS if (end := round(share * num_warmup)) >= shortest]
     # The end of a round fits the mass to a fixed step size, which the next could not undo.
     if num_chains < MANY_CHAINS or settings.step_size is not None:
         ends = []
     first, *others = np.diff([0, *ends, num_warmup])
-    return _joined(
+    schedule = _joined(
         schedule_for(settings, first, dimension, num_chains=num_chains),
         *(build_schedule(int(length), dimension, False, num_chains) for length in others),
     )
+    index = np.arange(len(schedule.gain))
+    closings = index[schedule.closes_window & ~schedule.is_early]
+    if num_chains >= MANY_CHAINS:
+        schedule.shortcut[:] = schedule.is_last * index[::-1]
+    elif len(closings) > 1:
+        schedule.shortcut[closings[-2]] = closings[-1] - closings[-2]
+    return schedule
 
 
 def then_sampling(schedule: Stage) -> Stage:

@@ -12,8 +12,8 @@ import numpy as np
 import optax
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import Array, PyTree, inner, pick, size
+from phmc_jax._compiling import Compiled, is_little_work
+from phmc_jax._trees import Array, PyTree, inner, pick
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.planning.choice import Choice
@@ -23,8 +23,6 @@ from phmc_jax.transforms.whitening import Whitening
 
 # Chains start up to this many of the transform's units apart in θ, and within a factor of e.
 _DISPERSION = 5
-# With fewer entries in the target and the starts, optimising the program does not pay.
-_LITTLE_WORK = 2**14
 
 
 class Start(NamedTuple):
@@ -107,7 +105,7 @@ def find_start(
             return Start(positions, recipe)
     elif fitted is not None:
         recipe = fitted
-    program = Compiled(_find, light=size((target, positions)) <= _LITTLE_WORK, quick=True)
+    program = Compiled(_find, light=is_little_work(pick(positions, 0), target), quick=True)
     start = program(
         target.replace(output=None), recipe, starts, positions, keys, disperses=disperses
     )

@@ -7,10 +7,9 @@ from phmc_jax._trees import Array, PyTree, dtype_of, flatten, size, static, unfl
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.multigrid import Multigrid, coarse_shapes, restrictions
 from phmc_jax.moves.adapters.mass import MassEstimator, Moments, empty_moments, estimate_scale
-from phmc_jax.moves.adapters.slow_direction import SlowDirection
+from phmc_jax.moves.adapters.slow_direction import SlowDirection, no_direction
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.base import Context
-from phmc_jax.moves.hamiltonian import Hamiltonian
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.target import Target
 
@@ -58,12 +57,7 @@ class MultigridAdapter(TrajectoryAdapter):
                 "Make a new one with phmc_jax.plan, for this target."
             )
 
-    def _follow(
-        self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array
-    ) -> SlowDirection:
-        return slow
-
     def _renew(
         self, context: Context, slow: SlowDirection, old: Mass, mass: Mass, relative: jax.Array
     ) -> SlowDirection:
-        return slow
+        return no_direction(len(slow.means), slow.squares)

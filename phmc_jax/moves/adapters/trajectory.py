@@ -21,6 +21,8 @@ from phmc_jax.moves.base import Adapter, Context, Observation, Stage
 from phmc_jax.moves.hamiltonian import Hamiltonian
 from phmc_jax.moves.settings import Settings
 
+# With fewer draws in a window, a longer one would still improve a dense mass.
+_DRAWS_AN_ENTRY = 5
 _rows = jax.vmap(flatten)
 
 
@@ -175,7 +177,11 @@ class TrajectoryAdapter(Adapter):
         controls = control.limit_length(
             _within_fixed(context.settings, controls), slow.length, most_steps
         )
+        change = (controls.length - controls.step) - (state.controls.length - state.controls.step)
+        has_enough = moments.products is None or moments.total >= _DRAWS_AN_ENTRY * size(old.scale)
+        is_trusted = has_enough & (state.caution == 0)
         return _at_controls(context, move.replace(mass=mass), controls), state._replace(
+            settling=settling.close_window(state.settling, state.slow, change, is_trusted),
             controls=controls,
             moments=optax.tree.zeros_like(moments),
             relative_variance=jnp.where(jnp.isfinite(relative), relative, 1),

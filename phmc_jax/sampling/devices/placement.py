@@ -19,7 +19,8 @@ from phmc_jax.warmup.driver import Warmed, run_iterations
 
 T = TypeVar("T")
 
-LIGHT_ENTRIES = 2**14
+# With fewer entries in the adapters' states, optimising their update does not pay.
+_LIGHT_ENTRIES = 2**16
 
 
 class Placement(Executor):
@@ -85,7 +86,7 @@ class Placement(Executor):
         return Compiled(function, light=self.mode.platform == "cpu")
 
     def _pooled(self, function: Callable[..., T], args: tuple, is_rare: bool) -> Compiled[T]:
-        is_light = is_rare or size(args[0]) <= LIGHT_ENTRIES
+        is_light = is_rare or size(args[0].adapters) <= _LIGHT_ENTRIES
         return Compiled(
             function, light=is_light and self.is_host, quick=self.is_host, donate_first=True
         )

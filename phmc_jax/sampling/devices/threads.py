@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from phmc_jax._compiling import Compiled
+from phmc_jax._compiling import Compiled, is_little_work
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, PyTree, pick, size
 from phmc_jax.kernels.potential import Point
-from phmc_jax.sampling.devices.placement import LIGHT_ENTRIES, Placement
+from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.transitions.chains import Chunk, Record, advance, initialise
 from phmc_jax.transitions.sweep import Shared
 
@@ -74,7 +74,7 @@ class Threads(Placement):
 
     def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
         if self.is_small is None:
-            self.is_small = size((shared, pick(each, self.groups[0]))) <= LIGHT_ENTRIES
+            self.is_small = is_little_work(pick(each, self.groups[0]), shared)
 
         def run(group: np.ndarray | slice) -> T:
             return jax.tree.map(np.asarray, work(shared, *pick(each, group)))
