@@ -6,7 +6,7 @@ transform. JAX keeps one word of a block, and on a CPU computes it anew for each
 
 import functools
 import math
-from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,11 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7))
 
 
-def threefry(key: Sequence[jax.Array], counter: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The two words of a block. JAX's own is a loop on a CPU, which XLA cannot fuse."""
+def threefry(key: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
+    """A block, from two words of key and two of counter.
+
+    JAX's own is a loop on a CPU, which XLA cannot fuse.
+    """
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = jnp.broadcast_arrays(counter[0] + key[0], counter[1] + key[1])
     for group in range(1, 6):

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.kernels.masses import Correlation
+from phmc_jax.penalties.bounds import is_constrained
+from phmc_jax.target import Target
 
 # A grid is made coarser until no side is longer than this.
 _COARSEST = 4
@@ -44,6 +46,15 @@ def restrictions(force: jax.Array, axes: tuple[int, ...]) -> list[jax.Array]:
     return found
 
 
+def refuse_constraints(target: Target) -> None:
+    """No trajectory can reflect under this mass, since it has more momenta than entries."""
+    if is_constrained(target.penalty):
+        raise ValueError(
+            "The tuning or the plan has a mass that sums over grids, which cannot reflect from the "
+            "target's constraint. Make it anew for this target."
+        )
+
+
 class Multigrid(Correlation):
     """The momentum is a pair: the position's own, and a list with one array for each coarser grid.
 
@@ -54,7 +65,7 @@ class Multigrid(Correlation):
     fine: Array  # S₀, which the leapfrog applies itself, and so has to be divided out here
     coarse: tuple[Array, ...]  # the scale of each point of each coarser grid
 
-    def momentum_of(self, force: PyTree) -> tuple[PyTree, list[jax.Array]]:
+    def momentum_of(self, force: PyTree) -> tuple[PyTree, list[Array]]:
         (scaled,) = jax.tree.leaves(force)
         restricted = restrictions(scaled / self.fine, self.axes)
         return force, [scale * each for scale, each in zip(self.coarse, restricted, strict=True)]

@@ -9,6 +9,7 @@ from phmc_jax.kernels.drifts import drift_for
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.metropolis import Proposal, draw_noise, trajectory_steps, transition
+from phmc_jax.kernels.multigrid import Multigrid, refuse_constraints
 from phmc_jax.kernels.potential import Point, Potential
 from phmc_jax.moves.base import Chain, Inputs, Move, Space, Step
 from phmc_jax.target import Target
@@ -52,6 +53,8 @@ class Hamiltonian(Move):
 
     def check(self, target: Target, like: PyTree) -> None:
         METHODS[self.method].force.check(target, self.method)
+        if isinstance(self.mass.correlation, Multigrid):
+            refuse_constraints(target)
 
     def num_steps(self, inputs: Inputs) -> Numeric:
         """The number of leapfrog steps of one transition."""

@@ -106,7 +106,7 @@ def _bandwidth(problem: Approximation, reach: LocalTerms | None) -> int | None:
 
 
 def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
-    """Whether the operator is a blur or the like, which treats all pixels alike but the outermost."""
+    """Whether the operator is like a blur, which treats all pixels alike but the outermost."""
     shape = grid_leaf(problem.like).shape
     if (f := problem.target.likelihood) is None or len(axes) < 2:
         return False

@@ -5,6 +5,8 @@ confuses pairs of frequencies. Along one axis the generalised eigenvectors of th
 prior's curvatures allow for both, and their products are nearly those of the whole image.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +82,6 @@ class KroneckerWhitening(WhiteningRecipe):
             return sums_of_slices(terms[0].hessian(image)), sums_of_slices(prior)
 
         data, prior = jax.lax.map(responses, jnp.eye(ends[-1], dtype=leaf.dtype))
-        blocks = [np.s_[a:b, a:b] for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        blocks = [np.s_[a:b, a:b] for a, b in itertools.pairwise(ends)]
         vectors, inverses = zip(*(_eigenvectors(data[b], prior[b]) for b in blocks), strict=True)
         return probed_in(Kronecker(self.axes, vectors, inverses), terms, approximation.signal)[0]

@@ -15,6 +15,7 @@ from phmc_jax.kernels.forces import Force
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Energy, Potential
 from phmc_jax.kernels.rough import without_f
+from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.target import Target
 from phmc_jax.transforms.approximation import Approximation, Quadratic
 from phmc_jax.transforms.fitting import Diagonalised
@@ -23,6 +24,12 @@ from phmc_jax.transforms.whitening import Whitening
 
 # The logistic function rises from 8% to 92% over this many log odds, which one step may cross.
 _BEND = 5.0
+
+
+def _likelihood(target: Target) -> Likelihood:
+    if target.likelihood is None:
+        raise ValueError("The plan or the tuning is for a ready classifier. Make it anew.")
+    return target.likelihood
 
 
 class PriorScaling(HarmonicWhitening):
@@ -55,11 +62,10 @@ class TemperedWhitening(Whitening):
     """Its last smoothing sets the temperature, where the weight is at its fitted value."""
 
     def natural_smoothing(self, target: Target, force: Force, mass: Mass, step: Numeric) -> PyTree:
-        assert target.likelihood is not None
         # A probe's entries have a mean square of one third.
         change = (3**0.5 * step * mass.scale * probe(mass.scale)).at[len(self.centre) :].set(0)
         moved = jax.jvp(lambda z: self.forward(target, z)[0], (0 * change,), (change,))[1]
-        log_odds = jnp.sqrt(jnp.mean(target.likelihood.linear_part(moved) ** 2))
+        log_odds = jnp.sqrt(jnp.mean(_likelihood(target).linear_part(moved) ** 2))
         return (*super().natural_smoothing(target, force, mass, step), log_odds / _BEND)
 
     def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
@@ -79,8 +85,7 @@ class _TemperedPotential(Potential):
         self.whitening = whitening
 
     def _tempered_f(self, coordinates: jax.Array) -> jax.Array:
-        likelihood = self.target.likelihood
-        assert likelihood is not None
+        likelihood = _likelihood(self.target)
         position, _ = self.whitening.forward(self.target, coordinates)
         # The coefficients, and so a step's change of the log odds, go as one over the weight.
         width = self.smoothing * jnp.exp(-self.whitening.offsets(coordinates)[0])
@@ -91,6 +96,7 @@ class _TemperedPotential(Potential):
 
     def energy(self, x: jax.Array) -> Energy:
         _, exact, smooth = self.of_prior.energy(x)
+        assert smooth is not None
         with jax.default_matmul_precision("highest"):
             f = self.target.smooth(self.whitening.forward(self.target, x)[0])
             return Energy(f, exact, smooth + (self._tempered_f(x) - f))

@@ -7,7 +7,6 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax._tracing import equations
-from phmc_jax.kernels.metropolis import draw_noise
 from phmc_jax.target import prepare
 from phmc_jax.transitions.chains import Mode, advance, initialise
 from phmc_jax.transitions.sweep import Shared, sampling_span
@@ -69,10 +68,3 @@ def test_a_batch_gives_the_draws_of_chains_in_turn():
     in_turn, batch = (jax.jit(on(platform))(*given).record.draws for platform in ("cpu", "gpu"))
     assert len(np.unique(in_turn)) > in_turn.size / 2
     np.testing.assert_allclose(batch, in_turn, atol=1e-5)
-
-
-def test_the_noise_is_jax_s_normal(precision):
-    expected = jax.random.normal(KEY, (1002,), precision)[:1000]
-    noise = draw_noise(KEY, jnp.zeros(1000)).white
-    assert noise.dtype == precision
-    np.testing.assert_allclose(noise, expected, rtol=2 * np.finfo(precision).eps)

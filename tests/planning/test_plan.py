@@ -11,6 +11,7 @@ from benchmarks.unknowns import problems as unknowns
 from phmc_jax import models
 from phmc_jax import penalties as p
 from phmc_jax.moves.settings import Settings
+from phmc_jax.operators import Blur
 from phmc_jax.planning import thresholds
 from phmc_jax.planning.choice import choose
 from phmc_jax.target import prepare
@@ -36,6 +37,16 @@ CHOICES = {
     "an image of unknown weight": (
         lambda: models.tv_denoising(NOISE, weight=None, noise=1.0),
         "cosine basis",
+    ),
+    "a cropped blur": (
+        lambda: models.inverse_problem(
+            NOISE, Blur(np.ones((3, 3)) / 9, "valid"), p.UnknownWeight(p.TotalVariation())
+        ),
+        "fitted to each axis",
+    ),
+    "wide classes": (
+        lambda: models.glm(WIDE[:, :200], np.arange(20) % 3, "multinomial"),
+        "scale of the prior",
     ),
     "a wide lasso": (
         lambda: models.lasso(WIDE, WIDE[:, :2].sum(1), weight=10.0, noise=0.05),
@@ -76,8 +87,15 @@ def test_a_traced_curvature_is_admitted():
     assert "traced" in str(plan_in(jax.jit, *problems.trend()))
 
 
-def test_a_large_hole_gets_no_tiles():
-    assert PLAIN in str(phmc.plan(problems.hole()))
+def test_a_large_hole_gets_no_tiles_but_a_sum_over_grids():
+    target, start = problems.hole()
+    plan = phmc.plan(target, start)
+    assert PLAIN in str(plan) and "sum over grids" in str(plan)
+    bounded = target.replace(penalty=target.penalty + p.Box(-1e3, 1e3))
+    assert "grids" not in str(phmc.plan(bounded, start))
+    assert "grids" not in str(phmc.plan(target, start, inverse_mass=1.0))
+    with pytest.raises(ValueError, match="cannot reflect"):
+        phmc.sample(KEY, bounded, start, plan=plan)
 
 
 def test_a_large_image_with_unknowns_gets_tiles():

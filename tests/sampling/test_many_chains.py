@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import phmc_jax as phmc
 from phmc_jax.diagnostics import check
 from phmc_jax.moves.adapters import settling
+from phmc_jax.moves.adapters.slow_direction import SlowDirection
 from phmc_jax.penalties import L1
 from phmc_jax.sampling.pure import Chains
 from tests.truth import KEY, Grid, assert_moments, rng, squares
@@ -123,3 +125,14 @@ def test_chains_that_drift_spread_or_remember_have_not_settled(shift, growth, me
     assert settling._are_alike(earlier, now)
     now[:, 7] = shift + growth * (memory * earlier[:, 7] + (1 - memory**2) ** 0.5 * now[:, 7])
     assert not settling._are_alike(earlier, now)
+
+
+@pytest.mark.parametrize(
+    ("memory", "change", "expected"), [(0.2, 0.0, True), (0.9, 0.0, False), (0.2, 1.0, False)]
+)
+def test_a_few_chains_have_settled_if_they_mix_and_keep_their_tuning(memory, change, expected):
+    draws = signal.lfilter([1], [1, -memory], rng().normal(size=(4, 80, 30)), axis=1)
+    squares = draws.var(1).sum(0) * 80
+    window = SlowDirection(None, 80.0, draws.mean(1), squares, None, None)
+    state = settling.close_window(settling.begin(4, jnp.zeros(30)), window, change, True)
+    assert bool(state.has_settled) == expected

@@ -34,7 +34,8 @@ BOUNDS = {
 }
 # A further leaf u has an exponential or a uniform distribution, whatever the rest does.
 EXTRAS = ("none", "none", "pressed", "boxed")
-STRUCTURES = ("planned", "plain", "tiles", "dense", "cosine", "fourier", "low rank", "banded")
+ON_ONE_ARRAY = ("tiles", "banded", "kronecker", "multigrid", "separable")
+STRUCTURES = ("planned", "plain", "dense", "cosine", "fourier", "low rank", *ON_ONE_ARRAY)
 ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")
 NOISE, SHAPE = 0.7, 4.0  # the noise level or its prior's median; the Gamma prior's shape and rate
 
@@ -67,8 +68,8 @@ class Case:
             choose(ENTRIES),
         )
         penalty, bounds = choose(["l1", "tv", "both"]), choose(["none", *BOUNDS])
-        # Tiles and the banded transform need one array, and NumPyro's f has no noise level of ours.
-        extra = "none" if structure in ("tiles", "banded") else choose(EXTRAS)
+        extra = "none" if structure in ON_ONE_ARRAY else choose(EXTRAS)
+        # NumPyro's f has no noise level of ours.
         is_own_f = extra != "none" or entry == "numpyro"
         family = "student_t" if is_own_f and family == "laplace" else family
         has_noise = (
@@ -92,6 +93,13 @@ class Case:
             entry=entry,
             method="p_hmc" if entry == "numpyro" else choose(["p_hmc"] * 5 + ["my_mala"]),
         )
+        if structure == "multigrid":
+            case = dataclasses.replace(case, bounds="none", has_unknown_noise=False)
+        if structure == "separable":
+            classifier = {"family": "bernoulli", "penalty": "l1", "bounds": "none", "unit": 1.0}
+            unknown = {"has_unknown_weight": True, "has_unknown_noise": False}
+            entry = "sample" if entry == "numpyro" else entry
+            case = dataclasses.replace(case, entry=entry, **classifier, **unknown)
         if entry == "numpyro" and choose([False, True]):
             plain = {"penalty": "l1", "bounds": "none", "extra": "none", "structure": "planned"}
             return dataclasses.replace(case, entry="Laplace site", **plain)

@@ -58,8 +58,8 @@ def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
     assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY)[0] != "agrees"
 
 
-FUNNEL = Case(
-    4055, 9, "laplace", "l1", "barely", True, True, "none", 1.0, "planned", "jit", "p_hmc"
+FUNNEL = dataclasses.replace(
+    PLAIN, seed=4055, length=9, family="laplace", bounds="barely", has_unknown_noise=True
 )
 
 
@@ -76,3 +76,9 @@ def test_a_funnel_that_is_never_entered_warns():
     with pytest.warns(phmc.SamplingWarning) as caught:
         draw(case, KEY, 3000)
     assert any("like a funnel" in str(each.message) for each in caught)
+
+
+def test_a_tempered_force_leaves_a_classifier_exact():
+    case = dataclasses.replace(PLAIN, family="bernoulli", unit=1.0, structure="separable")
+    verdict, detail = judge(dataclasses.replace(case, entry="jit"), KEY)
+    assert verdict in ("agrees", "warns"), detail

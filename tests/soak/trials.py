@@ -11,6 +11,7 @@ import phmc_jax as phmc
 from phmc_jax.diagnostics import convergence
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.interop.numpyro import PHMC, from_model
+from phmc_jax.moves.adapters.multigrid import MultigridAdapter, MultigridEstimator
 from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.gibbs import Gibbs
@@ -21,6 +22,8 @@ from phmc_jax.transforms.banded import BandedWhitening
 from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transforms.dense import DenseWhitening
 from phmc_jax.transforms.harmonic import HarmonicWhitening
+from phmc_jax.transforms.kronecker import KroneckerWhitening
+from phmc_jax.transforms.separation import PriorScaling
 from tests.soak.cases import SHAPE
 from tests.soak.quadrature import marginals
 from tests.truth import FALSE_ALARM
@@ -41,12 +44,17 @@ def _plan(case, target, start):
         "fourier": HarmonicWhitening(unknown, axes, True, (), None, None),
         "low rank": HarmonicWhitening(unknown, flat, False, (), None, 3),
         "banded": BandedWhitening(unknown, 1, case.seed % 2 == 0),
+        "kronecker": KroneckerWhitening(unknown, (0,)),
+        "separable": PriorScaling(unknown, flat, False, (), None, None),
     }.get(case.structure)
     if transform is not None:
         moves = (*[Gibbs()] * unknown.num_weights, TrajectoryAdapter())
         return plan.replace(transform=transform, moves=moves, starts=None)
     leaves = Hyperparameters(unknown.members[unknown.num_weights :])
-    move = TileAdapter(None, (3,), leaves) if case.structure == "tiles" else TrajectoryAdapter()
+    move = {
+        "tiles": TileAdapter(None, (3,), leaves),
+        "multigrid": MultigridAdapter(MultigridEstimator((0,))),
+    }.get(case.structure, TrajectoryAdapter())
     return (
         plan
         if case.structure == "planned"

@@ -14,13 +14,15 @@ from phmc_jax.likelihoods import families
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design
-from phmc_jax.penalties import L1, Box, UnknownWeight
+from phmc_jax.operators import Blur
+from phmc_jax.penalties import L1, Box, TotalVariation, UnknownWeight
 from phmc_jax.penalties.unknown_weight import draw_gamma
 from phmc_jax.planning import thresholds
 from phmc_jax.target import prepare
 from phmc_jax.transforms.bases import Banded, Eigenbasis, Harmonic
 from phmc_jax.transforms.bounds import BoundsMap
 from phmc_jax.transforms.gaussian import Gaussian
+from phmc_jax.transforms.kronecker import Kronecker
 from tests.truth import FALSE_ALARM, KEY, assert_distributed, rng, transform_of
 
 UNKNOWN = {"weight": None, "noise": None}
@@ -31,7 +33,12 @@ TRANSFORMS = {
     "cosines and bounds": lambda: models.tv_denoising(IMAGE, nonnegative=True, **UNKNOWN),
     "periodic": lambda: models.tv_deblurring(IMAGE, np.ones((3, 3)) / 9, **UNKNOWN),
     "low rank and intercept": lambda: problems.wide(8, 40),
+    "edges": lambda: models.inverse_problem(
+        IMAGE, Blur(np.ones((3, 3)) / 9, "valid"), UnknownWeight(TotalVariation())
+    ),
+    "separable": lambda: models.glm(IMAGE, [0, 1, 2, 0, 1, 2], "multinomial"),
 }
+BASES = {"dense": Eigenbasis, "banded": Banded, "edges": Kronecker}
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
@@ -39,7 +46,7 @@ def test_the_jacobian_and_the_inverse(name, float64, monkeypatch):
     monkeypatch.setattr(thresholds, "LARGEST_DENSE", 10)
     target, start = prepare(*TRANSFORMS[name]())
     transform = jax.jit(phmc.plan(target, start).transform.fit)(target, start)
-    assert isinstance(transform.basis, {"dense": Eigenbasis, "banded": Banded}.get(name, Harmonic))
+    assert isinstance(transform.basis, BASES.get(name, Harmonic))
     assert (transform.gaussian.leading is not None) == ("rank" in name)
 
     @jax.vmap

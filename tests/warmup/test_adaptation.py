@@ -11,8 +11,9 @@ from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.moves.adapters import mass
 from phmc_jax.moves.adapters.controls import Controls, free_stuck_chains
+from phmc_jax.moves.settings import Settings
 from phmc_jax.penalties import L1, Box
-from phmc_jax.warmup.schedule import build_schedule
+from phmc_jax.warmup.schedule import build_schedule, schedule_in_rounds
 from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, rng, squares
 
 LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
@@ -151,3 +152,11 @@ def test_warm_up_answers_the_divergences_of_eight_schools():
     # At the usual acceptance rate, 3 draws in 1000 diverge.
     result = phmc.sample(KEY, phmc.Target(f), np.zeros(10), num_chains=16)
     assert result.stats["diverging"].mean() < 1e-3
+
+
+def test_a_few_chains_may_skip_the_last_window_and_nothing_else():
+    schedule = schedule_in_rounds(Settings(), 400, 3, num_chains=4)
+    (index,) = np.flatnonzero(schedule.shortcut)
+    last_skipped = index + int(schedule.shortcut[index])
+    assert np.flatnonzero(schedule.closes_window)[-2:].tolist() == [index, last_skipped]
+    assert not schedule.is_early[index] and not schedule.is_last[last_skipped]

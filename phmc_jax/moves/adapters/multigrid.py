@@ -5,12 +5,11 @@ import jax.numpy as jnp
 
 from phmc_jax._trees import Array, PyTree, dtype_of, flatten, size, static, unflatten
 from phmc_jax.kernels.masses import Mass
-from phmc_jax.kernels.multigrid import Multigrid, coarse_shapes, restrictions
+from phmc_jax.kernels.multigrid import Multigrid, coarse_shapes, refuse_constraints, restrictions
 from phmc_jax.moves.adapters.mass import MassEstimator, Moments, empty_moments, estimate_scale
 from phmc_jax.moves.adapters.slow_direction import SlowDirection, no_direction
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.base import Context
-from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.target import Target
 
 
@@ -51,11 +50,7 @@ class MultigridAdapter(TrajectoryAdapter):
         return "a trajectory with one Metropolis test, whose inverse mass is a sum over grids"
 
     def check(self, target: Target, like: PyTree) -> None:
-        if is_constrained(target.penalty):
-            raise ValueError(
-                "The plan's mass is a sum over grids, which cannot reflect from a constraint. "
-                "Make a new one with phmc_jax.plan, for this target."
-            )
+        refuse_constraints(target)
 
     def _renew(
         self, context: Context, slow: SlowDirection, old: Mass, mass: Mass, relative: jax.Array
