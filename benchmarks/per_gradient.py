@@ -7,6 +7,7 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
+from phmc_jax._trees import size
 
 # The median ESS of x that an early prototype reached with hand-chosen settings.
 HAND_TUNED = {"pima": 350, "checkerboard": 25, "tv": 2.6, "sparse": 27}
@@ -17,6 +18,7 @@ PROBLEMS = problems.RACE | {
     "trend-5000": functools.partial(problems.trend, 5000),
     "deblur": problems.deblur,
     "hole": problems.hole,
+    "co2": problems.co2,
 }
 _FIGURES = ("median ESS of x", "slow ESS", "slowest entry", "steps a draw")
 
@@ -24,10 +26,13 @@ _FIGURES = ("median ESS of x", "slow ESS", "slowest entry", "steps a draw")
 def measure(problem: str, seed: int) -> list[float]:
     """The figures of one run."""
     model = PROBLEMS[problem]()
-    num_draws = 10_000 if model.initial_position.size < 100 else 1000
+    num_draws = 10_000 if size(model.initial_position) < 100 else 1000
     result = phmc.sample(jax.random.key(seed), *model, num_draws=num_draws)
-    plain, slow = common.slow_ess(result.draws)
-    figures = np.array([np.median(plain), np.quantile(slow, 0.05), slow.min()])
+    draws = dict(result.draws) if isinstance(result.draws, dict) else {"x": result.draws}
+    plain, slow = common.slow_ess(draws.pop("x"))
+    unknown = [common.slow_ess(x[..., None])[1][0] for x in (draws | result.weights).values()]
+    slowest = min([np.quantile(slow, 0.05), *unknown])
+    figures = np.array([np.median(plain), slowest, min(slow.min(), slowest)])
     return [*(1000 * figures / common.gradients(result)), result.stats["n_steps"].mean()]
 
 

@@ -89,6 +89,14 @@ def camera(size: int) -> np.ndarray:
     return transform.resize(data.camera().astype(float), (size, size), anti_aliasing=True)
 
 
+def co2() -> Model:
+    """The first 1500 weeks of CO₂ at Mauna Loa, with their gaps; the weight and noise unknown."""
+    from statsmodels.datasets import co2 as series
+
+    weeks = series.load_pandas().data["co2"].to_numpy()[:1500]
+    return phmc.models.trend_filtering(weeks, order=1, weight=None, noise=None)
+
+
 def hole(size: int = 64) -> Model:
     """Inpainting of the middle quarter of a photograph."""
     observed = camera(size) + 0.5 * np.random.default_rng(0).normal(size=(size, size))

@@ -24,6 +24,8 @@ _OLD_GENERATOR = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
 _QUICK = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
+# XLA leaves half of an AVX-512 register unused unless it is asked. Other processors ignore this.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 0}
 # In entries of the data. Most of those are read by matrix products, which are fast in any case.
 _ENTRY_COST = 64
@@ -85,7 +87,7 @@ class Compiled(Generic[T]):
     ) -> None:
         self.function = function
         self.options = (donate_first, out_shardings)
-        self.on_cpu = tuple((_LIGHT if light else _QUICK if quick else {}).items())
+        self.on_cpu = tuple((_LIGHT if light else _WIDE | _QUICK if quick else _WIDE).items())
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
@@ -37,7 +38,9 @@ def random_streams(key: jax.Array, num_chains: int) -> Streams:
     return Streams._make(Stream(rows[0], rows[1:]) for rows in phases)
 
 
-def substream(key: jax.Array, number: int) -> jax.Array:
+def substream(key: jax.Array, number: Array | int) -> jax.Array:
     """A key that is independent of a move's own. Splitting one inside a loop can hang XLA."""
-    words = jax.random.key_data(key) + np.array([0, 0, 0, (number + 1) << 8], np.uint32)
+    words = jax.random.key_data(key) + np.array([0, 0, 0, 1 << 8], np.uint32) * jnp.uint32(
+        number + 1
+    )
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -8,21 +8,20 @@ trajectory then moves them all, and each is accepted by itself. The grid shifts 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from phmc_jax._noise import draw_numbers
-from phmc_jax._platforms import always_computed, computed_if, stored
+from phmc_jax._platforms import always_computed, by_platform, computed_if, stored
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.methods import METHODS
-from phmc_jax.kernels.metropolis import DIVERGENCE, Info, Proposal
+from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.kernels.streams import substream
 from phmc_jax.locality import reach_of, terms_of_f
@@ -31,9 +30,14 @@ from phmc_jax.moves.certificate import Evaluation, add_up, are_independent
 from phmc_jax.moves.gibbs import draw_hyperparameters
 from phmc_jax.moves.grid import Grid, frees_every_entry, tile_counts
 from phmc_jax.moves.hamiltonian import Hamiltonian
+from phmc_jax.moves.strips import Strips, strips_of
+from phmc_jax.moves.tile_tests import Draw, Tally, accept_tiles, kinetic_changes, tile_noise
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf, local_terms
 from phmc_jax.penalties.unknown_weight import at_weights, terms_by_leaf, unknown_weights
 from phmc_jax.target import Target
+from phmc_jax.transforms.base import Untransformed
+
+_FIRST_STRIP = 64  # among the substreams of a transition
 
 
 def reach_of_potential(
@@ -64,25 +68,11 @@ def check_tiles(
         )
 
 
-class _Draw(NamedTuple):
-    """The randomness of a transition."""
-
-    offsets: list[jax.Array]
-    is_free: jax.Array
-    momentum: jax.Array
-    threshold: jax.Array  # −log u for each tile
-
-
-def _noise(inputs: Inputs, like: jax.Array, counts: tuple[int, ...]) -> tuple[jax.Array, ...]:
-    """Normal numbers for the entries, and exponential ones for the axes and for the tiles."""
-    if inputs.is_sharded:
-        return (
-            jax.random.normal(substream(inputs.key, 0), like.shape, like.dtype),
-            jax.random.exponential(substream(inputs.key, 1), (like.ndim,), like.dtype),
-            jax.random.exponential(substream(inputs.key, 2), counts, like.dtype),
-        )
-    normal, rest = draw_numbers(inputs.key, like.size, like.ndim + math.prod(counts), like.dtype)
-    return normal.reshape(like.shape), rest[: like.ndim], rest[like.ndim :].reshape(counts)
+def _point_at(potential: Potential, x: PyTree, old: Point) -> Point:
+    """Only the tiles' own errors are ever read, so the smoothed energy is left as it was."""
+    f, g = potential.target.smooth(x), jnp.sum(_terms(potential.target, x)[1])
+    energy = optax.tree.cast(Energy(f, g, old.energy.smoothed), old.energy.f.dtype)
+    return Point(x, potential.force(x), energy)
 
 
 def _on_grid(change: Callable[..., jax.Array], tree: PyTree) -> PyTree:
@@ -142,47 +132,64 @@ class Tiled(Hamiltonian):
             zeros, zeros, error, None if point.energy.smoothed is None else error, offsets
         )
 
-    def randomness(self, space: Space, inputs: Inputs) -> _Draw:
-        like = grid_leaf(space.like)
+    def _reach(self, space: Space) -> LocalTerms:
         reach = reach_of_potential(space.target, space.like, self.leaves)
-        counts = tile_counts(like.shape, self.tile_size)
         assert reach is not None
-        normal, of_axes, of_tiles = stored(lambda: _noise(inputs, like, counts))
+        return reach
+
+    def _offsets(self, exponentials: jax.Array) -> list[jax.Array]:
+        pairs = zip(jnp.exp(-exponentials), self.tile_size, strict=True)
+        return [jnp.minimum((u * side).astype(jnp.int32), side - 1) for u, side in pairs]
+
+    def randomness(self, space: Space, inputs: Inputs) -> Draw:
+        like = grid_leaf(space.like)
+        counts = tile_counts(like.shape, self.tile_size)
+        normal, of_axes, of_tiles = stored(lambda: tile_noise(inputs, like, counts))
 
         def place_lines() -> tuple[list[jax.Array], list[jax.Array]]:
-            pairs = zip(jnp.exp(-of_axes), self.tile_size, strict=True)
-            offsets = [jnp.minimum((u * side).astype(jnp.int32), side - 1) for u, side in pairs]
-            lines = Grid(like.shape, self.tile_size, offsets).free_lines(reach)
+            offsets = self._offsets(of_axes)
+            lines = Grid(like.shape, self.tile_size, offsets).free_lines(self._reach(space))
             return offsets, [line | ~self.is_split for line in lines]
 
         offsets, lines = stored(place_lines)
         is_free = functools.reduce(jnp.logical_and, lines)
-        return _Draw(offsets, is_free, is_free * normal, of_tiles)
+        return Draw(offsets, is_free, is_free * normal, of_tiles)
 
     def bind(self, space: Space) -> Step:
         target = space.target
         like = space.like
+        reach = self._reach(space)
+        strips = strips_of(target, grid_leaf(like).shape, self.tile_size[0], reach)
 
-        def step(chain: Chain, inputs: Inputs) -> tuple[Chain, Proposal]:
-            drawn = inputs.drawn or self.randomness(space, inputs)
-            return self._move(space.potential, chain, inputs, drawn)
+        def move(potential: Potential, chain: Chain, inputs: Inputs) -> tuple[Chain, Proposal]:
+            def whole() -> tuple[Chain, Proposal]:
+                drawn = inputs.drawn or self.randomness(space, inputs)
+                return self._move(potential, chain, inputs, drawn)
+
+            if strips is None or inputs.is_sharded:
+                return whole()
+            # Warm-up and the certificate need the whole proposal, which strips do not keep.
+            lean = functools.partial(self._move_in_strips, potential, chain, inputs, strips, reach)
+            return by_platform(
+                cpu=lambda: jax.lax.cond(inputs.checks | ~self.is_split, whole, lean),
+                accelerator=whole,
+            )
 
         def step_with_hyperparameters(chain: Chain, inputs: Inputs) -> tuple[Chain, Proposal]:
-            drawn = inputs.drawn or self.randomness(space, inputs)
             x, weights = draw_hyperparameters(inputs.key, target, chain.point.position, self.leaves)
             held = target.replace(penalty=at_weights(target.penalty, like, weights))
             given = self.potential(held, space.transform)
             start = Point(
                 x, given.force(x), given.energy(x)._replace(smoothed=chain.point.energy.smoothed)
             )
-            chain, proposal = self._move(given, chain._replace(point=start), inputs, drawn)
+            chain, proposal = move(given, chain._replace(point=start), inputs)
             g = target.penalty.value(chain.point.position).astype(start.energy.g.dtype)
             point = chain.point._replace(energy=chain.point.energy._replace(g=g))
             return chain._replace(point=point), proposal
 
         if self.leaves or unknown_weights(target.penalty, like):
             return step_with_hyperparameters
-        return step
+        return functools.partial(move, space.potential)
 
     def _smoothing_gap(self, target: Target, x: PyTree) -> jax.Array:
         """How much smoothing changes each local term of the penalty."""
@@ -191,46 +198,43 @@ class Tiled(Hamiltonian):
         smoothed = local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
         return smoothed - _terms(target, x)[1]
 
+    def _trajectory(
+        self, potential: Potential, old: Point, inputs: Inputs, drawn: Draw
+    ) -> tuple[Phase, jax.Array]:
+        """The end of the trajectory, and each tile's energy error."""
+        mass = Mass(_on_grid(lambda scale: drawn.is_free * scale, self.mass.scale))
+        start = Phase(old.position, _on_grid(lambda _: drawn.momentum, old.position), old.force)
+        end = leapfrog(potential, mass, start, self.step_size, self.num_steps(inputs), freezes=True)
+        f_old, g_old = _terms(potential.target, old.position)
+        f_new, g_new = _terms(potential.target, end.position)
+        errors = stored(lambda: kinetic_changes(drawn, end) + (f_new - f_old) + (g_new - g_old))
+        return end, Grid(errors.shape, self.tile_size, drawn.offsets).sums(errors)
+
     def _move(
-        self, potential: Potential, chain: Chain, inputs: Inputs, drawn: _Draw
+        self, potential: Potential, chain: Chain, inputs: Inputs, drawn: Draw
     ) -> tuple[Chain, Proposal]:
         target = potential.target
         old = chain.point
         # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
         skip_unless = always_computed if inputs.is_sharded else computed_if
-        offsets, is_free, white, threshold = drawn
-        grid = Grid(white.shape, self.tile_size, offsets)
-        mass = Mass(_on_grid(lambda scale: is_free * scale, self.mass.scale))
-        start = Phase(old.position, _on_grid(lambda _: white, old.position), old.force)
-        num_steps = self.num_steps(inputs)
-        end = leapfrog(potential, mass, start, self.step_size, num_steps, freezes=True)
-        x = end.position
-        last = grid_leaf(end.momentum)
-        kinetic = (last - white) * (last + white) / 2
-
-        def by_tile() -> tuple[jax.Array, jax.Array]:
-            f_old, g_old = _terms(target, old.position)
-            f_new, g_new = _terms(target, x)
-            error = grid.sums(stored(lambda: kinetic + (f_new - f_old) + (g_new - g_old)))
-            return error, threshold + inputs.tolerance / self.num_tests
+        end, error = self._trajectory(potential, old, inputs, drawn)
+        grid = Grid(drawn.momentum.shape, self.tile_size, drawn.offsets)
+        by_tile = (error, drawn.threshold + inputs.tolerance / self.num_tests)
 
         def all_at_once() -> tuple[jax.Array, jax.Array]:
-            f, g, _ = potential.energy(x)
-            error = jnp.sum(kinetic) + (f - old.energy.f) + (g - old.energy.g)
-            shared = threshold.ravel()[0] + inputs.tolerance
-            return jnp.full_like(threshold, error), jnp.full_like(threshold, shared)
+            f, g, _ = potential.energy(end.position)
+            whole = jnp.sum(kinetic_changes(drawn, end)) + (f - old.energy.f) + (g - old.energy.g)
+            shared = drawn.threshold.ravel()[0] + inputs.tolerance
+            return jnp.full_like(error, whole), jnp.full_like(error, shared)
 
-        error, threshold = skip_unless(~self.is_split, all_at_once, by_tile())
-        error = jnp.where(jnp.isneginf(error), jnp.nan, error)
-        is_accepted = stored(lambda: error < threshold)
-        is_taken = stored(lambda: grid.spread(is_accepted))
-        new = jax.tree.map(lambda a, b: jnp.where(is_taken, a, b) if a.ndim else b, x, old.position)
-        f, g = optax.tree.cast((target.smooth(new), jnp.sum(_terms(target, new)[1])), white.dtype)
-        point = Point(new, potential.force(new), Energy(f, g, old.energy.smoothed))
+        tested = accept_tiles(
+            grid, old.position, end, drawn, *skip_unless(~self.is_split, all_at_once, by_tile)
+        )
+        point = _point_at(potential, tested.position, old)
 
         def certify() -> jax.Array:
-            step = grid_leaf(mass.scale) * self.step_size
-            return _are_independent(target, old, end, point, is_taken, step)
+            step = drawn.is_free * grid_leaf(self.mass.scale) * self.step_size
+            return _are_independent(target, old, end, point, tested.is_taken, step)
 
         is_certified = skip_unless(inputs.checks & self.is_split, certify, jnp.asarray(True))
         integration_error = None
@@ -238,20 +242,56 @@ class Tiled(Hamiltonian):
 
             def without_gap() -> jax.Array:
                 before = self._smoothing_gap(target, old.position)
-                gaps = grid.sums(self._smoothing_gap(target, x) - before)
-                return error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
+                gaps = grid.sums(self._smoothing_gap(target, end.position) - before)
+                return tested.error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
 
-            integration_error = skip_unless(inputs.adapts, without_gap, error).ravel()
-        info = Info(
-            acceptance_rate=jnp.mean(jnp.nan_to_num(jnp.exp(-jnp.maximum(error, 0)))),
-            is_accepted=jnp.any(is_accepted),
-            diverging=~(jnp.all(error <= DIVERGENCE) & is_certified),
-            energy=f + g + jnp.sum(jnp.where(is_taken, last, white) ** 2) / 2,
-            lp=-(f + g),
-            n_steps=jnp.asarray(num_steps, jnp.int32),
-        )
-        moved = optax.tree.sub(x, old.position)
+            integration_error = skip_unless(inputs.adapts, without_gap, tested.error).ravel()
+        tally = Tally.of(tested, jnp.ones_like(tested.error))
+        info = tally.info(point, self.num_steps(inputs))
+        info = info._replace(diverging=info.diverging | ~is_certified)
+        moved = optax.tree.sub(end.position, old.position)
         proposal = Proposal(
-            moved, end.momentum, error.ravel(), integration_error, jnp.stack(offsets)
+            moved, end.momentum, tested.error.ravel(), integration_error, jnp.stack(drawn.offsets)
         )
         return Chain(point, info, chain.is_certified & is_certified), proposal
+
+    def _move_in_strips(
+        self, potential: Potential, chain: Chain, inputs: Inputs, strips: Strips, reach: LocalTerms
+    ) -> tuple[Chain, Proposal]:
+        """The same move, a strip at a time. Its report is blank."""
+        old = chain.point
+        image = grid_leaf(old.position)
+        side = self.tile_size[0]
+        offsets = self._offsets(draw_numbers(inputs.key, 0, image.ndim, image.dtype)[1])
+        all_lines = stored(lambda: Grid(image.shape, self.tile_size, offsets).free_lines(reach))
+        offset, *others = offsets
+
+        def move_strip(index: jax.Array, carry: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
+            position, tally = carry
+            start, is_own = strips.place(index, offset)
+            # No other strip moves an entry that this one's forces see, so those are still true.
+            whole = (self, potential.target, position, old.force, all_lines)
+            move, target, x, force, lines = stored(lambda: strips.cropped(whole, start))
+            like = grid_leaf(x)
+            grid = Grid(like.shape, self.tile_size, [(start + offset) % side, *others])
+            column = is_own.reshape(-1, *[1] * (like.ndim - 1))
+            is_free = functools.reduce(jnp.logical_and, lines, column)
+            own_inputs = inputs._replace(key=substream(inputs.key, _FIRST_STRIP + index))
+            counts = tile_counts(like.shape, self.tile_size)
+            normal, _, threshold = stored(lambda: tile_noise(own_inputs, like, counts))
+            drawn = Draw(grid.offsets, is_free, is_free * normal, threshold)
+            within = move.potential(target, Untransformed())
+            end, error = move._trajectory(within, Point(x, force, old.energy), inputs, drawn)
+            tested = accept_tiles(grid, x, end, drawn, error, threshold)
+            rows = Grid(column.shape, (side, *column.shape[1:]), grid.offsets)
+            counted = jnp.broadcast_to(rows.sums(1 * column) > 0, counts).astype(like.dtype)
+            position = strips.pasted(position, tested.position, start)
+            return position, optax.tree.add(tally, Tally.of(tested, counted))
+
+        nothing = Tally._make(jnp.zeros(len(Tally._fields), image.dtype))
+        position, tally = jax.lax.fori_loop(
+            jnp.int32(0), strips.count(offset), move_strip, (old.position, nothing)
+        )
+        point = _point_at(potential, position, old)
+        info = tally.info(point, self.num_steps(inputs))
+        return chain._replace(point=point, info=info), self.blank_report(point)

@@ -34,7 +34,8 @@ BOUNDS = {
 }
 # A further leaf u has an exponential or a uniform distribution, whatever the rest does.
 EXTRAS = ("none", "none", "pressed", "boxed")
-ON_ONE_ARRAY = ("tiles", "banded", "kronecker", "multigrid", "separable")
+TILED = ("tiles", "strips")
+ON_ONE_ARRAY = (*TILED, "banded", "kronecker", "multigrid", "separable")
 STRUCTURES = ("planned", "plain", "dense", "cosine", "fourier", "low rank", *ON_ONE_ARRAY)
 ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")
 NOISE, SHAPE = 0.7, 4.0  # the noise level or its prior's median; the Gamma prior's shape and rate
@@ -72,9 +73,7 @@ class Case:
         # NumPyro's f has no noise level of ours.
         is_own_f = extra != "none" or entry == "numpyro"
         family = "student_t" if is_own_f and family == "laplace" else family
-        has_noise = (
-            family in (("gaussian",) if structure == "tiles" else HAS_NOISE) and not is_own_f
-        )
+        has_noise = family in (("gaussian",) if structure in TILED else HAS_NOISE) and not is_own_f
         length = choose([9, 110] if structure == "banded" else [6, 9])
         has_weight = choose([False, True]) and penalty != "both" and family != "bernoulli"
         # The quadrature of a long series over two hyperparameters would take too long.

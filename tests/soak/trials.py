@@ -1,6 +1,8 @@
 """Sample a case through its entry point, and compare the draws with its truth."""
 
+import contextlib
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -24,7 +26,7 @@ from phmc_jax.transforms.dense import DenseWhitening
 from phmc_jax.transforms.harmonic import HarmonicWhitening
 from phmc_jax.transforms.kronecker import KroneckerWhitening
 from phmc_jax.transforms.separation import PriorScaling
-from tests.soak.cases import SHAPE
+from tests.soak.cases import SHAPE, TILED
 from tests.soak.quadrature import marginals
 from tests.truth import FALSE_ALARM
 
@@ -52,7 +54,7 @@ def _plan(case, target, start):
         return plan.replace(transform=transform, moves=moves, starts=None)
     leaves = Hyperparameters(unknown.members[unknown.num_weights :])
     move = {
-        "tiles": TileAdapter(None, (3,), leaves),
+        **dict.fromkeys(TILED, TileAdapter(None, (3,), leaves)),
         "multigrid": MultigridAdapter(MultigridEstimator((0,))),
     }.get(case.structure, TrajectoryAdapter())
     return (
@@ -60,6 +62,15 @@ def _plan(case, target, start):
         if case.structure == "planned"
         else plan.replace(transform=Untransformed(), moves=(move,))
     )
+
+
+@contextlib.contextmanager
+def narrow_strips():
+    """Cut even a small array into strips, each one tile high."""
+    jax.clear_caches()
+    with mock.patch.multiple("phmc_jax.moves.strips", STRIP_ENTRIES=1, FEWEST_STRIPS=2):
+        yield
+    jax.clear_caches()
 
 
 def _through_kernel(key, target, positions, tuning, num_draws):
@@ -153,7 +164,8 @@ def judge(case, key, num_draws=3000):
 
     The pure entry points get their warnings from `diagnostics.check`.
     """
-    with warnings.catch_warnings(record=True) as caught:
+    layout = narrow_strips() if case.structure == "strips" else contextlib.nullcontext()
+    with layout, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             draws, weights, diverging = jax.tree.map(np.asarray, draw(case, key, num_draws))
