@@ -33,6 +33,16 @@ def _unknown(size: int) -> phmc.models.Model:
     return phmc.models.tv_denoising(noisy, weight=None, noise=None)
 
 
+def _cropped() -> phmc.models.Model:
+    blur = phmc.operators.Blur(np.ones((3, 3)) / 9, "valid")
+    return phmc.models.inverse_problem(problems.camera(30), blur, p.TotalVariation(0.05))
+
+
+def _classes() -> phmc.models.Model:
+    X = np.random.default_rng(0).normal(size=(30, 200))
+    return phmc.models.glm(X, np.arange(30) % 3, "multinomial")
+
+
 BENCHMARKS = ("pima", "sparse", "tv", "checkerboard", "trend", "deblur")
 CASES: dict[str, Case] = {name: (problems.RACED[name], {}) for name in BENCHMARKS}
 CASES |= {method: _small(p.L1(), method=method) for method in list(METHODS)[1:]}
@@ -45,6 +55,9 @@ CASES |= {
     "a weight integrated out": _small(p.UnknownWeight(p.L1()), inverse_mass=1.0),
     "low rank": (_wide, {}),
     "unknowns in waves": (lambda: _unknown(32), {}),
+    "a sum over grids": (problems.hole, {}),
+    "a cropped blur": (_cropped, {}),
+    "separable classes": (_classes, {}),
     "unknowns in tiles": (lambda: _unknown(256), {}),
 }
 

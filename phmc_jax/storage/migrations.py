@@ -182,11 +182,17 @@ def _from_4(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
     return notes | more, state | {"adapters": adapters}
 
 
+def _from_5(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
+    """Version 6 only adds classes, and a verdict on settling that a few chains may go without."""
+    return notes, state
+
+
 _STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
     4: _from_4,
+    5: _from_5,
 }
 
 
