@@ -146,7 +146,7 @@ def check_tails(draws: PyTree) -> None:
 
 
 def check_funnels(draws: PyTree, weights: dict, stats: dict[str, np.ndarray]) -> None:
-    """Warn if nearly all proposals fail from one end of the range of a scalar, or of lp.
+    """Warn if nearly all proposals fail from one end of the range of a scalar or a weight.
 
     That is how short trajectories meet the neck of a funnel. They are rejected long before their
     error counts as a divergence, so the chains never enter it, and mix well in all the rest.
@@ -156,7 +156,7 @@ def check_funnels(draws: PyTree, weights: dict, stats: dict[str, np.ndarray]) ->
     if rates.size < count * _FEWEST_EXTREME:
         return
     scalars = {name: x for name, x in named_leaves(draws).items() if x.shape[2:] in ((), (1,))}
-    for name, values in (scalars | weights | {"lp": stats["lp"]}).items():
+    for name, values in (scalars | weights).items():
         order = np.argsort(values[:, :-1].ravel())
         for side, extreme in (("lowest", order[:count]), ("highest", order[-count:])):
             if (rate := rates[extreme].mean()) < _COLLAPSE * rates.mean():

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from phmc_jax._inputs import warn
-from phmc_jax._trees import pick
+from phmc_jax._trees import pick, shapes_of
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.likelihoods.operators import Mask
 from phmc_jax.penalties import NuclearNorm
@@ -27,9 +27,11 @@ def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> 
     if not (has_nuclear_norm and isinstance(likelihood.operator, Mask)):
         return
     is_seen = np.broadcast_to(likelihood.operator.seen > 0, likelihood.observed.shape)
-    x = result.positions
     if is_seen.all():
         return
+    # The last positions alone are noisy, so they serve only if the draws are of something else.
+    x = jax.tree.map(lambda leaf: leaf[None], result.mean)
+    x = x if shapes_of(pick(x, 0)) == shapes_of(pick(result.positions, 0)) else result.positions
     seen = likelihood.observed[is_seen]
     filled = (x["x"] if isinstance(x, dict) else x)[:, ~is_seen]
     shortfall = np.sign(seen.mean()) * (seen.mean() - filled.mean())

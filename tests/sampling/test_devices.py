@@ -39,7 +39,9 @@ def test_the_draws_are_exact_and_the_summaries_are_theirs(
     monkeypatch.setattr(Placement, "warm", lambda *args: calls.append(args[-1]) or warm(*args))
     stored = phmc.sample(KEY, TARGET, np.eye(6))
     assert_virial(stored.draws, TARGET)
-    assert np.array_equal(np.array(calls)[1:, 0], np.array(calls)[:-1, 1]) and len(calls) < 100
+    gaps = np.array(calls)[1:, 0] - np.array(calls)[:-1, 1]
+    assert gaps[gaps != 0].tolist() == [160] * ("skipped 160" in stored.plan.reasons[-1])
+    assert len(calls) < 100
 
     options = {"store_draws": False, "checkpoint": tmp_path}
     phmc.sample(KEY, TARGET, np.eye(6), num_draws=333, **options)

@@ -59,7 +59,13 @@ def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
 
 
 FUNNEL = dataclasses.replace(
-    PLAIN, seed=4055, length=9, family="laplace", bounds="barely", has_unknown_noise=True
+    PLAIN,
+    seed=4055,
+    length=9,
+    family="laplace",
+    bounds="barely",
+    has_unknown_noise=True,
+    has_unknown_weight=False,
 )
 
 
