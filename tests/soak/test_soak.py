@@ -1,17 +1,20 @@
 """A few cases of the soak, and proof that it can find a fault."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import phmc_jax as phmc
 from phmc_jax.transforms.bounds import BoundsMap
 from tests.soak.cases import Case
+from tests.soak.quadrature import marginals
 from tests.soak.tables import disagreeing_forms
 from tests.soak.trials import draw, judge
-from tests.truth import KEY, SHIFT
+from tests.truth import KEY, SHIFT, assert_mean
 
 WRONG = ("disagrees", "wrong, but warns")
 PLAIN = Case(
@@ -72,9 +75,14 @@ FUNNEL = dataclasses.replace(
 @pytest.mark.parametrize(
     "changes", [{}, {"family": "student_t", "structure": "low rank"}], ids=["kinks", "low rank"]
 )
-def test_small_noise_levels_are_visited(changes):
-    verdict, detail = judge(dataclasses.replace(FUNNEL, **changes), KEY)
-    assert verdict in ("agrees", "warns"), detail
+def test_the_smallest_noise_levels_are_visited(changes):
+    case = dataclasses.replace(FUNNEL, **changes)
+    edges, cdf = marginals(case)["noise", None]
+    cell = np.searchsorted(cdf, 0.02)
+    with warnings.catch_warnings(action="ignore", category=phmc.SamplingWarning):
+        noise = np.exp(draw(case, KEY, 3000)[0]["log_noise"]) / case.unit
+    assert (noise <= edges[cell]).any()
+    assert_mean(noise <= edges[cell], cdf[cell])
 
 
 def test_a_funnel_that_is_never_entered_warns():
