@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
 
 from phmc_jax._flags import lenient
 from phmc_jax._trees import PyTree, size
@@ -40,7 +41,7 @@ def is_little_work(position: PyTree, data: PyTree) -> bool:
 def is_tracing() -> bool:
     """Whether the caller is inside ``jit``, ``vmap`` or the like."""
     state = get_opaque_trace_state()
-    with take_current_trace():
+    with eval_context():
         return state != get_opaque_trace_state()
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.core import eval_context
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
@@ -126,11 +126,7 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
             return leaf
 
         # Inside the caller's jit, data that are not traced can still be read and checked.
-        with (
-            take_current_trace()
-            if _inputs.is_concrete((args, kwargs))
-            else contextlib.nullcontext()
-        ):
+        with eval_context() if _inputs.is_concrete((args, kwargs)) else contextlib.nullcontext():
             try:
                 target, start = model = build(*args, **kwargs)
             except (

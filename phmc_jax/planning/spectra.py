@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.core import eval_context
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
@@ -75,7 +75,7 @@ def measure(approximation: Approximation, theta: Array) -> Spectra | None:
     known = jax.tree.map(
         lambda x: x if _inputs.is_concrete(x) else np.full(x.shape, np.nan, x.dtype), approximation
     )
-    with take_current_trace(), jax.debug_nans(False):
+    with eval_context(), jax.debug_nans(False):
         responses = on_host(Compiled(_responses, light=True)(known, theta))
     *impulses, curvature = (each.reshape(grid_leaf(known.like).shape) for each in responses)
     if not np.isfinite(responses).all() or (traced and not curvature.any()):

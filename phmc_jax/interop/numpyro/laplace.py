@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.core import eval_context
 from numpyro import distributions, handlers
 from numpyro.infer import util
 from numpyro.ops.provenance import eval_provenance
@@ -148,7 +148,7 @@ def _slope(program: Program, names: tuple[str, ...], start: dict, leaf: str) -> 
     parameters = trace(jax.tree_util.Partial(lambda x: parameters_at(program, names, x)), like)
     # The slope only steers the sampler, so any numbers may stand in for data that are traced.
     parameters = jax.tree.map(_or_stand_in, parameters)
-    with take_current_trace():
+    with eval_context():
         logs = np.asarray(Compiled(_log_scales, light=True)(parameters, like, leaf=leaf))
     with np.errstate(invalid="ignore"):
         slopes = np.diff(logs, axis=0) / np.diff(_PROBES)[:, None]
