@@ -104,6 +104,11 @@ class Compiled(Generic[T]):
         jitted, leaves = self._find(args, settings)
         return jitted(*leaves)
 
+    def layout(self, *args: PyTree, **settings: Hashable) -> T:
+        """The shapes of the answer. A later call does not trace or lower the function again."""
+        jitted, leaves = self._find(args, settings)
+        return jitted.lower(*leaves).out_info
+
     def prepare(self, *args: PyTree, **settings: Hashable) -> None:
         """Compile ahead of the first call."""
         jitted, leaves = self._find(args, settings)

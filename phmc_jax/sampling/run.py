@@ -20,7 +20,7 @@ from phmc_jax.storage import identity
 from phmc_jax.storage.checkpoint import Checkpoint, Resumed
 from phmc_jax.storage.schema import Snapshot
 from phmc_jax.target import Target, explain_bad_start
-from phmc_jax.transforms.base import Untransformed
+from phmc_jax.transforms.base import Transform, Untransformed
 from phmc_jax.transitions.sweep import Shared, sampling_span
 from phmc_jax.warmup import driver
 from phmc_jax.warmup.driver import WarmUp, WarmUpState
@@ -77,6 +77,7 @@ class Run:
         """Fit the transform, refuse a bad start, and compile what is to come."""
         plan = choice.plan
         start = Start(positions, Untransformed())
+        self._follow(plan, num_warmup, positions)
         if num_warmup is None:
             start = start._replace(transform=plan.transform)  # type: ignore[arg-type]
             self._check_potential(positions)
@@ -88,10 +89,11 @@ class Run:
                 self.streams.warmup.chains,
                 disperses,
                 self.num_superchains,
+                self._compile_ahead if self.placement.is_host else None,
             )
         ).is_sound:
             start = on_host(found)
-        self._follow(plan, num_warmup, start.positions)
+        self.positions = self.placement.scatter(start.positions)
         if (fault := self._first_fault(start)) is None:
             return
         if isinstance(start.transform, Untransformed):
@@ -118,17 +120,30 @@ class Run:
         self.state = placement.share(
             placement.once(WarmUp.init)(self.warm_up, start.transform, start.positions)
         )
-        with placement.meanwhile(self._compile_updates):
-            points = placement.initialise(self.shared(), self.positions)
-            gathered = placement.gather(points.without_smoothed())
-            for point in (pick(gathered, chain) for chain in range(placement.num_chains)):
-                if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point)):
-                    return point
-            points = points if placement.is_host else points.without_smoothed()
-            placement.advance(
-                self.shared(), points, placement.scatter(self.streams.sampling.chains)
-            )
+        placement.compile_ahead(self.shared)
+        points = placement.initialise(self.shared(), self.positions)
+        gathered = placement.gather(points.without_smoothed())
+        for point in (pick(gathered, chain) for chain in range(placement.num_chains)):
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point)):
+                return point
+        if placement.is_host:
+            self._compile_updates()
+        points = points if placement.is_host else points.without_smoothed()
+        placement.advance(self.shared(), points, placement.scatter(self.streams.sampling.chains))
         return None
+
+    def _compile_ahead(self, transform: Transform) -> None:
+        """Begin to compile the transition, for a transform that has only its shapes yet."""
+        placement = self.placement
+        arguments = (self.warm_up, transform, self.positions)
+
+        def shared() -> Shared:
+            layout = placement.once(WarmUp.init).layout(*arguments).sampler  # type: ignore[attr-defined]
+            sampler = placement.share(jax.tree.map(lambda x: np.ones(x.shape, x.dtype), layout))
+            span = sampling_span(self.streams.sampling.shared, 0, 0, self.thin)
+            return Shared(self.warm_up.target, sampler, span)
+
+        placement.compile_ahead(shared)
 
     def _compile_updates(self) -> None:
         sampler = self.state.sampler

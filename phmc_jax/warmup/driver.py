@@ -70,7 +70,9 @@ class WarmUp(Node):
     def has_settled(self, state: WarmUpState) -> Array | bool:
         """Whether every adapter is content to take the schedule's shortcut, if it has one here."""
         pairs = zip(self.adapters, state.adapters, strict=True)
-        return functools.reduce(operator.and_, (each.has_settled(own) for each, own in pairs))
+        verdicts = [each.has_settled(own) for each, own in pairs]
+        # On the host, even an "and" with True would compile a program.
+        return functools.reduce(operator.and_, [v for v in verdicts if v is not True] or [True])
 
     def iterate(
         self,

@@ -4,6 +4,7 @@ While a hyperparameter is unknown, the starts that users choose are traps: at th
 level seems to be zero, and at the origin a weight seems to be infinite.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import optax
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled, is_little_work
-from phmc_jax._trees import Array, PyTree, inner, pick
+from phmc_jax._trees import Array, PyTree, inner, pick, shapes_of
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.planning.choice import Choice
@@ -92,8 +93,12 @@ def find_start(
     keys: Array,
     disperses: bool,
     num_superchains: int | None = None,
+    announce: Callable[[Transform], None] | None = None,
 ) -> Start:
-    """``disperses`` allows each chain to be moved to a draw from the Gaussian approximation."""
+    """``disperses`` allows each chain to be moved to a draw from the Gaussian approximation.
+
+    ``announce`` may be called before the fit is compiled, with a transform of the same shapes.
+    """
     plan, fitted = choice
     if num_superchains is not None:  # the chains of one share the key of its first
         length = len(keys) // num_superchains
@@ -105,12 +110,18 @@ def find_start(
             return Start(positions, recipe)
     elif fitted is not None:
         recipe = fitted
-    program = Compiled(_find, light=is_little_work(pick(positions, 0), target), quick=True)
-    start = program(
-        target.replace(output=None), recipe, starts, positions, keys, disperses=disperses
-    )
-    return (
-        start._replace(transform=start.transform.simplified())
-        if _inputs.is_concrete(start)
-        else start
-    )
+    is_light = is_little_work(pick(positions, 0), target)
+    program = Compiled(_find, light=is_light, quick=True)
+    arguments = (target.replace(output=None), recipe, starts, positions, keys)
+    if announce is not None and is_light:
+        layout = program.layout(*arguments, disperses=disperses).transform
+        stand_in = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), layout)
+        # Some transforms take their last form from their numbers.
+        if jax.tree.flatten(shapes_of(stand_in.simplified())) == jax.tree.flatten(
+            shapes_of(layout)
+        ):
+            announce(stand_in)
+    start = program(*arguments, disperses=disperses)
+    if not _inputs.is_concrete(start):
+        return start
+    return start._replace(transform=start.transform.simplified())

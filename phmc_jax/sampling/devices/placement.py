@@ -1,6 +1,5 @@
 """Chains vmapped on one device, and what every placement offers."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -98,9 +97,8 @@ class Placement(Executor):
         """Compile ahead of a call to `pooled`."""
         self._pooled(function, args, is_rare).prepare(*args)
 
-    def meanwhile(self, preparation: Callable[[], Any]) -> contextlib.AbstractContextManager:
-        """A context during which a spare core may do work that is optional."""
-        return contextlib.nullcontext()
+    def compile_ahead(self, shared: Callable[[], Shared]) -> None:
+        """Let a spare core compile `advance`, unless it has begun to. Its first call waits."""
 
     def agree(self, *numbers: int) -> list[int]:
         """The first host's numbers."""

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -12,8 +12,8 @@ import threadpoolctl
 
 from phmc_jax._compiling import Compiled, is_little_work
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, PyTree, pick, size
-from phmc_jax.kernels.potential import Point
+from phmc_jax._trees import Array, PyTree, dtype_of, pick, size
+from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.transitions.chains import Chunk, Record, advance, initialise
 from phmc_jax.transitions.sweep import Shared
@@ -68,14 +68,22 @@ class Threads(Placement):
         self.cores_per_group = num_cores // num_groups
         self.limits = contextlib.ExitStack()
         self.is_small: bool | None = None  # known from the first call on
+        self.compiling: Future | None = None
 
     def scatter(self, tree: PyTree) -> PyTree:
         return tree
 
-    def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
+    def _is_small(self, shared: Shared) -> bool:
         if self.is_small is None:
-            self.is_small = is_little_work(pick(each, self.groups[0]), shared)
+            scale = shared.sampler.trajectory.mass.scale
+            self.is_small = is_little_work([scale] * self.group_size, shared)
+        return self.is_small
 
+    def _transition(self, shared: Shared) -> Compiled[Chunk]:
+        # On so few entries, the quicker code generator gives a program that is just as fast.
+        return Compiled(advance, quick=self._is_small(shared))
+
+    def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
         def run(group: np.ndarray | slice) -> T:
             return jax.tree.map(np.asarray, work(shared, *pick(each, group)))
 
@@ -93,7 +101,7 @@ class Threads(Placement):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
 
     def _initialise_group(self, shared: Shared, positions: PyTree) -> Point:
-        program = Compiled(initialise, light=bool(self.is_small), quick=True)
+        program = Compiled(initialise, light=self._is_small(shared), quick=True)
         points = program(shared, positions, mode=self.mode)
         # Always on the host, since JAX compiles apart for arguments that are on a device.
         return jax.tree.map(np.asarray, points)
@@ -101,8 +109,7 @@ class Threads(Placement):
     def _advance_group(
         self, shared: Shared, points: Point, keys: Array, capacity: int | None = None
     ) -> Chunk:
-        # On so few entries, the quicker code generator gives a program that is just as fast.
-        program = Compiled(advance, quick=bool(self.is_small))
+        program = self._transition(shared)
         return program(shared, points, keys, capacity=capacity or self.capacity, mode=self.mode)
 
     def _fill_group(self, shared: Shared, points: Point, keys: Array, room: PyTree) -> Chunk:
@@ -132,6 +139,8 @@ class Threads(Placement):
         return self._by_group(self._initialise_group, shared, positions)
 
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
+        if self.compiling is not None:
+            wait([self.compiling])  # if that failed, this call fails in the same way
         return self._by_group(self._advance_group, shared, points, keys)
 
     def fills(self, room: PyTree) -> bool:
@@ -146,11 +155,19 @@ class Threads(Placement):
     def restart(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         return self._by_group(self._restart_group, shared, positions, keys)
 
-    @contextlib.contextmanager
-    def meanwhile(self, preparation: Callable[[], Any]) -> Iterator[None]:
-        future = self.pool.submit(_in_this_context(preparation))
-        yield
-        future.result()
+    def _compile_transition(self, build: Callable[[], Shared]) -> None:
+        shared = build()
+        scale = shared.sampler.trajectory.mass.scale
+        x = jax.tree.map(lambda leaf: np.zeros((self.group_size, *leaf.shape), leaf.dtype), scale)
+        points = Point(x, x, Energy(*np.zeros((3, self.group_size), dtype_of(x))))
+        keys = np.zeros((self.group_size, 2), np.uint32)
+        self._transition(shared).prepare(
+            shared, points, keys, capacity=self.capacity, mode=self.mode
+        )
+
+    def compile_ahead(self, shared: Callable[[], Shared]) -> None:
+        if self.compiling is None:
+            self.compiling = self.pool.submit(_in_this_context(self._compile_transition), shared)
 
     def close(self) -> None:
         self.pool.shutdown(wait=False)
