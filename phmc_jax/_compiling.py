@@ -14,7 +14,7 @@ from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
 from phmc_jax._flags import lenient
-from phmc_jax._trees import PyTree, size
+from phmc_jax._trees import PyTree
 
 T = TypeVar("T")
 
@@ -28,14 +28,6 @@ _QUICK = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
 # XLA leaves half of an AVX-512 register unused unless it is asked. Other processors ignore this.
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 0}
-# In entries of the data. Most of those are read by matrix products, which are fast in any case.
-_ENTRY_COST = 64
-_LITTLE_WORK = 2**19
-
-
-def is_little_work(position: PyTree, data: PyTree) -> bool:
-    """Whether some thousand evaluations of the force take less time than optimising them would."""
-    return _ENTRY_COST * size(position) + size(data) <= _LITTLE_WORK
 
 
 def is_tracing() -> bool:

@@ -33,6 +33,9 @@ from phmc_jax.penalties.polytope import check_polytope, has_linear_constraints, 
 from phmc_jax.prox.accelerated import hessian_of
 
 Store: TypeAlias = Callable[[PyTree], PyTree]
+# Both are in entries of a matrix product.
+_LOOP_COST = 32
+_LITTLE_WORK = 2**19
 
 
 class Target(Node):
@@ -220,6 +223,17 @@ def with_fewer_rows(target: Target) -> Target:
         return target
     likelihood = compressed(target.likelihood)
     return target if likelihood is None else target.replace(f=likelihood, args=())
+
+
+def is_little_work(target: Target, positions: PyTree, transform: PyTree = None) -> bool:
+    """Whether some thousand evaluations of the force take less time than optimising them would.
+
+    Loops over entries are slow without optimisation, and matrix products are not. An f of the
+    user's might loop over any of its data.
+    """
+    looped = target if target.likelihood is None else target.likelihood.observed
+    entries = 2 * size(positions) + size(looped)
+    return _LOOP_COST * entries + size((target, transform)) <= _LITTLE_WORK
 
 
 def storing(target: Target, x: PyTree, store: Store | None) -> Target:

@@ -34,7 +34,7 @@ class Strips(NamedTuple):
         """The number of rows in a window."""
         return self.back + self.height + self.ahead
 
-    def count(self, offset: jax.Array) -> jax.Array:
+    def number(self, offset: jax.Array) -> jax.Array:
         """How many strips there are, if the first lacks ``offset`` rows."""
         return -(-(self.num_rows + offset) // self.height)
 

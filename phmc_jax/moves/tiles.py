@@ -290,7 +290,7 @@ class Tiled(Hamiltonian):
 
         nothing = Tally._make(jnp.zeros(len(Tally._fields), image.dtype))
         position, tally = jax.lax.fori_loop(
-            jnp.int32(0), strips.count(offset), move_strip, (old.position, nothing)
+            jnp.int32(0), strips.number(offset), move_strip, (old.position, nothing)
         )
         point = _point_at(potential, position, old)
         info = tally.info(point, self.num_steps(inputs))

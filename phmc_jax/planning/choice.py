@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled, is_little_work, is_tracing
+from phmc_jax._compiling import Compiled, is_tracing
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
 from phmc_jax.hyperparameters.noise_level import NoiseLevel
@@ -27,15 +27,15 @@ from phmc_jax.planning import thresholds as limits
 from phmc_jax.planning.options import Option
 from phmc_jax.planning.plan import Plan
 from phmc_jax.planning.spectra import measure
-from phmc_jax.target import Target
+from phmc_jax.target import Target, is_little_work
 from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.fitting import WhiteningRecipe
 
 HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
 _SMOOTH_DIRECTIONS = (
-    "The data are too uneven for a basis and too weak in places for tiles. The slow directions "
-    "are smooth, so coarser grids help to move them."
+    "No transform and no tiles would pay, but the slow directions are smooth, so coarser grids "
+    "help to move them."
 )
 
 
@@ -70,15 +70,15 @@ def _with_hyperparameters(
     reach = reach_of_potential(*problem)
     names = " and the ".join(dict.fromkeys(each.description for each in hyperparameters.members))
     reason = f"The signal pins the unknown {names}, so a non-centred transform moves them together."
-    transform = Option(options.whitening_for(problem, reach), options.PREFERRED, reason)
+    recipe = options.for_separable_classes(problem, options.whitening_for(problem, reach))
+    transform = Option(recipe, options.PREFERRED, reason)
     fewest = limits.FEWEST_FOR_GIBBS if may_transform else limits.LEARNED_AT_ALL
     if reach is None or size(like) < fewest:
         return transform, None, None
     if not _inputs.is_concrete(problem) or is_tracing():
         return transform, options.tiles_for(problem, reach, None), None
-    fitted = Compiled(_fit, light=is_little_work(like, target), quick=True)(
-        transform.structure, target, like
-    )
+    program = Compiled(_fit, light=is_little_work(target, like), quick=True)
+    fitted = program(transform.structure, target, like)
     spectra = measure(problem, fitted.theta)  # type: ignore[attr-defined]
     if spectra is None or (tiles := options.tiles_for(problem, reach, spectra)) is None:
         return transform, None, fitted

@@ -118,15 +118,6 @@ def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
     return is_short and not is_other and operator.footprint(shape) is not None
 
 
-def _is_separable(problem: Approximation) -> bool:
-    """Whether it is a classifier with more columns than rows, and one unknown weight."""
-    target, like, hyperparameters = problem
-    if (f := target.likelihood) is None or not f.family.may_separate:
-        return False
-    is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
-    return is_wide and len(hyperparameters) == 1 and not is_constrained(target.penalty)
-
-
 def whitening_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
     """The basis that suits the shapes of the signal and the kinds of its penalties."""
     target, like, hyperparameters = problem
@@ -157,8 +148,6 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         return DenseWhitening(hyperparameters)
     if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
         return LevelledWhitening(hyperparameters, free[0])
-    if _is_separable(problem) and not any(axes) and _rank_of_data(problem) is None:
-        return PriorScaling(hyperparameters, tuple(axes), False, tuple(free), None, None)
     if len(axes) == 1 and _has_edges(problem, axes[0]):
         return KroneckerWhitening(hyperparameters, axes[0])
     is_periodic = operator is not None and operator.is_periodic
@@ -173,6 +162,22 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         limits.MAX_CONTRAST if may_be_uneven else None,
         _rank_of_data(problem),
     )
+
+
+def for_separable_classes(problem: Approximation, recipe: WhiteningRecipe) -> WhiteningRecipe:
+    """Scale by the prior, where the recipe would give a wide classifier only a diagonal."""
+    target, like, hyperparameters = problem
+    f = target.likelihood
+    if f is None or not f.family.may_separate or not isinstance(recipe, HarmonicWhitening):
+        return recipe
+    is_diagonal = recipe.rank is None and not any(recipe.axes)
+    is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
+    # Many rows are seldom divided by a wide margin, however many columns there are.
+    is_separable = is_wide and len(f.observed) <= limits.MOST_ROWS
+    is_plain = len(hyperparameters) == 1 and not is_constrained(target.penalty)
+    intercepts_follow = list(recipe.free) == _free_entries(problem)
+    suits = is_diagonal and is_separable and is_plain and intercepts_follow
+    return PriorScaling(**vars(recipe)) if suits else recipe
 
 
 def tiles_for(
@@ -219,9 +224,9 @@ def is_coupled_regression(problem: Approximation) -> bool:
 
 
 def smooth_axes(problem: Approximation) -> tuple[int, ...]:
-    """The axes of an image whose slow directions are smooth, if it has neither tiles nor a basis.
+    """The axes of an image whose slow directions are smooth, or none.
 
-    The data then see each pixel or its neighbours, but too weakly somewhere, as in a hole.
+    They are smooth if a penalty ties neighbours and the data see only a pixel or its neighbours.
     """
     target, like, hyperparameters = problem
     grids = [term for term in descendants(target.penalty) if isinstance(term, OnGrid)]

@@ -48,6 +48,7 @@ def _eigenvectors(data: jax.Array, prior: jax.Array) -> tuple[jax.Array, jax.Arr
     """The generalised eigenvectors of the two curvatures along one axis, and their inverse."""
     identity = jnp.eye(len(data), dtype=data.dtype)
     unit = jnp.mean(jnp.diag(prior))
+    unit = jnp.where(unit > 0, unit, 1)
     factor = jnp.linalg.cholesky(prior / unit + _OTHER_AXES * identity)
     whitening = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
     rotation = jnp.linalg.eigh(whitening @ (data / unit + _TIE_BREAK * identity) @ whitening.T)[1]

@@ -72,7 +72,8 @@ class WarmUp(Node):
         pairs = zip(self.adapters, state.adapters, strict=True)
         verdicts = [each.has_settled(own) for each, own in pairs]
         # On the host, even an "and" with True would compile a program.
-        return functools.reduce(operator.and_, [v for v in verdicts if v is not True] or [True])
+        in_doubt = [verdict for verdict in verdicts if verdict is not True]
+        return functools.reduce(operator.and_, in_doubt) if in_doubt else True
 
     def iterate(
         self,

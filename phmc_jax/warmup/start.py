@@ -13,12 +13,12 @@ import numpy as np
 import optax
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled, is_little_work
+from phmc_jax._compiling import Compiled
 from phmc_jax._trees import Array, PyTree, inner, pick, shapes_of
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.planning.choice import Choice
-from phmc_jax.target import Target
+from phmc_jax.target import Target, is_little_work
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.whitening import Whitening
 
@@ -110,7 +110,7 @@ def find_start(
             return Start(positions, recipe)
     elif fitted is not None:
         recipe = fitted
-    is_light = is_little_work(pick(positions, 0), target)
+    is_light = is_little_work(target, pick(positions, 0))
     program = Compiled(_find, light=is_light, quick=True)
     arguments = (target.replace(output=None), recipe, starts, positions, keys)
     if announce is not None and is_light:

@@ -34,7 +34,7 @@ def test_only_a_large_image_whose_data_can_be_cut_gets_strips():
 def test_each_row_is_in_one_strip_with_the_rows_that_it_sees(offset):
     strips = Strips(num_rows=21, height=8, back=1, ahead=2)
     owned = []
-    for index in range(strips.count(offset)):
+    for index in range(strips.number(offset)):
         start, is_own = strips.place(index, offset)
         rows = int(start) + np.flatnonzero(is_own)
         assert start <= max(rows[0] - 1, 0) and min(rows[-1] + 2, 20) < start + strips.window

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from phmc_jax._compiling import Compiled, is_little_work
+from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._trees import Array, PyTree, dtype_of, pick, size
 from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.sampling.devices.placement import Placement
+from phmc_jax.target import is_little_work
 from phmc_jax.transitions.chains import Chunk, Record, advance, initialise
 from phmc_jax.transitions.sweep import Shared
 
@@ -76,7 +77,7 @@ class Threads(Placement):
     def _is_small(self, shared: Shared) -> bool:
         if self.is_small is None:
             scale = shared.sampler.trajectory.mass.scale
-            self.is_small = is_little_work([scale] * self.group_size, shared)
+            self.is_small = is_little_work(shared.target, [scale] * self.group_size, shared.sampler)
         return self.is_small
 
     def _transition(self, shared: Shared) -> Compiled[Chunk]:
