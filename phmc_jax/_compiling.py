@@ -67,6 +67,7 @@ class Compiled(Generic[T]):
 
     ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
     ``quick`` keeps it, but takes a quicker code generator, for warm-up and small problems.
+    ``wide`` asks for the widest vectors that the processor has.
     """
 
     def __init__(
@@ -75,12 +76,14 @@ class Compiled(Generic[T]):
         *,
         light: bool = False,
         quick: bool = False,
+        wide: bool = False,
         donate_first: bool = False,
         out_shardings: Any = None,
     ) -> None:
         self.function = function
         self.options = (donate_first, out_shardings)
-        self.on_cpu = tuple((_LIGHT if light else _WIDE | _QUICK if quick else _WIDE).items())
+        options = (_LIGHT if light else _QUICK if quick else {}) | (_WIDE if wide else {})
+        self.on_cpu = tuple(options.items())
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)

@@ -40,7 +40,7 @@ def _cropped() -> phmc.models.Model:
 
 def _classes() -> phmc.models.Model:
     X = np.random.default_rng(0).normal(size=(30, 200))
-    return phmc.models.glm(X, np.arange(30) % 3, "multinomial")
+    return phmc.models.glm(X, np.arange(30) % 4, "multinomial")
 
 
 BENCHMARKS = ("pima", "sparse", "tv", "checkerboard", "trend", "deblur")

@@ -54,7 +54,6 @@ from phmc_jax.target import Target, cast_floats
 _FAMILIES = {"gaussian": Gaussian(), "laplace": Kinked(1.0, 1.0), "poisson": Photons()}
 # Stopping this early keeps the noise out of the start.
 _START_ITERATIONS = 8
-_LIGHT_PIXELS = 2**20  # up to which so few iterations take less time than optimising them
 # A smaller imaginary share of a back-projection may be noise.
 _LEAST_PHASE = 0.15
 
@@ -144,8 +143,8 @@ def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> ja
 
 
 def _start(operator: Operator, signal: Any, like: np.ndarray, is_positive: bool) -> np.ndarray:
-    program = Compiled(_back_projection, light=like.size <= _LIGHT_PIXELS)
-    found = program(*cast_floats((operator, signal), like.dtype), like)
+    # A checkpoint holds a hash of the start, so other compiler options would refuse stored runs.
+    found = Compiled(_back_projection)(*cast_floats((operator, signal), like.dtype), like)
     xp = _inputs.library(found)
     start = xp.asarray(found, float)
     floor = abs(start).mean() / 20

@@ -23,4 +23,6 @@ MODELS = {
 def run(name, path, num_draws=2):
     model = MODELS[name.partition("-")[0]]()
     options = {"num_chains": 2, "num_warmup": 100, "num_draws": num_draws, "checkpoint": path}
-    return phmc.sample(jax.random.key(0), model, **options)
+    # The start of an inverse problem is computed, and rounds differently from machine to machine.
+    start = jax.tree.map(np.zeros_like, model.initial_position)
+    return phmc.sample(jax.random.key(0), model.target, start, **options)

@@ -82,7 +82,7 @@ class Threads(Placement):
 
     def _transition(self, shared: Shared) -> Compiled[Chunk]:
         # On so few entries, the quicker code generator gives a program that is just as fast.
-        return Compiled(advance, quick=self._is_small(shared))
+        return Compiled(advance, quick=self._is_small(shared), wide=True)
 
     def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
         def run(group: np.ndarray | slice) -> T:
