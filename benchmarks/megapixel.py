@@ -21,9 +21,18 @@ def measure(size: int, draws: int, launched: float) -> dict[str, float]:
         kept.append(np.reshape(draws, (len(draws), -1, size**2))[:, :length, chosen])
         add(sums, draws, length)
 
+    # A cold start counts compilation, and that of the summaries falls into the sampling.
+    sampling, draw = [], Drawing.draw
+
+    def timed_draw(*arguments: object) -> bool:
+        began = time.perf_counter()
+        answer = draw(*arguments)  # type: ignore[arg-type]
+        sampling.append(time.perf_counter() - began)
+        return answer
+
     with (
         warnings.catch_warnings(record=True) as caught,
-        common.clock(Drawing, "draw") as sampling,
+        mock.patch.object(Drawing, "draw", timed_draw),
         mock.patch.object(DeviceSums, "add", keep_and_add),
     ):
         warnings.simplefilter("always")
