@@ -36,7 +36,7 @@ class MultigridEstimator(MassEstimator):
         # The usual estimate lets no scale grow too fast, and keeps one that shows no movement.
         usual = estimate_scale(moments.leading(count), flatten(old.scale), True, False, is_early)
         fine = jnp.fmin(usual, 1 / stiffness[:count]).reshape(old.correlation.fine.shape)
-        # A coarse point moves no further than it could if the forces below it were independent.
+        # Where the force hardly varies, a coarse scale is capped by the sum of the fine ones below.
         ceilings = flatten(restrictions(fine, self.axes))
         coarse = jnp.fmin(1 / stiffness[count:], ceilings)
         correlation = Multigrid(self.axes, fine, unflatten(coarse, old.correlation.coarse))
@@ -44,7 +44,7 @@ class MultigridEstimator(MassEstimator):
 
 
 class MultigridAdapter(TrajectoryAdapter):
-    """It follows no slow direction, since the coarse grids make the smooth ones quick."""
+    """Tunes the trajectory with no least length, since the coarse grids speed up smooth modes."""
 
     def describe(self) -> str:
         return "a trajectory with one Metropolis test, whose inverse mass is a sum over grids"
