@@ -127,8 +127,9 @@ class TotalVariation(LinearComposition, OnGrid, Local):
                 gain = jax.lax.optimization_barrier(weight * jax.lax.rsqrt(squares))
                 flows = [_pad(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
             else:
+                # The slope at zero is zero, and padding first lets XLA vectorise the slope.
                 flows = [
-                    _pad(smooth_abs.derivative(jnp.diff(x, axis=k), width) * weight, k, 1, 1)
+                    smooth_abs.derivative(_pad(jnp.diff(x, axis=k), k, 1, 1), width) * weight
                     for k in axes
                 ]
             # Unless stored, each flow is computed twice, in a loop that XLA cannot vectorise.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._moments import welford
+from phmc_jax._moments import sum_of_rows, welford
 from phmc_jax._trees import Array, Node, PyTree, dtype_of, flatten, size, static, unflatten
 from phmc_jax.kernels.masses import Choice, Correlation, Dense, Diagonal, LowRank, Mass
 
@@ -60,7 +60,7 @@ def accumulate(moments: Moments, batch: jax.Array) -> Moments:
     )
     if products is not None:
         products = products + jnp.einsum("cki,ckj->kij", before, after, precision="highest")
-    return Moments(count, mean, moments.squares + jnp.sum(before * after, 0), products)
+    return Moments(count, mean, moments.squares + sum_of_rows(before * after), products)
 
 
 def estimate_scale(

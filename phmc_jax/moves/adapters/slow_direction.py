@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._moments import welford
+from phmc_jax._moments import sum_of_rows, welford
 from phmc_jax._trees import flatten, probe, unflatten
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.moves.adapters.mass import MAX_COUPLED
@@ -50,8 +50,8 @@ def _add(slow: SlowDirection, positions: jax.Array, products_of: Callable) -> Sl
     return slow._replace(
         count_per_chain=count,
         means=means,
-        squares=slow.squares + jnp.sum(before[0] * after[0], 0),
-        products=slow.products + jnp.sum(products_of(before[0], after[0]), 0),
+        squares=slow.squares + sum_of_rows(before[0] * after[0]),
+        products=slow.products + sum_of_rows(products_of(before[0], after[0])),
     )
 
 

@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 
+from phmc_jax._moments import sum_of_rows
 from phmc_jax._trees import PyTree, static
 from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.kernels.masses import Mass
@@ -82,7 +83,8 @@ class TileAdapter(TrajectoryAdapter):
         kinetic, is_hopeless = jax.vmap(of_chain)(proposals)
         if context.settings.mass is None:
             # The scale shrinks where several chains fail at once, which is no accident.
-            factor = _SHRINKAGE ** -(jnp.mean(is_hopeless & ~stage.searches, 0, dtype=dtype) ** 2)
+            failed = sum_of_rows((is_hopeless & ~stage.searches).astype(dtype)) / len(is_hopeless)
+            factor = jnp.exp(-math.log(_SHRINKAGE) * failed**2)
             scale = jax.tree.map(lambda s: s * factor if s.ndim else s, move.mass.scale)
             move = move.replace(mass=move.mass._replace(scale=scale))
         # If tiles still fail once the scales are known, the tails are steep, and any tile may.

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._platforms import by_platform
+from phmc_jax._platforms import by_platform, stored
 from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, dtype_of, flatten, pick, size, unflatten
 from phmc_jax.results.blocks import block_means
 from phmc_jax.results.running import NUM_BATCHES, NUM_BINS, RunningStats, bin_of
 from phmc_jax.sampling.devices.placement import Placement
+
+# Each draw that is compared with the bins lengthens the program. Large images come in fewer.
+_MOST_COMPARED = 32
 
 
 class _Sums(NamedTuple):
@@ -27,6 +30,18 @@ class _Sums(NamedTuple):
     highest: jax.Array
 
 
+def _counted_on_cpu(histogram: jax.Array, bins: jax.Array, counts: Array) -> jax.Array:
+    """A scatter adds one count at a time, whereas bytes are compared with many bins at once."""
+    if len(bins) > _MOST_COMPARED:
+        ones = counts.astype(histogram.dtype)
+        return jax.vmap(lambda own, found: own.at[found].add(ones, mode="promise_in_bounds"))(
+            histogram, bins.T
+        )
+    rows = stored(lambda: jnp.where(counts[:, None], bins, NUM_BINS).astype(jnp.uint8))
+    every = jnp.arange(NUM_BINS, dtype=jnp.uint8)
+    return histogram + sum((row[:, None] == every).astype(jnp.uint8) for row in rows)
+
+
 def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tuple) -> jax.Array:
     """Count ``offsets``, with axes (slot, draw, entry), where ``counts`` is true."""
     _, centre, scale = frame
@@ -35,9 +50,7 @@ def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tup
         bins = bin_of((offsets - centre) / scale).T
         ones = counts.astype(histogram.dtype)
         return by_platform(
-            cpu=lambda: jax.vmap(
-                lambda own, found: own.at[found].add(ones, mode="promise_in_bounds")
-            )(histogram, bins),
+            cpu=lambda: _counted_on_cpu(histogram, bins.T, counts),
             accelerator=lambda: (
                 histogram
                 + jnp.sum(
