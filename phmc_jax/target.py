@@ -29,7 +29,7 @@ from phmc_jax.penalties.base import Penalty, as_penalty, matched
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.core import with_traced_functions
 from phmc_jax.penalties.normalisation import check_normalisation
-from phmc_jax.penalties.polytope import check_polytope, has_linear_constraints, slack_of
+from phmc_jax.penalties.polytope import has_linear_constraints, slack_of
 from phmc_jax.prox.accelerated import hessian_of
 
 Store: TypeAlias = Callable[[PyTree], PyTree]
@@ -252,7 +252,6 @@ def check_setup(target: Target, position: PyTree) -> None:
     target.penalty.check_values(position)
     for bounds in bounds_of(target.penalty, position):
         bounds.check()
-    check_polytope(target.penalty, position)
     check_normalisation(target.penalty, position)
     if (likelihood := target.likelihood) is not None:
         likelihood.operator.check(likelihood.observed)

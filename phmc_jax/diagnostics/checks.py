@@ -125,7 +125,8 @@ def warn_of_frozen_entry(like: PyTree, figures: np.ndarray) -> bool:
     if (frozen := np.isnan(figures[: size(like)])).any():
         warn(
             f"{entry_name(like, int(np.argmax(frozen)))} is stuck: it never moved in at least one "
-            "chain. Its steps may be lost to rounding; centre and rescale it, or use float64."
+            "chain. Unless equalities fix it, its steps may be lost to rounding; centre and "
+            "rescale it, or use float64."
         )
     return bool(frozen.any())
 
@@ -247,7 +248,7 @@ def check(chains: Any, *, num_superchains: int | None = None) -> None:
         return
     check_mixing(evidence, found := screen(evidence))
     if stats["lp"].shape[1] >= FEWEST_DRAWS:
-        check_tails(draws)
+        check_tails({} if "num_sweeps" in stats else draws)  # as under a horseshoe in `sample`
         check_funnels(draws, weights, stats)
         # A function of the position may well be constant, but no entry of the position itself.
         if shapes_of(pick(draws, np.s_[:, 0])) == shapes_of(getattr(chains, "positions", None)):

@@ -12,7 +12,7 @@ from phmc_jax._trees import Numeric, PyTree, flatten, size, unflatten
 from phmc_jax.kernels.masses import Choice, Mass
 from phmc_jax.kernels.potential import Potential
 from phmc_jax.penalties.bounds import Bounds
-from phmc_jax.penalties.polytope import Polytope, polytope_of
+from phmc_jax.penalties.polytope import Polytope
 
 # Up to this many entries of A, what a bounce needs is computed once for all constraints.
 _LARGEST_TABLE = 2**20
@@ -163,7 +163,7 @@ def drift_for(potential: Potential, mass: Mass, step_size: Numeric) -> Drift:
     is_diagonal = correlation.allows_reflection or size(mass.scale) == 1
     if not potential.is_polytope and (is_diagonal or not any(each.exist for each in bounds)):
         return fold
-    polytope = polytope_of(potential.target.penalty, mass.scale)
+    polytope = potential.polytope(mass.scale)
     if potential.is_polytope or not isinstance(correlation, Choice):
         return _bouncing(polytope, bounds, mass, step_size, jnp.asarray(True))
     folds = jnp.array([each.allows_reflection for each in correlation.options])[correlation.chosen]

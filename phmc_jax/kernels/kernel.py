@@ -21,6 +21,8 @@ from phmc_jax.kernels.masses import Mass, as_mass
 from phmc_jax.kernels.metropolis import Info, draw_noise, trajectory_steps, transition
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.kernels.rough import with_smooth_f
+from phmc_jax.penalties.equalities import has_equalities
+from phmc_jax.penalties.hull import NO_VOLUME, check_has_volume
 from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
 
 RANDOM_LENGTH = (
@@ -105,6 +107,8 @@ class Kernel(Node):
     ) -> None:
         check_is_target(target)
         force.check(target, method)
+        if has_equalities(target.penalty):
+            raise ValueError(NO_VOLUME.format("they hold an equality"))
         self.target = target
         self.force = force
         self.length = length
@@ -122,6 +126,7 @@ class Kernel(Node):
         state = Compiled(_init)(kernel, position)
         if _inputs.is_concrete(state):
             check_setup(kernel.target, position)
+            check_has_volume(kernel.target.penalty, position)
             if not np.isfinite(largest(state.point)):
                 raise ValueError(explain_bad_start(kernel.target, position, state.force))
         return state

@@ -13,7 +13,6 @@ from phmc_jax.kernels.leapfrog import Phase, leapfrog
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Point, Potential
 from phmc_jax.kernels.streams import substream
-from phmc_jax.penalties.polytope import polytope_of
 
 DIVERGENCE = 1000
 
@@ -107,7 +106,7 @@ def transition(
     new = potential.energy(x)
     if potential.is_polytope:
         # A start may lie outside by its rounding, but no draw.
-        slack = polytope_of(potential.target.penalty, x).slack(flatten(x))
+        slack = potential.polytope(x).slack(flatten(x))
         new = new._replace(g=jnp.where(jnp.any(slack < 0), jnp.inf, new.g))
     if old.smoothed is None:
         new = new._replace(smoothed=None)

@@ -8,7 +8,7 @@ import optax
 from phmc_jax._trees import PyTree, dtype_of
 from phmc_jax.kernels.forces import Force
 from phmc_jax.penalties.bounds import bounds_of
-from phmc_jax.penalties.polytope import has_linear_constraints
+from phmc_jax.penalties.polytope import Polytope, has_linear_constraints, polytope_of
 from phmc_jax.target import Target
 
 
@@ -44,6 +44,10 @@ class Potential:
         self.smoothed = force.smoothed(target, smoothing, like)
         self.bounds = bounds_of(target.penalty, like)
         self.is_polytope = has_linear_constraints(target.penalty)
+
+    def polytope(self, like: PyTree) -> Polytope:
+        """The constraints that trajectories reflect from, where there are some."""
+        return polytope_of(self.target.penalty, like)
 
     def force(self, x: PyTree) -> PyTree:
         """The gradient of the smoothed potential: a fixed function of x, and of nothing else."""

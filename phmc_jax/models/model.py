@@ -20,7 +20,7 @@ from phmc_jax.penalties import Penalty, UnknownWeight
 from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.polytope import check_polytope
+from phmc_jax.penalties.hull import affine_hull
 from phmc_jax.results.labels import labels_of
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target
@@ -160,7 +160,10 @@ def inside(penalty: Term, start: np.ndarray) -> np.ndarray:
         return jnp.where(jnp.isfinite(value), x, whole.prox(x, 1e-6))  # type: ignore[return-value]
     if np.isfinite(value):
         return start
-    check_polytope(matched(whole, x), x)
+    if (hull := affine_hull(matched(whole, x), x)) is not None:
+        normals = hull.normals
+        missed = np.linalg.lstsq(normals, normals @ hull.inside - hull.levels, rcond=None)[0]
+        return (hull.inside - missed).reshape(np.shape(start))
     return np.asarray(whole.prox(x, 1e-6), float)
 
 

@@ -6,7 +6,10 @@ from phmc_jax.penalties.constraints import Ball, Box, ConvexSet, NonNegative
 from phmc_jax.penalties.custom import Custom, check
 from phmc_jax.penalties.differences import FusedLasso, TotalVariation, TrendFilter
 from phmc_jax.penalties.entrywise import L1, ElasticNet
+from phmc_jax.penalties.equalities import LinearEqualities, Simplex
+from phmc_jax.penalties.graphs import GraphTV
 from phmc_jax.penalties.groups import GroupLasso, L2Norm, LInfNorm
+from phmc_jax.penalties.horseshoe import Horseshoe
 from phmc_jax.penalties.inequalities import LinearInequalities, Monotone
 from phmc_jax.penalties.nuclear import NuclearNorm
 from phmc_jax.penalties.unknown_weight import UnknownWeight
@@ -21,15 +24,19 @@ __all__ = [
     "Custom",
     "ElasticNet",
     "FusedLasso",
+    "GraphTV",
     "GroupLasso",
     "HaarWavelet",
+    "Horseshoe",
     "L2Norm",
     "LInfNorm",
+    "LinearEqualities",
     "LinearInequalities",
     "Monotone",
     "NonNegative",
     "NuclearNorm",
     "Penalty",
+    "Simplex",
     "TotalVariation",
     "TrendFilter",
     "UnknownWeight",

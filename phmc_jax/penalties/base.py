@@ -229,6 +229,9 @@ class Sum(Combination):
             term for part in parts for term in (part.parts if isinstance(part, Sum) else [part])
         )
 
+    def fitted(self, like: PyTree) -> Self:
+        return self.with_children([part.beside(self.parts, like) for part in self.parts])
+
     def inputs(self, x: PyTree) -> list[PyTree]:
         return [x] * len(self.parts)
 

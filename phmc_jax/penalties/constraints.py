@@ -24,8 +24,8 @@ from phmc_jax.penalties.splitting import Proximable, Separable
 # In units of the type's epsilon: how far outside a set a point still counts as inside.
 ROUNDING = 32
 _NO_VOLUME = (
-    "has no volume, so no proposal could land in it. Reparametrise: sample free coordinates and "
-    "map them onto the set inside f (a softmax for the simplex, a basis for a plane)."
+    "has no volume, so no proposal could land in it. Use penalties.Simplex or LinearEqualities; "
+    "for a curved set, sample free coordinates and map them onto it inside f."
 )
 
 

@@ -26,6 +26,10 @@ class Term(Node):
         """This term, ready for positions of these shapes; or an error if it cannot be."""
         return self
 
+    def beside(self, others: tuple["Term", ...], like: PyTree) -> "Term":
+        """This term, told of all the terms of its sum, before it is fitted."""
+        return self
+
     def check_values(self, x: PyTree) -> None:
         """Make the checks that need concrete numbers."""
 

@@ -11,17 +11,19 @@ import numpy as np
 import optax
 
 from phmc_jax import _inputs
-from phmc_jax._trees import PyTree, flatten, largest, probe, size
+from phmc_jax._trees import PyTree, flatten, largest, probe, size, unflatten
 from phmc_jax.penalties.approximation import flat_prior_residual
 from phmc_jax.penalties.base import Combination, Zero
 from phmc_jax.penalties.bounds import Bounded, Constraint, bounds_of, is_constrained
 from phmc_jax.penalties.core import Composite, Term, descendants
 from phmc_jax.penalties.custom import Custom
 from phmc_jax.penalties.entrywise import L1
+from phmc_jax.penalties.equalities import Equality, has_equalities, independent_rows
 from phmc_jax.penalties.seminorms import is_centred_at_zero
 from phmc_jax.penalties.splitting import split
 from phmc_jax.penalties.unknown_weight import UnknownWeight, unknown_weights
 
+_LARGEST_DENSE = 2048
 _FAR = 1e6
 _TOLERANCE = 1e-3
 _ITERATIONS = 5000
@@ -114,6 +116,17 @@ def _walls_meet_centre(weighted: UnknownWeight, x: PyTree, bounds: list[np.ndarr
     return _has_zero(residuals, flatten(x))
 
 
+def _has_rank_on_subspace(weighted: UnknownWeight, equality: Term, x: PyTree) -> bool:
+    """Whether the weight's rank is that of its norm on the set where the equality holds."""
+    if size(x) > _LARGEST_DENSE or not isinstance(equality, Equality):
+        return isinstance(equality, Equality) and weighted.known_rank == size(x) - equality.count(x)
+    vector = flatten(x)
+    of_norm = jax.jacfwd(flat_prior_residual(weighted.norm, x))(vector)
+    normals = jax.jacfwd(lambda v: equality.residuals(unflatten(v, x)))(vector)
+    both = independent_rows(np.vstack([of_norm, normals]), float(jnp.finfo(vector.dtype).eps))
+    return bool(weighted.known_rank == len(both) - equality.count(jax.tree.leaves(x)[0]))
+
+
 def _leaf_terms(term: Term, indices: PyTree) -> list[tuple[Term, PyTree]]:
     if isinstance(term, Combination):
         return [found for part, own in term.pieces(indices) for found in _leaf_terms(part, own)]
@@ -152,6 +165,8 @@ def check_normalisation(penalty: Term, x: PyTree) -> None:
         for other, seen in terms:
             shares = set(jax.tree.leaves(own)) & set(jax.tree.leaves(seen))
             is_rival = shares and other is not weighted and not isinstance(other, Bounded)
+            if is_rival and has_equalities(other):
+                is_kept &= _has_rank_on_subspace(weighted, other, piece(own))
             if is_rival and not (is_origin and _is_cone(other, piece(seen))):
                 is_kept &= support(weighted, own).isdisjoint(support(other, seen))
         if not is_kept and not weighted.has_given_rank:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phmc_jax._compiling import Compiled
 from phmc_jax._trees import PyTree, flatten, size, unflatten
@@ -13,7 +12,6 @@ from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import BoxSet
 from phmc_jax.penalties.core import Composite, Term, descendants
 
-_MAX_CHECKED_ENTRIES = 2**24
 
 
 class Polytope(NamedTuple):
@@ -65,48 +63,3 @@ def polytope_of(term: Term, like: PyTree) -> Polytope:
 def slack_of(term: Term, x: PyTree) -> jax.Array:
     """`Polytope.slack`."""
     return polytope_of(term, x).slack(flatten(x))
-
-
-@Compiled
-def _dense_form(term: Term, x: PyTree) -> tuple[jax.Array, jax.Array]:
-    apply, lower, upper = polytope_of(term, x)
-    matrix = jax.jacfwd(apply)(flatten(x))
-    return jnp.concatenate([-matrix, matrix]), jnp.concatenate([-lower, upper])
-
-
-def check_polytope(term: Term, x: PyTree) -> None:
-    """Refuse constraints that leave no room, by looking for the largest ball between them."""
-    if not has_linear_constraints(term):
-        return
-    slack = np.asarray(slack_of(term, x))
-    if (slack > 0).all() or slack.size * size(x) > _MAX_CHECKED_ENTRIES:
-        return
-    from scipy import optimize, sparse
-
-    matrix, bounds = (np.asarray(each, float) for each in _dense_form(term, x))
-    lengths = np.linalg.norm(matrix, axis=1)
-    rows = np.flatnonzero(np.isfinite(bounds) & ((lengths > 0) | (bounds < 0)))
-    lengths = np.where(lengths > 0, lengths, 1)[rows]
-    distances = bounds[rows] / lengths
-    unit = min(np.abs(distances).max(initial=0) or 1, 1)
-    found = optimize.linprog(
-        np.append(np.zeros(size(x)), -1),
-        sparse.csr_array(np.column_stack([matrix[rows] / lengths[:, None], np.ones(len(rows))])),
-        distances / unit,
-        bounds=[(None, None)] * size(x) + [(None, 1)],
-    )
-    if not found.success or found.x[-1] == 1:
-        return
-    binds = np.abs(found.ineqlin.marginals) > 1e-9
-    rounding = 4 * np.finfo(slack.dtype).eps * np.abs(distances[binds]).max() / unit + 1e-12
-    guilty = np.unique(rows[binds] % slack.size)[:8].tolist()
-    if found.x[-1] < -rounding:
-        raise ValueError(
-            f"The constraints are empty: no point meets rows {guilty} at once, counting any bounds "
-            "after the inequalities. Check their signs."
-        )
-    if found.x[-1] <= rounding:
-        raise ValueError(
-            f"The constraints have no volume: rows {guilty} together make an equality. Solve it "
-            "for one entry inside f, and sample the others."
-        )

@@ -8,6 +8,7 @@ from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.entrywise import L1, ElasticNet
+from phmc_jax.penalties.horseshoe import Horseshoe
 from phmc_jax.penalties.seminorms import rank
 from phmc_jax.penalties.unknown_weight import UnknownWeight
 
@@ -34,6 +35,8 @@ def rescaled(term: Term, scale: Array) -> Term:
         return term.with_children([rescaled(child, scale) for child in term.children])
     if isinstance(term, L1):
         return term.replace(weight=term.weight * scale)
+    if isinstance(term, Horseshoe):
+        return term.replace(gain=term.gain * scale)
     if isinstance(term, ElasticNet):
         return term.replace(lasso=rescaled(term.lasso, scale), l2=term.l2 * scale**2)
     return term if is_constrained(term) else _Rescaled(term, scale)

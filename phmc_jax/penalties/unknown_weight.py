@@ -14,6 +14,7 @@ from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.approximation import Approximated, prior_residual
 from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched
 from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
+from phmc_jax.penalties.equalities import Equality
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
@@ -109,6 +110,16 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
 
     def with_children(self, children: list[Term]) -> Self:
         return self.replace(norm=children[0])
+
+    def beside(self, others: tuple[Term, ...], like: PyTree) -> Self:
+        """Equalities take their dimensions from the prior of a norm, and so from its rank."""
+        equalities = [each for each in others if isinstance(each, Equality)]
+        if self.known_rank is not None or len(equalities) != 1:
+            return self
+        rank = seminorms.rank(matched(self.norm, like), like)
+        if rank is None or not _inputs.is_concrete(rank) or rank != size(like):
+            return self
+        return self.replace(known_rank=rank - equalities[0].count(jax.tree.leaves(like)[0]))
 
     def fitted(self, like: PyTree) -> Self:
         rank = self.known_rank

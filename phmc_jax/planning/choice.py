@@ -26,10 +26,13 @@ from phmc_jax.planning import options
 from phmc_jax.planning import thresholds as limits
 from phmc_jax.planning.options import Option
 from phmc_jax.planning.plan import Plan
+from phmc_jax.penalties.horseshoe import has_horseshoe
+from phmc_jax.planning.required import Required, check_transform, for_equalities, for_horseshoes
 from phmc_jax.planning.spectra import measure
 from phmc_jax.target import Target, is_little_work
 from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
+from phmc_jax.transforms.planes import OntoSet, PlaneRecipe
 from phmc_jax.transforms.fitting import WhiteningRecipe
 
 HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
@@ -120,6 +123,29 @@ def _best(
     return best, reasons
 
 
+def _warm_up_length(settings: Settings) -> int:
+    return limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
+
+
+def _required_plan(
+    target: Target, start: PyTree, settings: Settings, obstacle: str | None
+) -> Plan | None:
+    """The plan for a target with a horseshoe or with equalities, which leave nothing to weigh."""
+    found: Required | str | None = for_equalities(target, start, settings)
+    if has_horseshoe(target.penalty):
+        sweeps = for_horseshoes(target, start, "there are equalities" if found else obstacle)
+        if isinstance(sweeps, str):
+            reason = f"The plan would move the horseshoe's scales, but {sweeps}."
+            _inputs.warn(f"{reason} Its pole at zero then makes sampling many times slower.")
+            sweeps = found or Required(Untransformed(), TrajectoryAdapter(), reason)
+        found = sweeps
+    if not isinstance(found, Required):
+        return None
+    shapes = tuple(map(np.shape, jax.tree.leaves(start)))
+    length = _warm_up_length(settings)
+    return Plan(found.transform, (found.move,), settings, length, (found.reason,), None, shapes)
+
+
 def choose(
     target: Target,
     start: PyTree,
@@ -129,9 +155,11 @@ def choose(
     kinds: Sequence[Hyperparameter] = HYPERPARAMETERS,
 ) -> Choice:
     """Plan for a prepared target. ``is_sharded`` tells whether the position is sharded."""
+    no_transform, no_tiles = obstacles(target, settings)
+    if (plan := _required_plan(target, start, settings, no_transform)) is not None:
+        return Choice(plan)
     hyperparameters = Hyperparameters.of(kinds, target, start)
     problem = Approximation(target.replace(output=None), start, hyperparameters)
-    no_transform, no_tiles = obstacles(target, settings)
     if is_sharded and size(start) > limits.LARGEST_GATHERED and not hyperparameters:
         no_transform = no_transform or "the position is sharded, and too large to gather"
     transform, tiles, fitted = _offers(problem, may_transform=no_transform is None)
@@ -151,7 +179,7 @@ def choose(
         reasons = [_SMOOTH_DIRECTIONS]
     else:
         moves.append(TrajectoryAdapter())
-    num_warmup = limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
+    num_warmup = _warm_up_length(settings)
     if is_tiled and size(start) >= limits.MANY_TILED_ENTRIES:
         num_warmup //= 3
     # The starts that users choose are traps while a hyperparameter is unknown.
@@ -172,6 +200,7 @@ def with_dispersed_starts(choice: Choice, target: Target, start: PyTree) -> Choi
     """Superchains need different starts, so give the plan an approximation to draw them from."""
     plan = choice.plan
     has_one = plan.starts is not None or isinstance(plan.transform, WhiteningRecipe)
+    has_one |= plan.transform.is_required
     if has_one or plan.settings.method.force.is_zero:  # f may then have no derivative
         return choice
     hyperparameters = Hyperparameters.of(HYPERPARAMETERS, target, start)
@@ -194,7 +223,9 @@ def check_plan(plan: Plan, target: Target, start: PyTree) -> None:
             f"The plan is for leaves of shapes {plan.shapes}, and not {shapes}. {anew}"
         )
     no_transform, no_tiles = obstacles(target, plan.settings)
-    if no_transform and not isinstance(plan.transform, Untransformed):
+    check_transform(plan.transform, target, start)
+    needs_none = isinstance(plan.transform, Untransformed | OntoSet | PlaneRecipe)
+    if no_transform and not needs_none:
         raise ValueError(f"The plan has a transform, but {no_transform}. {anew}")
     if no_tiles and any(isinstance(move, TileAdapter) for move in plan.moves):
         raise ValueError(f"The plan has tiles, but {no_tiles}. {anew}")

@@ -20,6 +20,7 @@ from phmc_jax.moves.tiles import reach_of_potential
 from phmc_jax.penalties.approximation import OnGrid, is_guessed
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import descendants
+from phmc_jax.penalties.graphs import GraphTV
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf
 from phmc_jax.penalties.unknown_weight import terms_by_leaf, unknown_weights
 from phmc_jax.planning import thresholds as limits
@@ -137,7 +138,8 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
     operator = None if target.likelihood is None else target.likelihood.operator
     is_pointwise = operator is not None and operator.is_pointwise
     is_hierarchical = _may_be_hierarchical(problem, len(free))
-    is_small = dimension <= limits.LARGEST_DENSE and (any(axes) or not is_pointwise)
+    ties_entries = any(isinstance(term, GraphTV) for term, _ in found) or any(axes)
+    is_small = dimension <= limits.LARGEST_DENSE and (ties_entries or not is_pointwise)
     is_small &= not is_hierarchical
     if len(free) > limits.MOST_FREE or (is_hierarchical and dimension <= limits.LEARNED_AT_ALL):
         free = []

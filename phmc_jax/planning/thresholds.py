@@ -52,3 +52,6 @@ WARMUP = 400
 ONE_STEP_WARMUP = 4000
 # From this many entries on, the tiles show the step and the length in a third of the iterations.
 MANY_TILED_ENTRIES = 2**18
+
+# Under a horseshoe, the curvature of f is kept as a matrix up to this many entries: 26 MB.
+LARGEST_CURVATURE = 2560

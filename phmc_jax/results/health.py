@@ -20,6 +20,7 @@ from phmc_jax.diagnostics.checks import (
 from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.kernels.potential import Energy
+from phmc_jax.penalties.horseshoe import has_horseshoe
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.results.propriety import is_improper
@@ -117,7 +118,9 @@ def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np
     dtype = result.stats["lp"].dtype
     like = pick(result.positions, 0)
     coarse = np.spacing(np.abs(mean).astype(dtype)) > _MAX_RELATIVE_SPACING * sd
-    if not warn_of_frozen_entry(like, rhat) and coarse.any():
+    is_fixed = np.broadcast_to(result.tuning._sampler.transform.fixed_entries, coarse.shape)
+    coarse &= ~is_fixed
+    if not warn_of_frozen_entry(like, np.where(is_fixed, 1, rhat[: len(coarse)])) and coarse.any():
         warn(
             f"The rounding of {dtype} is coarse next to the spread of "
             f"{entry_name(like, int(np.argmax(coarse)))}. {USE_FLOAT64}, or centre the variable."
@@ -180,7 +183,8 @@ def check_result(
         if glimpses is not None:
             _check_unrecorded(result, glimpses)
         else:
-            check_tails(result.draws)
+            # A horseshoe's spike makes the tails look heavy, and its moves explore them well.
+            check_tails({} if has_horseshoe(target.penalty) else result.draws)
             mean, sd = (
                 np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
                 for tree in (result.mean, result.sd)

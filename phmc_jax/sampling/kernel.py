@@ -17,6 +17,7 @@ from phmc_jax.kernels.kernel import RANDOM_LENGTH
 from phmc_jax.kernels.log_density import target_of
 from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
+from phmc_jax.penalties.horseshoe import unknown_scales
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.sampling.planned import check_exactness
 from phmc_jax.sampling.reuse import as_tuned, sampler_of
@@ -48,6 +49,8 @@ def _point(target: Target, sampler: Sampler, x: PyTree) -> Point:
 @Compiled
 def _init(target: Target, sampler: Sampler, x: PyTree) -> tuple[TunedState, jax.Array]:
     means = {each.name: each.mean(piece) for each, piece in unknown_weights(target.penalty, x)}
+    for prior, piece in unknown_scales(target.penalty, x):
+        means[prior.name] = jnp.exp(prior.draw_log_scale(jnp.full(2, 0.5, piece.dtype), piece))
     point = _point(target, sampler, x)
     state = TunedState(x, means, point, fingerprint((target, sampler, x)))
     return state, largest((point, target(x)))

@@ -5,6 +5,7 @@ import numpy as np
 
 from phmc_jax._trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.penalties.unknown_weight import unknown_weights
+from phmc_jax.planning.required import check_transform
 from phmc_jax.storage.schema import in_classes_of
 from phmc_jax.target import Target, cast_floats, prepare
 from phmc_jax.transforms.whitening import Whitening
@@ -40,6 +41,7 @@ def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampl
         raise ValueError(
             f"The tuning is for {own} unknown weights, but the target has {count}. {_TUNE_ANEW}"
         )
+    check_transform(transform, target, like)
     for move in sampler.moves:
         move.check(target, like)
     try:

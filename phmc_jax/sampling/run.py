@@ -93,6 +93,8 @@ class Run:
             )
         ).is_sound:
             start = on_host(found)
+        elif plan.transform.is_required:
+            self._refuse(on_host(pick(found.positions, 0)), positions)
         self.positions = self.placement.scatter(start.positions)
         if (fault := self._first_fault(start)) is None:
             return
@@ -100,6 +102,8 @@ class Run:
             raise ValueError(explain_bad_start(self.target, fault.position, fault.force))
         if num_warmup is None:
             raise ValueError("The tuning does not suit these starts. Leave it out, to tune anew.")
+        if plan.transform.is_required:
+            self._refuse(pick(start.positions, 0), start.positions)
         reasons = (*plan.reasons, "The transform was not finite at the start, and so was dropped.")
         self.begin(
             Choice(plan.replace(transform=Untransformed(), reasons=reasons)),
@@ -107,6 +111,16 @@ class Run:
             num_warmup,
             False,
         )
+
+    def _refuse(self, moved: PyTree, positions: PyTree) -> None:
+        """Explain a start that is bad although the plan's transform has ``moved`` it."""
+        is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((moved, positions)))
+        if not is_finite:
+            self._check_potential(positions)
+            raise ValueError("The plan does not suit this target. Leave it out, to plan anew.")
+        if np.isfinite(Compiled(_value, light=True)(self.target, moved)):
+            self._check_potential(positions)
+        raise ValueError(explain_bad_start(self.target, moved, moved))
 
     def _check_potential(self, positions: PyTree) -> None:
         """A transform would move a start that is out of bounds inside them, and so hide it."""

@@ -31,6 +31,8 @@ from phmc_jax.target import Target
 from phmc_jax.transforms.base import Recipe
 from phmc_jax.transforms.bases import Basis, Level
 from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
+from phmc_jax.transforms.coefficients import Coefficients
+from phmc_jax.transforms.planes import OntoSet
 from phmc_jax.transforms.whitening import Whitening
 from phmc_jax.transitions.tuning import Sampler
 
@@ -117,7 +119,7 @@ def in_classes_of(target: Target, like: PyTree, sampler: Sampler) -> Sampler:
     """A sampler that was read from disk, with the pytree classes of this position and target."""
     transform = sampler.transform
     mass = sampler.trajectory.mass
-    if isinstance(transform, Whitening):
+    if isinstance(transform, Whitening | Coefficients | OntoSet):
         sampler = sampler.replace(transform=transform.replace(sd=restore(like, transform.sd)))
     else:
         sampler = sampler.with_trajectory(mass=mass._replace(scale=restore(like, mass.scale)))

@@ -1,21 +1,25 @@
 """A transform is a change of coordinates x = forward(z). Chains move in z, and report x."""
 
 import abc
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import Node, Numeric, PyTree
+from phmc_jax._trees import Array, Node, Numeric, PyTree
 from phmc_jax.kernels.forces import Force
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.penalties.bounds import Bounds
+from phmc_jax.penalties.polytope import Polytope
 from phmc_jax.target import Target
 
 
 class Recipe(Node):
     """A kind of transform, before its numbers are known. This is what a plan holds."""
+
+    is_required: ClassVar[bool] = False  # whether the plan's moves cannot do without it
 
     @abc.abstractmethod
     def fit(self, target: Target, start: PyTree) -> "Transform":
@@ -73,9 +77,30 @@ class Transform(Recipe):
         """The coordinates of the same position with other weights."""
         return coordinates
 
+    def within(self, target: Target) -> Target:
+        """The target without the constraints that every position from `forward` meets."""
+        return target
+
+    def feasible(self, target: Target, position: PyTree) -> PyTree:
+        """A start, moved to where those constraints hold."""
+        return position
+
+    @property
+    def fixed_entries(self) -> Array | bool:
+        """For each entry of the flattened position, whether they leave it only one value."""
+        return False
+
+    def bounds(self, target: Target) -> Bounds:
+        """Those of flat coordinates, where trajectories can reflect from some."""
+        return Bounds()
+
+    def polytope(self, target: Target) -> Polytope | None:
+        """The linear constraints of the coordinates, where trajectories reflect from some."""
+        return None
+
     def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
         """The energy of the coordinates, U(x) − log det, and its force."""
-        return _PulledBack(self, Potential(target, force, smoothing, self.spread(mass)))
+        return PulledBack(self, Potential(target, force, smoothing, self.spread(mass)))
 
     def natural_smoothing(self, target: Target, force: Force, mass: Mass, step: Numeric) -> PyTree:
         """The smoothing that a leapfrog step of this size just resolves."""
@@ -87,8 +112,8 @@ class Transform(Recipe):
         return -(point.energy.f + target.penalty.value(position).astype(point.energy.f.dtype))
 
 
-class _PulledBack(Potential):
-    """Bounds are curved in the new coordinates, so they reject trajectories and reflect none."""
+class PulledBack(Potential):
+    """Bounds that are curved in the new coordinates reject trajectories, and reflect none."""
 
     def __init__(self, transform: Transform, inner: Potential) -> None:
         self.transform = transform
@@ -96,6 +121,11 @@ class _PulledBack(Potential):
         self.target = inner.target
         self.is_flat = inner.is_flat
         self.bounds = [Bounds()] * len(inner.bounds)
+
+    def polytope(self, like: PyTree) -> Polytope:
+        polytope = self.transform.polytope(self.target)
+        assert polytope is not None
+        return polytope
 
     def force(self, x: PyTree) -> PyTree:
         (position, log_det), pull_back = jax.vjp(

@@ -11,7 +11,7 @@ from phmc_jax._trees import Array, Numeric, PyTree, chain_count, dtype_of, pick,
 from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
 from phmc_jax.moves.base import Chain
-from phmc_jax.penalties.unknown_weight import unknown_weights
+from phmc_jax.penalties.horseshoe import names_of_unknowns
 from phmc_jax.target import Target
 from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transitions.sweep import Shared, Sweep
@@ -75,7 +75,7 @@ def record_layout(target: Target, position: PyTree) -> Record:
     """The shapes and types of one draw of one chain."""
 
     def row(x: PyTree) -> Record:
-        weights = {each.name: _no_stats(x)["lp"] for each, _ in unknown_weights(target.penalty, x)}
+        weights = dict.fromkeys(names_of_unknowns(target.penalty, x), _no_stats(x)["lp"])
         return Record(target.recorded(x), _no_stats(x), weights)
 
     return jax.eval_shape(row, position)

@@ -11,7 +11,7 @@ from phmc_jax._trees import Array, Numeric, PyTree, dtype_of
 from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
 from phmc_jax.moves.base import Chain, Inputs, Space
-from phmc_jax.penalties.unknown_weight import draw_weights
+from phmc_jax.penalties.horseshoe import draw_unknowns, names_of_unknowns
 from phmc_jax.target import Target
 from phmc_jax.transitions.tuning import Sampler
 
@@ -124,5 +124,7 @@ class Sweep:
         transform = self.space.transform
         x, _ = transform.forward(target, point.position)
         key = self._key(key_data, offset, len(self.steps))
-        weights = transform.weights(target, point.position) or draw_weights(key, target.penalty, x)
+        weights = transform.weights(target, point.position)
+        if len(weights) < len(names_of_unknowns(target.penalty, x)):
+            weights = draw_unknowns(key, target.penalty, x) | weights
         return x, transform.log_density(target, point), weights

@@ -80,7 +80,9 @@ def _find(
         x, key_data = one
         if disperses and isinstance(source, Whitening):
             return _dispersed(target, source, x, key_data), target(x)
-        return _out_of_neck(target, x), target(x)
+        within = transform.within(target)
+        x = transform.feasible(target, x)
+        return transform.feasible(target, _out_of_neck(within, x)), within(x)
 
     moved, energies = jax.lax.map(start, (positions, keys))
     return Start(moved, transform, jnp.all(jnp.isfinite(energies)))

@@ -24,7 +24,7 @@ from phmc_jax.kernels.streams import Stream
 from phmc_jax.locality import refuse_if_declared
 from phmc_jax.moves.base import Stage
 from phmc_jax.penalties import Penalty
-from phmc_jax.penalties.unknown_weight import draw_weights
+from phmc_jax.penalties.horseshoe import draw_unknowns
 from phmc_jax.planning.plan import Plan
 from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
 from phmc_jax.sampling.starts import Starts, starting_points
@@ -165,7 +165,7 @@ class PHMC(MCMCKernel):
         )
         points = jax.eval_shape(jax.vmap(lambda x: adapt_state.sampler.point(target, x)), z)
         zeros = jnp.zeros(len(keys), dtype_of(z))
-        weights = jax.vmap(lambda key, x: draw_weights(key, target.penalty, x))(keys, z)
+        weights = jax.vmap(lambda key, x: draw_unknowns(key, target.penalty, x))(keys, z)
         state = PHMCState(
             i=jnp.int32(0),
             z=weights | z,

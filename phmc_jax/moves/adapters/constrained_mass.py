@@ -33,7 +33,7 @@ from phmc_jax.penalties.polytope import has_linear_constraints, polytope_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.target import Target
 from phmc_jax.transforms.approximation import Approximation
-from phmc_jax.transforms.base import Untransformed
+from phmc_jax.transforms.base import Transform, Untransformed
 
 # Beyond this, bounds keep a diagonal mass, with which all entries reflect at once.
 MAX_BOUNDED = 256
@@ -42,17 +42,20 @@ _BOUNCE_COST = 2
 
 
 def _modelled_covariance(
-    target: Target, like: PyTree, moments: Moments, scale: jax.Array
+    target: Target, transform: Transform, like: PyTree, moments: Moments, scale: jax.Array
 ) -> jax.Array:
+    """The transform is affine, and ``like`` is shaped like its coordinates."""
     assert moments.products is not None
     mean = moments.mean[0]
     covariance = moments.products[0] / moments.total
-    weights = [each.mean(x) for each, x in unknown_weights(target.penalty, unflatten(mean, like))]
-    approximation = Approximation(target, like, Hyperparameters.of([Weight()], target, like))
-    terms = approximation.terms(mean, jnp.log(jnp.array(weights, mean.dtype)))
-    curvature = jax.vmap(lambda v: sum(term.hessian(v) for term in terms))(jnp.diag(scale)) * scale
-
-    polytope = polytope_of(target.penalty, like)
+    position, along = jax.linearize(lambda z: transform.forward(target, unflatten(z, like))[0], mean)
+    weights = [each.mean(x) for each, x in unknown_weights(target.penalty, position)]
+    hyperparameters = Hyperparameters.of([Weight()], target, position)
+    approximation = Approximation(transform.within(target), position, hyperparameters)
+    terms = approximation.terms(flatten(position), jnp.log(jnp.array(weights, mean.dtype)))
+    directions = jax.vmap(lambda z: flatten(along(z)))(jnp.diag(scale))
+    curvature = jax.vmap(lambda v: sum(term.hessian(v) for term in terms))(directions) @ directions.T
+    polytope = transform.polytope(target) or polytope_of(target.penalty, like)
     rows = jax.jacfwd(polytope.apply)(mean)
     variance = jnp.maximum(jnp.sum((rows @ covariance) * rows, 1), 0)
     square = polytope.slack(mean) ** 2 + variance
@@ -85,13 +88,19 @@ class ConstrainedEstimator(DiagonalEstimator):
 
     target: Target
     force_cost: int = static()  # in multiply-adds
+    transform: Transform = Untransformed()
+
+    @property
+    def _has_linear_constraints(self) -> bool:
+        is_own = isinstance(self.transform, Untransformed)
+        return not is_own or has_linear_constraints(self.target.penalty)
 
     def _correlation(self, logs: jax.Array, basis: jax.Array, is_dense: jax.Array) -> Correlation:
         identity = jnp.eye(len(logs), dtype=logs.dtype)
         dense = dense_correlation(
             jnp.where(is_dense, logs, 0), jnp.where(is_dense, basis, identity)
         )
-        if has_linear_constraints(self.target.penalty):
+        if self._has_linear_constraints:
             return dense
         return Choice((Diagonal(), dense), is_dense.astype(jnp.int32))
 
@@ -108,10 +117,10 @@ class ConstrainedEstimator(DiagonalEstimator):
         scale = flatten(diagonal.scale)
         dimension = size(old.scale)
         has_enough = (moments.total > _DRAWS_AN_ENTRY * dimension) & ~jnp.asarray(is_early)
-        modelled = _modelled_covariance(self.target, old.scale, moments, scale)
+        modelled = _modelled_covariance(self.target, self.transform, old.scale, moments, scale)
         covariance = jnp.where(has_enough, moments.products[0] / moments.total, modelled)
         sd, is_dense, values, vectors = _decomposed(covariance)
-        if not has_linear_constraints(self.target.penalty):
+        if not self._has_linear_constraints:
             # Chains in different modes look correlated too, but the curvature does not show it.
             steps = jnp.minimum(
                 *(orbit_steps(jnp.log(v)) for v in (values, _decomposed(modelled)[2]))
@@ -134,8 +143,10 @@ def estimator_for(context: Context, like: PyTree, is_diagonal: bool = False) -> 
     use_forces = not settings.method.force.is_zero
     # Forces under a fixed smoothing may miss the kinks, as all forces miss the constraints.
     common = (use_forces, is_constrained(target.penalty) or settings.smoothing is not None)
-    if is_diagonal or not 1 < dimension <= MAX_COUPLED:
+    if is_diagonal or not 1 < dimension <= MAX_COUPLED or transform.bounds(target).exist:
         return DiagonalEstimator(*common)
+    if use_forces and transform.polytope(target) is not None:
+        return ConstrainedEstimator(*common, target, cost, transform)
     if isinstance(transform, Untransformed) and (is_polytope or has_bounds(target.penalty, like)):
         # Without forces, f may have no derivative to model the mass with.
         can_model = use_forces and (is_polytope or dimension <= MAX_BOUNDED)

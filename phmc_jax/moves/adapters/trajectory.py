@@ -72,7 +72,7 @@ class TrajectoryAdapter(Adapter):
             zero if settings.step_size is None else jnp.log(settings.step_size).astype(zero.dtype)
         )
         controls = Controls(step=step, width=zero - 0.5, length=step + math.log(4))
-        move = _at_controls(context, self._blank_move(context, mass), controls)
+        move = at_controls(context, self._blank_move(context, mass), controls)
         return _at_fixed_step(settings, move, controls), TrajectoryState(
             controls=controls,
             average=controls,
@@ -134,7 +134,7 @@ class TrajectoryAdapter(Adapter):
         controls = control.limit_length(controls, state.slow.length, stage.max_steps)
         average = optax.incremental_update(controls, state.average, stage.averaging)
         controls = optax.tree.where(stage.is_last, average, controls)
-        move = _at_controls(context, move, controls)
+        move = at_controls(context, move, controls)
         if settings.step_size is not None:
             move = optax.tree.where(stage.is_last, _at_fixed_step(settings, move, controls), move)
         return move, state._replace(
@@ -180,7 +180,7 @@ class TrajectoryAdapter(Adapter):
         change = (controls.length - controls.step) - (state.controls.length - state.controls.step)
         has_enough = moments.products is None or moments.total >= _DRAWS_AN_ENTRY * size(old.scale)
         is_trusted = has_enough & (state.caution == 0)
-        return _at_controls(context, move.replace(mass=mass), controls), state._replace(
+        return at_controls(context, move.replace(mass=mass), controls), state._replace(
             settling=settling.close_window(state.settling, state.slow, change, is_trusted),
             controls=controls,
             moments=optax.tree.zeros_like(moments),
@@ -240,7 +240,7 @@ def _at_fixed_step(settings: Settings, move: Hamiltonian, controls: Controls) ->
     )
 
 
-def _at_controls(context: Context, move: Hamiltonian, controls: Controls) -> Hamiltonian:
+def at_controls(context: Context, move: Hamiltonian, controls: Controls) -> Hamiltonian:
     """The move with the settings that the controls stand for."""
     settings = context.settings
     dtype = controls.step.dtype

@@ -1,0 +1,191 @@
+"""Linear equalities. Their set has no volume, so the chains move in coordinates of its own."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._labels import axis_labels, in_order
+from phmc_jax._trees import Array, Numeric, PyTree, largest, static
+from phmc_jax.penalties.base import Penalty, Sum, Zero
+from phmc_jax.penalties.bounds import Constraint
+from phmc_jax.penalties.constraints import ROUNDING, Box, NonNegative
+from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
+from phmc_jax.penalties.kinks import SmoothAbs
+from phmc_jax.penalties.smoothing import Smoothable, Smoothed
+from phmc_jax.penalties.splitting import Proximable, Split
+
+
+def independent_rows(matrix: np.ndarray, eps: float) -> np.ndarray:
+    """The numbers of as many rows as the rank, if entries are only known to this precision."""
+    from scipy import linalg
+
+    balanced = np.array(matrix, float)
+    for axis in (1, 0, 1):
+        lengths = np.linalg.norm(balanced, axis=axis, keepdims=True)
+        balanced /= np.where(lengths > 0, lengths, 1)
+    triangle, order = linalg.qr(balanced.T, mode="r", pivoting=True)
+    return np.sort(order[: np.sum(np.abs(np.diag(triangle)) > ROUNDING * eps)])
+
+
+class Equality(Penalty, Constraint, Proximable, Smoothable):
+    """The set where an affine function of one array is zero."""
+
+    @abc.abstractmethod
+    def residuals(self, x: jax.Array) -> jax.Array:
+        """That function, as a vector."""
+
+    @abc.abstractmethod
+    def gains(self, like: jax.Array) -> Numeric:
+        """How far each residual can move if each entry moves by one."""
+
+    @abc.abstractmethod
+    def count(self, like: Any) -> int:
+        """The number of independent equalities."""
+
+    def value(self, x: jax.Array) -> jax.Array:
+        rounding = ROUNDING * jnp.finfo(x.dtype).eps * largest(x) * self.gains(x)
+        is_inside = jnp.all(jnp.abs(self.residuals(x)) <= rounding)
+        return jnp.where(is_inside, jnp.zeros((), x.dtype), jnp.inf)
+
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
+        return Zero().smoothed(smoothing, smooth_abs)._replace(value=self.value)
+
+    def natural_smoothing(self, displacement: PyTree) -> PyTree:
+        return ()
+
+
+class LinearEqualities(Equality):
+    """``A·x = b``, for a vector x. Rows may repeat what others say.
+
+    Args:
+        A: A dense or sparse matrix, with a row for each equality.
+        b: A number, or one for each row.
+
+    Example:
+        >>> LinearEqualities([[1.0, 1.0]], 0.0).prox([3.0, 1.0], 1.0).round(3).tolist()
+        [1.0, -1.0]
+    """
+
+    A: Array
+    b: Numeric
+    rank: int = static()
+
+    def __init__(self, A: Any, b: Numeric) -> None:
+        A = A.to_frame().T if hasattr(A, "to_frame") else A
+        A = _inputs.finite(_inputs.as_sparse(A, "A").todense() if _inputs.is_sparse(A) else A, "A")
+        self.A = A[None] if np.ndim(A) == 1 else A
+        b = _inputs.finite(b, "b")
+        self.b = in_order(b, 0, axis_labels(A)[0]) if len(axis_labels(A)) == 2 else b
+        if np.ndim(self.A) != 2 or np.shape(b) not in ((), (1,), self.A.shape[:1]):
+            raise ValueError(
+                f"A has shape {np.shape(A)} and b {np.shape(b)}. Give A a row, and b a number, "
+                "for each equality."
+            )
+        self.rank = len(self.A)
+        if _inputs.is_concrete(self.A):
+            eps = np.finfo(jax.dtypes.canonicalize_dtype(self.A.dtype)).eps
+            self.rank = len(independent_rows(np.asarray(self.A), eps))
+
+    def fitted(self, like: jax.Array) -> Self:
+        if like.shape != self.A.shape[1:]:
+            raise ValueError(
+                f"A has shape {self.A.shape}, but the position has shape {like.shape}. It must be "
+                "a vector, with an entry for each column of A."
+            )
+        return self
+
+    def residuals(self, x: jax.Array) -> jax.Array:
+        return jnp.matmul(self.A, x, precision="highest") - self.b
+
+    def gains(self, like: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.abs(self.A), 1)
+
+    def count(self, like: Any) -> int:
+        return self.rank
+
+    def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
+        lengths = jnp.where(self.gains(x) > 0, self.gains(x), 1)
+        rounding = ROUNDING * jnp.finfo(x.dtype).eps
+        inverse = jnp.linalg.pinv(self.A / lengths[:, None], rtol=rounding) / lengths
+        # The second pass removes what rounding left of a distant x.
+        for _ in range(2):
+            x = x - jnp.matmul(inverse, self.residuals(x), precision="highest").astype(x.dtype)
+        return x
+
+
+class SumsToOne(Equality):
+    """Each vector along an axis sums to one."""
+
+    axis: int = static()
+
+    def fitted(self, like: jax.Array) -> Self:
+        if not -like.ndim <= self.axis < like.ndim or like.shape[self.axis] < 2:
+            raise ValueError(
+                f"Simplex needs two entries or more along axis {self.axis}, but the position has "
+                f"shape {like.shape}."
+            )
+        return self
+
+    def residuals(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(x, self.axis).ravel() - 1
+
+    def gains(self, like: jax.Array) -> Numeric:
+        return like.shape[self.axis]
+
+    def count(self, like: Any) -> int:
+        return like.size // like.shape[self.axis]
+
+    def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
+        return x - (jnp.sum(x, self.axis, keepdims=True) - 1) / x.shape[self.axis]
+
+    def onto_simplex(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
+        """The nearest point whose entries are not negative either."""
+        rows = jnp.moveaxis(x, self.axis, -1)
+        rows = rows - jnp.max(rows, -1, keepdims=True)
+        sums = jnp.cumsum(-jnp.sort(-rows, -1), -1)
+        levels = (sums - 1) / jnp.arange(1, rows.shape[-1] + 1, dtype=x.dtype)
+        return jnp.moveaxis(jnp.maximum(rows - jnp.max(levels, -1, keepdims=True), 0), -1, self.axis)
+
+
+class Simplex(Sum):
+    """The entries are zero or more and sum to one, as mixture weights do.
+
+    Args:
+        axis: In a matrix or a larger array, each vector along this axis lies on a simplex.
+
+    Example:
+        >>> Simplex().prox([2.0, 1.5, -1.0], 1.0).tolist()
+        [0.75, 0.25, 0.0]
+    """
+
+    def __init__(self, *, axis: int = -1) -> None:
+        super().__init__(NonNegative(), SumsToOne(int(axis)))
+
+    def split(self) -> Split:
+        bound, equality = self.parts
+        if not (isinstance(bound, Box) and isinstance(equality, SumsToOne)):
+            return super().split()
+        return Split(equality.onto_simplex, is_entrywise=False, projects=True)
+
+
+def has_equalities(term: Term) -> bool:
+    """Whether it states any."""
+    return any(isinstance(each, Equality) for each in descendants(term))
+
+
+def equalities_of(term: Term, x: PyTree) -> list[tuple[Equality, jax.Array]]:
+    """Each equality, with the array that it sees."""
+    if isinstance(term, Equality):
+        return [(term, x)]
+    if isinstance(term, Composite) and has_equalities(term):
+        return [found for child, piece in term.pieces(x) for found in equalities_of(child, piece)]
+    return []
+
+
+def without_equalities(term: Term, like: PyTree) -> Term:
+    """A fitted term without them."""
+    return rewrite(term, like, lambda each, _: Zero() if isinstance(each, Equality) else each)
