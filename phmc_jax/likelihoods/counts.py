@@ -14,14 +14,14 @@ from phmc_jax.likelihoods.families import Family
 
 
 @jax.custom_jvp
-def _softplus(x: jax.Array) -> jax.Array:
+def softplus(x: jax.Array) -> jax.Array:
     return jax.nn.softplus(x)
 
 
-@_softplus.defjvp
+@softplus.defjvp
 def _softplus_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
     """The sigmoid costs one exponential; the derivative of logaddexp, two and a logarithm."""
-    return _softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+    return softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
 
 
 class Bernoulli(Family):
@@ -30,13 +30,16 @@ class Bernoulli(Family):
     may_separate = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        return _softplus((1 - 2 * observed) * predictor)
+        return softplus((1 - 2 * observed) * predictor)
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         return jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)
 
     def mean(self, predictor: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(predictor)
+
+    def cumulant(self, predictor: jax.Array) -> jax.Array:
+        return softplus(predictor)
 
     def log_constant(self, observed: np.ndarray) -> Numeric:
         return 0.0
@@ -53,12 +56,15 @@ class Binomial(Bernoulli):
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         def part(count: Array, sign: int) -> jax.Array:
             share = jnp.where(count > 0, count / jnp.maximum(self.trials, 1), 1)
-            return (_softplus(sign * predictor) + jnp.log(share)) * count
+            return (softplus(sign * predictor) + jnp.log(share)) * count
 
         return part(observed, -1) + part(self.trials - observed, 1)
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         return self.trials * super().curvature(predictor, observed, inverse_scale)
+
+    def cumulant(self, predictor: jax.Array) -> jax.Array:
+        return self.trials * softplus(predictor)
 
     def log_constant(self, observed: np.ndarray) -> Numeric:
         from scipy import stats
@@ -67,6 +73,12 @@ class Binomial(Bernoulli):
 
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
         return generator.binomial(np.asarray(self.trials, int), mean)
+
+
+def draw_classes(generator: np.random.Generator, chances: np.ndarray) -> np.ndarray:
+    """The number of a class, given the chance of each along the last axis."""
+    uniform = generator.uniform(size=(*chances.shape[:-1], 1))
+    return np.sum(np.cumsum(chances, -1)[..., :-1] < uniform, -1)
 
 
 class Multinomial(Family):
@@ -87,12 +99,14 @@ class Multinomial(Family):
     def mean(self, predictor: jax.Array) -> jax.Array:
         return jax.nn.softmax(predictor)
 
+    def cumulant(self, predictor: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(predictor, -1)
+
     def log_constant(self, observed: np.ndarray) -> Numeric:
         return 0.0
 
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
-        uniform = generator.uniform(size=(*mean.shape[:-1], 1))
-        return np.sum(np.cumsum(mean, -1)[..., :-1] < uniform, -1)
+        return draw_classes(generator, mean)
 
 
 class Poisson(Family):
@@ -106,6 +120,9 @@ class Poisson(Family):
         return jnp.exp(predictor)
 
     def mean(self, predictor: jax.Array) -> jax.Array:
+        return jnp.exp(predictor)
+
+    def cumulant(self, predictor: jax.Array) -> jax.Array:
         return jnp.exp(predictor)
 
     def log_constant(self, observed: np.ndarray) -> Numeric:
@@ -153,7 +170,7 @@ class SmoothedPhotons(Photons):
         return super().loss(jnp.maximum(predictor, joint), observed, inverse_scale) + parabola
 
 
-def _stirling_error(z: jax.Array) -> jax.Array:
+def stirling_error(z: jax.Array) -> jax.Array:
     """log Γ(z) less Stirling's approximation, with no cancellation for a large z."""
     small = jnp.minimum(z, 8)
     large = jnp.maximum(z, 8)
@@ -188,7 +205,7 @@ class NegativeBinomial(Poisson):
             log_ratio + predictor - jnp.log(count),
         )
         fit = size * log_ratio + observed * log_share
-        errors = _stirling_error(size + observed) - _stirling_error(size)
+        errors = stirling_error(size + observed) - stirling_error(size)
         return jnp.log1p(observed / size) / 2 - errors - fit
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:

@@ -23,6 +23,10 @@ class Family(Node):
     # Whether data can be fitted perfectly by a predictor that grows without bound.
     may_separate: ClassVar[bool] = False
     has_kinks: ClassVar[bool] = False
+    # Whether the observations are independent, so that each has a log-likelihood of its own.
+    is_by_row: ClassVar[bool] = True
+    # The leaf of the position that holds parameters of its own, other than a scale.
+    leaf: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
@@ -47,6 +51,17 @@ class Family(Node):
     def mean(self, predictor: jax.Array) -> jax.Array:
         """The inverse of the link."""
         return predictor
+
+    def at(self, position: PyTree) -> "Family":
+        """The family with its own parameters read from a position."""
+        return self
+
+    def cumulant(self, predictor: jax.Array) -> jax.Array:
+        """A convex function whose Bregman divergence compares two predictors of an observation.
+
+        Under a canonical link, that is the Kullback–Leibler divergence.
+        """
+        return predictor**2 / 2
 
     def needs_smoothing(self, is_pointwise: bool) -> bool:
         """Whether the force must come from `smoothed`, under an operator that is or is not so."""

@@ -101,8 +101,9 @@ class Likelihood(Node):
     def losses(self, position: PyTree, predictor: jax.Array | None = None) -> jax.Array:
         """The loss of each observation."""
         predictor = self.predictor(position) if predictor is None else predictor
+        family = self.family.at(position)
         return self._weighted(
-            self.family.loss(self._counted(predictor), self.observed, self.inverse_scale(position))
+            family.loss(self._counted(predictor), self.observed, self.inverse_scale(position))
         )
 
     def misfit(self, position: PyTree) -> jax.Array:
@@ -116,14 +117,27 @@ class Likelihood(Node):
         return -jnp.sum(losses[1]) / 2
 
     def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
-        """Products with the Gauss–Newton Hessian in the signal."""
-        family = self.family
+        """Products with the Gauss–Newton Hessian in the signal and the family's parameters."""
+        family = self.family.at(position)
         scale = self.inverse_scale(position)
-        curvature = family.curvature(self._counted(self.predictor(position)), self.observed, scale)
+        predictor = self._counted(self.predictor(position))
+        curvature = family.curvature(predictor, self.observed, scale)
+
+        def of_predictor(change: PyTree) -> PyTree:
+            curved = self._weighted(family.curved(curvature, self.linear_part(change)))
+            return self._pulled_back(curved, position)
+
+        def total_loss(predictor: jax.Array, family: Family) -> jax.Array:
+            return jnp.sum(self._weighted(family.loss(predictor, self.observed, scale)))
+
+        def with_parameters(change: PyTree) -> PyTree:
+            changes = (self.linear_part(change), jax.jvp(self.family.at, (position,), (change,))[1])
+            curved, own = jax.jvp(jax.grad(total_loss, (0, 1)), (predictor, family), changes)[1]
+            (of_family,) = jax.vjp(self.family.at, position)[1](own)
+            return optax.tree.add(self._pulled_back(curved, position), of_family)
 
         def product(change: PyTree) -> PyTree:
-            curved = self._weighted(family.curved(curvature, self.linear_part(change)))
-            answer = self._pulled_back(curved, position)
+            answer = of_predictor(change) if family.leaf is None else with_parameters(change)
             if self.prior is None:
                 return answer
             return optax.tree.add(answer, jax.jvp(jax.grad(self.prior), (position,), (change,))[1])

@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from phmc_jax._trees import Array, Numeric, PyTree, static
+from phmc_jax._trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.operators import Operator
 
 
@@ -45,3 +46,27 @@ class WithLevel(Operator):
 
     def unmasked(self) -> "Operator":
         return WithLevel(self.inner.unmasked())
+
+
+class Grouping(Node):
+    """Effects that differ between groups: the covariates that they multiply, and each row's group."""
+
+    covariates: Array  # (row, effect)
+    index: Array
+    leaf: str = static()  # which holds the effects, with axes (group, effect) or (group,)
+
+    def apply(self, effects: jax.Array) -> jax.Array:
+        """What they add to each row's predictor."""
+        rows = jnp.reshape(effects, (len(effects), -1)).at[self.index].get(mode="promise_in_bounds")
+        return jnp.sum(self.covariates * rows, 1)
+
+
+class WithGroups(Design):
+    """A design, and random effects."""
+
+    groupings: tuple[Grouping, ...] = ()
+
+    def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
+        return sum(
+            (each.apply(signal[each.leaf]) for each in self.groupings), super().apply(signal)
+        )

@@ -5,7 +5,6 @@ from phmc_jax.models.generalised import glm
 from phmc_jax.models.imaging import (
     low_rank_denoising,
     matrix_completion,
-    trend_filtering,
     tv_deblurring,
     tv_denoising,
     tv_inpainting,
@@ -13,9 +12,12 @@ from phmc_jax.models.imaging import (
 from phmc_jax.models.inverse import inverse_problem
 from phmc_jax.models.model import Model
 from phmc_jax.models.regression import lasso, logistic_regression, student_t_regression
+from phmc_jax.models.selection import Selection
+from phmc_jax.models.series import trend_filtering
 
 __all__ = [
     "Model",
+    "Selection",
     "datasets",
     "glm",
     "inverse_problem",

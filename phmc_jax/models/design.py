@@ -13,14 +13,17 @@ from phmc_jax.models.labels import cells_of, classes_in, declared_order
 
 # Digits with whatever spreadsheets put among and around them: separators, signs, units, dates.
 _LIKE_A_NUMBER = re.compile(r"\W*\d[\d\s.,'’:/+\-−eET]*\W*")
+# A class of numbers, such as 3+, <5 or 18-24.
+_BRACKET = re.compile(r"\d+\+|[<>≤≥]=? ?\d+|\d{1,3} ?[-–] ?\d{1,3}")
 _FEWEST_FOR_NAMES = 10
 
 
 class Column(NamedTuple):
-    """A quantity, or a factor with its levels."""
+    """A quantity, a factor with its levels, or a formula's term with the names of its parts."""
 
     name: str
     levels: tuple | None = None
+    parts: tuple[str, ...] | None = None
 
 
 class Coding(NamedTuple):
@@ -32,7 +35,7 @@ class Coding(NamedTuple):
 
     def _names_of(self, column: Column) -> list[str]:
         if column.levels is None:
-            return [column.name]
+            return list(column.parts or [column.name])
         return [f"{column.name}={level}" for level in column.levels[self.drops_first :]]
 
     @property
@@ -60,7 +63,11 @@ def _check_text(cells: np.ndarray, name: str) -> None:
         )
     filled = [cell for cell in cells if cell is not None]
     like_numbers = [cell for cell in filled if _LIKE_A_NUMBER.fullmatch(str(cell))]
-    if 2 * len(like_numbers) >= len(filled):
+    levels = set(map(str, filled))
+    brackets = [level for level in levels if not level.isdigit()]
+    are_brackets = brackets and all(map(_BRACKET.fullmatch, brackets))
+    is_bracketed = are_brackets and len(levels) <= min(2 * _FEWEST_FOR_NAMES, len(filled) / 4)
+    if 2 * len(like_numbers) >= len(filled) and not is_bracketed:
         tables.checked(tables.array_of(cells, _title(name), True), _title(name))
     if len(set(filled)) > max(len(filled) / 2, _FEWEST_FOR_NAMES):
         raise ValueError(
@@ -69,7 +76,7 @@ def _check_text(cells: np.ndarray, name: str) -> None:
         )
 
 
-def _read_column(series: Any) -> Column:
+def read_column(series: Any) -> Column:
     name = str(series.name)
     is_declared = series.dtype in (nw.Categorical, nw.Enum)
     if series.dtype.is_numeric() or series.dtype.is_temporal() or series.dtype == nw.Boolean:
@@ -88,7 +95,7 @@ def _read_column(series: Any) -> Column:
     return Column(name, tuple(classes_in(cells, order, _title(name))))
 
 
-def _encoded(series: Any, column: Column, drops_first: bool) -> np.ndarray:
+def encoded_column(series: Any, column: Column, drops_first: bool) -> np.ndarray:
     title = _title(column.name)
     if column.levels is None:
         return tables.checked(tables.column_of(series, title, True), title)[:, None]
@@ -128,7 +135,9 @@ def encode(X: Any, coding: Coding) -> Any:
         by_name = {str(series.name): series for series in frame.iter_columns()}
         if missing := [column.name for column in coding.columns if column.name not in by_name]:
             raise ValueError(f"X lacks the columns {missing}. It has {list(by_name)[:20]}.")
-        return np.hstack([_encoded(by_name[c.name], c, coding.drops_first) for c in coding.columns])
+        return np.hstack(
+            [encoded_column(by_name[c.name], c, coding.drops_first) for c in coding.columns]
+        )
     if any(column.levels for column in coding.columns):
         raise TypeError("The model has factors, so X must be a table with the same column names.")
     matrix = _matrix(X if frame is None else tables.numbers(X, "X"))
@@ -148,7 +157,7 @@ def design(X: Any, y: Any, has_intercept: bool) -> tuple[Any, Coding]:
     if frame is None:
         coding = Coding((matrix := _matrix(X)).shape[1])
     else:
-        coding = Coding(0, tuple(map(_read_column, frame.iter_columns())), bool(has_intercept))
+        coding = Coding(0, tuple(map(read_column, frame.iter_columns())), bool(has_intercept))
         coding = coding._replace(width=(matrix := encode(X, coding)).shape[1])
     if not coding.width:
         raise ValueError("X has only factors of one level. Pass a covariate that varies.")

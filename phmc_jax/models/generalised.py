@@ -1,133 +1,144 @@
 """Generalised linear models with a penalty."""
 
-import functools
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._labels import check_same_order
-from phmc_jax._trees import Array, Node, Numeric, PyTree
+from phmc_jax._trees import Numeric, PyTree
 from phmc_jax.likelihoods.counts import NegativeBinomial
 from phmc_jax.likelihoods.likelihood import LOG_DISPERSION, LOG_NOISE, FromArguments, Likelihood
+from phmc_jax.likelihoods.ordinal import LOG_GAPS, Ordinal
 from phmc_jax.likelihoods.predictors import Design
-from phmc_jax.models.design import (
-    Coding,
-    aligned,
-    design,
-    per_row,
-    warn_of_response,
-    weight_by_name,
+from phmc_jax.models.design import Coding, design, per_row, warn_of_response
+from phmc_jax.models.formulas import Formula, read_formula
+from phmc_jax.models.mixed import Mixed, mixed_energy
+from phmc_jax.models.model import Model, as_given, inside, keeps_shards, log_of
+from phmc_jax.models.moments import column_moments
+from phmc_jax.models.predictions import Regression, recorded_draw, term_names
+from phmc_jax.models.priors import (
+    WEAK_PRIOR_SD,
+    Units,
+    WeakPrior,
+    coefficient_prior,
+    unpenalised_columns,
 )
-from phmc_jax.models.model import Model, as_given, as_number, inside, keeps_shards, log_of, weighted
-from phmc_jax.models.readers import Regression, row_labels
+from phmc_jax.models.readers import row_labels
 from phmc_jax.models.responses import FAMILIES, Response, read_response
-from phmc_jax.penalties import L1, GroupLasso, Penalty, UnknownWeight
-from phmc_jax.penalties.base import Sum, matched
-from phmc_jax.penalties.core import Term
-from phmc_jax.penalties.rescaled import rescaled
-from phmc_jax.penalties.unknown_weight import with_default_rate
+from phmc_jax.penalties import Penalty
 from phmc_jax.target import Target
 
-_INTERCEPT_PRIOR_SD = 10.0  # in units of the predictor's scale
-_LOG_DISPERSION_PRIOR_SD = 2.0
 # A column whose mean is this many times its sd is all but the intercept's.
 _LEANING = 30
+# One label, count or event tells its predictor to about this much: 1/√(p·(1 − p)) at p = ½.
+_DOUBT_WITHOUT_NOISE = 2.0
 
 
-class _Prior(Node):
-    """Normal, for the predictor at the mean row and for the logarithm of a dispersion."""
+class _Data(NamedTuple):
+    """The rows, as a table or a formula gives them."""
 
-    means: Array
-    level: Numeric
-    sd: Numeric
-
-    def __call__(self, position: PyTree) -> jax.Array:
-        value = jnp.zeros((), position["beta"].dtype)
-        if "intercept" in position:
-            level = position["intercept"] + self.means @ position["beta"]
-            value += jnp.sum(((level - self.level) / self.sd) ** 2) / 2
-        return value + (position.get(LOG_DISPERSION, 0) / _LOG_DISPERSION_PRIOR_SD) ** 2 / 2
+    table: Any
+    y: Any
+    matrix: Any
+    coding: Coding
+    has_intercept: bool
+    formula: Formula | None = None
 
 
-def _moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the sd of each column."""
-    shares = np.full(X.shape[0], 1 / X.shape[0]) if weights is None else weights / weights.sum()
-    if not _inputs.is_concrete((X, shares)):
-        return _traced_moments(X, shares)
-    if not _inputs.is_sparse(X):
-        means = shares @ X
-        variances = shares @ (X - means) ** 2
-    else:
-        rows, columns = np.asarray(X.indices).T
-        entries = np.asarray(X.data, float)
-        total = functools.partial(np.bincount, columns, minlength=X.shape[1])
-        means = total(shares[rows] * entries)
-        # The share of the rows that hold no entry must be exactly zero for a full column.
-        absent = (1 - total(shares[rows])) * (total(shares[rows] > 0) < np.count_nonzero(shares))
-        variances = total(shares[rows] * (entries - means[columns]) ** 2) + absent * means**2
-    return means, np.sqrt(np.where(variances > (1e-13 * means) ** 2, variances, 0))
+def _read(X: Any, y: Any, family: str, intercept: bool) -> _Data:
+    # Cutpoints and a baseline hazard take the intercept's place, also in the coding of factors.
+    is_built_in = family in ("ordinal", "cox")
+    if not isinstance(X, str):
+        return _Data(X, y, *design(X, y, intercept or is_built_in), intercept or is_built_in)
+    formula, response = read_formula(X, y, intercept or is_built_in)
+    if is_built_in and not formula.fixed.has_intercept:
+        raise ValueError(f"The family {family!r} has a level of its own. Leave out the 0 or −1.")
+    if formula.groups and family == "multinomial":
+        raise ValueError("Random effects need one predictor a row, and 'multinomial' has several.")
+    matrix = formula.matrix(y)
+    return _Data(y, response, matrix, formula.coding, formula.fixed.has_intercept, formula)
 
 
-def _traced_moments(X: Any, shares: Array) -> tuple[Any, Any]:
-    shares = jnp.asarray(shares)
-    with jax.default_matmul_precision("highest"):
-        if _inputs.is_sparse(X):
-            means = shares @ X
-            variances = shares @ (X * X) - means**2
-            rounding = 8 * jnp.finfo(means.dtype).eps * means**2
-        else:
-            # Measured from a row that counts, a constant column has a variance of exactly zero.
-            origin = jnp.asarray(X)[jnp.argmax(shares)]
-            means = origin + shares @ (X - origin)
-            variances = shares @ (X - means) ** 2
-            rounding = 0
-    return means, jnp.sqrt(jnp.where(variances > rounding, variances, 0))
+def _by_row(data: _Data, **given: Any) -> list[Any]:
+    """The offset, the weights and the trials, each as a vector or None."""
+    check_same_order({k: v for k, v in (given | {"y": data.y}).items() if hasattr(v, "iloc")})
+    offset, weights, trials = (
+        per_row(data.table, data.matrix.shape[0], values, name) for name, values in given.items()
+    )
+    is_checked = weights is not None and _inputs.is_concrete(weights)
+    if is_checked and not np.any(_inputs.non_negative(weights, "sample_weight")):
+        raise ValueError("sample_weight is zero in every row.")
+    if data.formula is not None and data.formula.offsets:
+        if offset is not None:
+            raise ValueError("The formula has an offset, so leave out offset=.")
+        offset = data.formula.offset(data.table)
+    return [offset, weights, trials]
 
 
-def _grouped(term: Term, coding: Coding, shape: tuple[int, ...]) -> Term:
-    """Give a `GroupLasso` its groups, from the columns of the table."""
-    if isinstance(term, Sum | UnknownWeight):
-        return term.with_children([_grouped(child, coding, shape) for child in term.children])
-    if not isinstance(term, GroupLasso) or getattr(term.index, "shape", None) == shape:
-        return term
-    groups: Any = coding.sources
-    weight = term.weight
-    if term.index is None:
-        groups = np.unique(groups, return_inverse=True)[1]
-        weight = weight * np.sqrt(np.bincount(groups))
-    elif term.index.shape == (len(coding.columns),):
-        groups = term.index[groups]
-    elif term.index.shape == shape[:1]:
-        groups = term.index
-    else:
-        return term
-    return GroupLasso(weight, np.broadcast_to(groups, shape[::-1]).T)
-
-
-def _penalty(
-    weight: Any, penalty: Any, coding: Coding, shape: tuple[int, ...], unit: Numeric
-) -> Term:
-    if penalty is None:
-        weight = weight_by_name(weight, coding)
-        if len(shape) == 2 and np.ndim(weight) == 1:
-            weight = _inputs.library(weight).asarray(weight)[:, None]
-        return weighted(L1, weight, unit)
-    if weight is not None or not isinstance(penalty, Penalty):
-        raise TypeError(
-            "penalty must be one of phmc.penalties, and carries its own weight: leave out weight=, "
-            "and wrap it in UnknownWeight to sample that."
-        )
-    return _grouped(with_default_rate(aligned(penalty, coding), unit), coding, shape)
+def _operator(matrix: Any, means: Any, scale: Any, has_intercept: bool, is_cox: bool) -> Design:
+    # Where the means are traced, assume the case that would do harm if it were overlooked.
+    is_known = _inputs.is_concrete(means)
+    leans = not is_cox and (not is_known or bool(np.any(np.abs(means) > _LEANING * scale)))
+    if not has_intercept or _inputs.is_sparse(matrix):
+        return Design(matrix, None, leans)
+    # Hazard ratios are to the mean row, since any common factor cancels.
+    return Design(matrix - means, None if is_cox else means, leans)
 
 
 def _free_leaves(response: Response, level: Any, noise_level: Numeric | None) -> dict[str, Any]:
     free = {} if level is None else {"intercept": level}
     if isinstance(response.family, NegativeBinomial):
         free[LOG_DISPERSION] = 0.0
+    if isinstance(response.family, Ordinal):
+        free[LOG_GAPS] = _inputs.library(response.family).log(response.family.gaps)
     return free if noise_level is None else free | {LOG_NOISE: log_of(noise_level)}
+
+
+def _labels(data: _Data, response: Response, has_level: bool) -> tuple[dict, dict]:
+    """The dims and the coords of the draws."""
+    dims = {"beta": ["covariate"]}
+    coords: dict[str, Any] = {"covariate": data.coding.names}
+    if isinstance(response.family, Ordinal):
+        classes = response.classes or []
+        dims["cutpoints"] = ["cutpoint"]
+        coords["cutpoint"] = [f"{low}|{high}" for low, high in itertools.pairwise(classes)]
+    elif response.classes:
+        dims = {"beta": ["covariate", "class"]} | ({"intercept": ["class"]} if has_level else {})
+    coords["class"] = response.classes
+    for name, groups in term_names(data.formula).items():
+        levels, effects, pairs = (f"{name}_{axis}" for axis in ("level", "effect", "pair"))
+        coords[levels] = [k[0] if len(k) == 1 else ":".join(map(str, k)) for k in groups.levels]
+        dims[f"effects_{name}"] = [levels]
+        if len(names := groups.names) > 1:
+            dims[f"effects_{name}"] += [effects]
+            dims |= {f"sd_{name}": [effects], f"correlation_{name}": [pairs]}
+            coords[effects] = names
+            coords[pairs] = [f"{a} & {b}" for k, b in enumerate(names) for a in names[:k]]
+    return dims, {axis: labels for axis, labels in coords.items() if labels}
+
+
+def _model(data: _Data, response: Response, f: Likelihood, penalty: Any, start: PyTree) -> Model:
+    """Add any random effects, and what reads the draws."""
+    function: Any = FromArguments(as_given)
+    argument: Likelihood | Mixed = f
+    if groups := {k: each.read(data.table)[:2] for k, each in term_names(data.formula).items()}:
+        argument = Mixed.of(f, start, float(response.scale), groups)
+        function = mixed_energy
+        start = start | {k: v for term in argument.terms for k, v in term.start().items()}
+    dims, coords = _labels(data, response, "intercept" in start)
+    target = Target(
+        function,
+        dict.fromkeys(start) | {"beta": penalty},
+        (argument,),
+        output=recorded_draw if groups or LOG_GAPS in start else None,
+        dims=dims,
+        coords=coords,
+    )
+    times = response.times if _inputs.is_concrete(response.times) else None
+    reader = Regression(data.coding, row_labels(data.table, data.y), data.formula, times)
+    return Model(target.replace(about=reader, caption=response.caption), start)
 
 
 @keeps_shards
@@ -147,14 +158,19 @@ def glm(
     quantile: float | None = None,
     trials: Any = None,
     positive: Any = None,
+    ties: str | None = None,
+    unpenalized: Any = None,
 ) -> Model:
     """A generalised linear model, by default under an L1 penalty of unknown weight.
 
     Args:
         X: A table, an array or a sparse matrix. Categories and text become indicators.
+            Or a formula such as ``"y ~ a * b + (1 + a | g)"``, which is evaluated as code.
         y: The response of each row. For "binomial" it may be two columns: successes, failures.
+            For "cox" it is two: the time, and whether the event happened. With a formula, the table.
         family: "gaussian", "student_t", "quantile", "bernoulli", "binomial", "multinomial",
-            "poisson" or "negative_binomial". Labels have a logit link, and counts a log link.
+            "ordinal", "poisson", "negative_binomial", "gamma" or "cox". Labels have a logit link,
+            and the last four a log link.
         weight: Of the L1 penalty: a number, one for each column, or None to sample it.
         penalty: Any other, in its place. A `GroupLasso` without groups gets one for each column
             of the table, weighted by the square root of its size.
@@ -163,15 +179,21 @@ def glm(
         standardize: Penalise each coefficient times its column's sd. The draws, and any
             constraints, are in the data's own units either way.
         intercept: Add one, with a wide normal prior at the mean row.
-        noise: The scale of the errors of the first three families, or None to sample it.
+        noise: The scale of the errors of the first three families, or the coefficient of
+            variation of "gamma"; None samples it.
         dof: Of "student_t"; 5 by default.
         quantile: Of "quantile"; the median by default.
         trials: Of "binomial": a number, or one for each row.
         positive: The label that counts as 1, as in `logistic_regression`.
+        ties: Of "cox": "efron", the default, or "breslow".
+        unpenalized: Names of columns or terms, or numbers of an array's columns, that get only a
+            wide normal prior.
 
     Returns:
         A `Model`, with the leaves ``beta``, ``intercept``, and ``log_noise`` or
         ``log_dispersion``. For "multinomial" the first two have a last axis of classes.
+        "ordinal" has ``cutpoints`` in place of the intercept, and "cox" has none. Random effects by
+        g add ``effects_g``, ``sd_g`` and, if there are several, ``correlation_g``.
 
     Example:
         >>> import pandas as pd
@@ -179,58 +201,50 @@ def glm(
         >>> glm(X, [0, 2, 5, 1], family="poisson").target.coords
         (('covariate', ('dose', 'site=b', 'site=c')),)
     """
-    matrix, coding = design(X, y, intercept)
-    rows = {"offset": offset, "sample_weight": sample_weight, "trials": trials}
-    check_same_order({k: v for k, v in (rows | {"y": y}).items() if hasattr(v, "iloc")})
-    offset, weights, trials = (per_row(X, matrix.shape[0], v, k) for k, v in rows.items())
-    is_checked = weights is not None and _inputs.is_concrete(weights)
-    if is_checked and not np.any(_inputs.non_negative(weights, "sample_weight")):
-        raise ValueError("sample_weight is zero in every row.")
-    options = {"noise": noise, "dof": dof, "quantile": quantile, "positive": positive}
-    response = read_response(family, y, offset, weights, trials=trials, **options)
-    if noise is None:
-        warn_of_response(
-            matrix, coding, response.observed, bool(response.classes or response.caption)
-        )
+    data = _read(X, y, family, intercept)
+    matrix, coding = data.matrix, data.coding
+    offset, weights, trials = _by_row(
+        data, offset=offset, sample_weight=sample_weight, trials=trials
+    )
+    options = {"noise": noise, "dof": dof, "quantile": quantile, "positive": positive, "ties": ties}
+    response = read_response(family, data.y, offset, weights, trials=trials, **options)
+    is_cox = not response.family.is_by_row
+    if noise is None and not is_cox:
+        has_classes = bool(response.classes or response.caption)
+        warn_of_response(matrix, coding, response.observed, has_classes)
 
-    means, sds = _moments(matrix, weights)
+    means, sds = column_moments(matrix, weights)
     shape = (coding.width, *np.shape(response.level))
     xp = _inputs.library(means)
     scale = xp.where(sds > 0, sds, xp.where(means != 0, abs(means), 1))
-    scale = scale.reshape(-1, *[1] * (len(shape) - 1))
-    unit = response.scale / 100 / (1 if standardize else as_number(xp.median(scale)))
-    term = _penalty(weight, penalty, coding, shape, unit)
-    matched(term, np.zeros(shape))
-    term = rescaled(term, scale) if standardize else term
-
-    is_centred = intercept and not _inputs.is_sparse(matrix)
-    # Where the means are traced, assume the case that would do harm if it were overlooked.
-    leans = xp is not np or bool(np.any(np.abs(means) > _LEANING * np.ravel(scale)))
-    operator = Design(matrix - means, means, leans) if is_centred else Design(matrix, None, leans)
-    has_noise = "noise" in FAMILIES[family]
-    typical = response.scale / 3 if has_noise and noise is None else None
+    is_noise_unknown = "noise" in FAMILIES[family] and noise is None
+    level = None if noise is None else _inputs.positive_number(noise, "noise")
+    level = response.scale / 3 if is_noise_unknown else level
+    units = Units(
+        columns=scale.reshape(coding.width, *[1] * (len(shape) - 1)),
+        predictor=response.scale,
+        noise=_DOUBT_WITHOUT_NOISE if level is None else level,
+        num_rows=matrix.shape[0] if weights is None else weights.sum(),
+    )
+    is_unpenalised = unpenalised_columns(unpenalized, coding)
+    term = coefficient_prior(weight, penalty, coding, shape, units, standardize, is_unpenalised)
+    weak = units.columns * is_unpenalised.reshape(units.columns.shape)
     likelihood = Likelihood(
         response.family,
-        operator,
+        _operator(matrix, means, scale, data.has_intercept, is_cox),
         response.observed,
-        typical if noise is None else _inputs.positive_number(noise, "noise"),
-        weights,
+        level,
+        None if is_cox else weights,  # Cox's own sums count them
         offset,
-        _Prior(means, response.level, _INTERCEPT_PRIOR_SD * response.scale),
+        WeakPrior(
+            means,
+            response.level,
+            WEAK_PRIOR_SD * response.scale,
+            weak if is_unpenalised.any() else None,
+        ),
     )
+
     beta = inside(term, np.zeros(shape))
-    level = response.level - means @ beta if intercept else None
-    free = _free_leaves(response, level, None if typical is None else response.scale)
-    dims = {"beta": ["covariate"]}
-    coords = {"covariate": coding.names, "class": response.classes}
-    if response.classes:
-        dims = {"beta": ["covariate", "class"]} | ({"intercept": ["class"]} if intercept else {})
-    target = Target(
-        FromArguments(as_given),
-        {"beta": term} | dict.fromkeys(free),
-        (likelihood,),
-        dims=dims,
-        coords={axis: labels for axis, labels in coords.items() if labels},
-    )
-    target = target.replace(about=Regression(coding, row_labels(X, y)), caption=response.caption)
-    return Model(target, {"beta": beta} | free)
+    first_level = response.level - means @ beta if data.has_intercept and not is_cox else None
+    free = _free_leaves(response, first_level, response.scale if is_noise_unknown else None)
+    return _model(data, response, likelihood, term, {"beta": beta} | free)

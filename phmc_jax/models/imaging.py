@@ -1,4 +1,4 @@
-"""Matrices, images and signals under Gaussian noise.
+"""Matrices and images under Gaussian noise.
 
 The position is an array shaped like the data. With ``noise=None`` it is
 ``{"x": array, "log_noise": number}``. A ``weight`` of None is sampled. Integer data keep their
@@ -8,11 +8,9 @@ values, so for a uint8 image ``noise`` is in grey levels.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._labels import check_same_order
 from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
@@ -22,13 +20,12 @@ from phmc_jax.likelihoods.predictors import WithLevel
 from phmc_jax.models import tables
 from phmc_jax.models.model import Model, keeps_shards, log_of, noise_argument, spread, weighted
 from phmc_jax.models.readers import Reader
-from phmc_jax.models.trends import Trend
-from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation, TrendFilter
+from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation
 from phmc_jax.penalties.base import matched
 from phmc_jax.target import Target
 
 
-class _Data(NamedTuple):
+class Data(NamedTuple):
     """What was observed, through which operator, and a rough guess of the signal."""
 
     observed: np.ndarray
@@ -40,14 +37,15 @@ def _gaussian(observed: Array, noise: Numeric, operator: Operator) -> Likelihood
     return Likelihood(Gaussian(), operator, observed, noise)
 
 
-def _model(
-    data: _Data,
+def gaussian_model(
+    data: Data,
     build: Callable[[Numeric], Penalty],
     weight: Numeric | None,
     noise: Numeric | None,
     nonnegative: bool = False,
     free: dict[str, Numeric] | None = None,
 ) -> Model:
+    """The model of the data under the penalty that ``build`` makes of a weight."""
     start = data.start
     penalty = weighted(build, weight, spread(start) / 100)
     matched(penalty, start)
@@ -64,13 +62,15 @@ def _model(
     return Model(target.replace(about=Reader()), {"x": start} | free)
 
 
-def _whole(values: np.ndarray) -> _Data:
-    return _Data(values, Identity(), values)
+def whole(values: np.ndarray) -> Data:
+    """Data of which every entry is seen."""
+    return Data(values, Identity(), values)
 
 
-def _with_holes(observed: Any, mask: Any) -> _Data:
+def with_holes(observed: Any, mask: Any) -> Data:
+    """Data with holes, which the start fills with their mean."""
     values, seen = tables.masked(observed, mask)
-    return _Data(values, Mask(seen.astype(float)), np.where(seen, values, values[seen].mean()))
+    return Data(values, Mask(seen.astype(float)), np.where(seen, values, values[seen].mean()))
 
 
 def _total_variation(
@@ -96,7 +96,9 @@ def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric 
         >>> low_rank_denoising(np.eye(3), weight=1.0, noise=0.1).initial_position.shape
         (3, 3)
     """
-    target, start = _model(_whole(tables.numbers(observed, "observed")), NuclearNorm, weight, noise)
+    target, start = gaussian_model(
+        whole(tables.numbers(observed, "observed")), NuclearNorm, weight, noise
+    )
     return Model(target.replace(**tables.labels_of_matrix(observed)), start)
 
 
@@ -124,12 +126,12 @@ def matrix_completion(
         >>> matrix_completion([[1.0, np.nan], [-2.0, 1.0]], weight=1.0, noise=0.1)[1].tolist()
         [[1.0, 0.0], [-2.0, 1.0]]
     """
-    data = _with_holes(observed, mask)
+    data = with_holes(observed, mask)
     free: dict[str, Numeric] = {}
     if intercept:
         free["intercept"] = level = float(data.start.mean())
-        data = _Data(data.observed, WithLevel(data.operator), data.start - level)
-    target, start = _model(data, NuclearNorm, weight, noise, free=free)
+        data = Data(data.observed, WithLevel(data.operator), data.start - level)
+    target, start = gaussian_model(data, NuclearNorm, weight, noise, free=free)
     return Model(target.replace(**tables.labels_of_matrix(observed)), start)
 
 
@@ -163,7 +165,7 @@ def tv_denoising(
     if values.ndim == 1:
         tables.check_spacing(observed, "observed")
     build = _total_variation(values, isotropic, channel_axis)
-    return _model(_whole(values), build, weight, noise, nonnegative)
+    return gaussian_model(whole(values), build, weight, noise, nonnegative)
 
 
 @keeps_shards
@@ -191,9 +193,9 @@ def tv_inpainting(
         >>> tv_inpainting([1.0, np.nan, 3.0], weight=1.0, noise=0.1).initial_position.tolist()
         [1.0, 2.0, 3.0]
     """
-    data = _with_holes(observed, mask)
+    data = with_holes(observed, mask)
     build = _total_variation(data.start, isotropic, channel_axis)
-    return _model(data, build, weight, noise, nonnegative)
+    return gaussian_model(data, build, weight, noise, nonnegative)
 
 
 @keeps_shards
@@ -236,60 +238,5 @@ def tv_deblurring(
         )
     margins = [((k - 1) // 2, k // 2) if boundary == "valid" else (0, 0) for k in kernel.shape]
     start = np.pad(values, margins, "edge") / kernel.sum()
-    data = _Data(values, Blur(kernel, boundary).fitted(start.shape), start)
-    return _model(data, build, weight, noise, nonnegative)
-
-
-def _series(values: np.ndarray, places: np.ndarray, order: int) -> _Data:
-    """A series whose start bridges its gaps by straight lines. A traced one may have gaps."""
-    if not _inputs.is_concrete(values):
-        is_seen = ~jnp.isnan(values)
-        # Gaps are sorted to the end, where they repeat the last point that was seen.
-        rows = jnp.argsort(~is_seen)
-        rows = jnp.where(is_seen[rows], rows, rows[jnp.sum(is_seen) - 1])
-        places = (places - places[0]) / np.ptp(places)
-        bridged = jnp.interp(places, jnp.asarray(places)[rows], values[rows])
-        return _Data(jnp.nan_to_num(values), Mask(is_seen), jnp.where(is_seen, values, bridged))  # type: ignore[arg-type]
-    if (seen := ~np.isnan(values)).all():
-        return _whole(values)
-    if seen.sum() <= order:
-        raise ValueError(f"A trend of order {order} needs more than {order} observed points.")
-    return _with_holes(values, None)._replace(start=np.interp(places, places[seen], values[seen]))
-
-
-def trend_filtering(
-    observed: Any,
-    *,
-    weight: Numeric | None,
-    noise: Numeric | None,
-    order: int = 1,
-    positions: Any = None,
-) -> Model:
-    """``observed ~ Normal(x, noise²)``, under the prior of `penalties.TrendFilter`.
-
-    Args:
-        observed: A series. NaN marks a gap, which the trend bridges.
-        weight, noise: As in `tv_denoising`.
-        order: The degree of the pieces: 0 for steps, 1 for straight lines.
-        positions: Increasing numbers or dates, one for each point; by default 0, 1, 2, ...
-
-    Returns:
-        A `Model`, whose position is the trend. Its `predict` interpolates and forecasts.
-
-    Example:
-        >>> trend_filtering([1.0, 2.0, 4.0, 3.0], weight=1.0, noise=0.5).initial_position.shape
-        (4,)
-    """
-    values = tables.vector(tables.numbers(observed, "observed", missing_allowed=True), "observed")
-    check_same_order(
-        {"observed": observed, "positions": positions} if hasattr(positions, "iloc") else {}
-    )
-    if positions is None:
-        tables.check_spacing(observed, "observed")
-    trend = Trend.of(positions, len(values), order, tables.runs_backward(observed))
-    places = None if positions is None else np.array(trend.places)
-    data = _series(values, np.array(trend.places), order)
-    target, start = _model(
-        data, lambda w: TrendFilter(w, order=order, positions=places), weight, noise
-    )
-    return Model(target.replace(about=trend, **trend.labels), start)
+    data = Data(values, Blur(kernel, boundary).fitted(start.shape), start)
+    return gaussian_model(data, build, weight, noise, nonnegative)

@@ -75,8 +75,8 @@ class Imaging(Reader):
         x = np.stack([draws["real"], draws["imag"]], 2)
         return {"x": x, LOG_NOISE: draws[LOG_NOISE]} if LOG_NOISE in draws else x
 
-    def mean_response(self, likelihood: Likelihood, result: Result) -> np.ndarray:
-        means = super().mean_response(likelihood, result)
+    def mean_response(self, likelihood: Likelihood, draws: PyTree) -> np.ndarray:
+        means = super().mean_response(likelihood, draws)
         is_in_parts = isinstance(likelihood.operator, InParts)
         return means[:, :, 0] + 1j * means[:, :, 1] if is_in_parts else means
 

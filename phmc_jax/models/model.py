@@ -15,7 +15,9 @@ from phmc_jax._flags import lenient
 from phmc_jax._shards import is_sharded
 from phmc_jax._trees import Array, Numeric, PyTree, named_leaves
 from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.models.predictions import Regression
 from phmc_jax.models.readers import Reader
+from phmc_jax.models.selection import Selection, select
 from phmc_jax.penalties import Penalty, UnknownWeight
 from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.bounds import is_constrained
@@ -42,7 +44,13 @@ class Model(NamedTuple):
 
     @lenient
     def predict(
-        self, result: Result, X_new: Any = None, *, offset: Any = None, key: jax.Array | None = None
+        self,
+        result: Result,
+        X_new: Any = None,
+        *,
+        offset: Any = None,
+        times: Any = None,
+        key: jax.Array | None = None,
     ) -> np.ndarray:
         """Draws of the mean response, with axes (chain, draw, row).
 
@@ -51,13 +59,38 @@ class Model(NamedTuple):
             X_new: A regression's new rows, or a trend's new positions. By default the model's
                 own, with any holes filled; an image keeps the shape of its data.
             offset: Of the new rows, if the model has one.
-            key: For a trend's forecast, which is random.
+            times: For a Cox model. By default, each different time of an event, in order.
+            key: For what is random: a forecast, a new group's effects, a baseline hazard.
 
         Returns:
             An array. Labels have the chance of each class, along a last axis if there are several.
+            A Cox model gives the chance to survive beyond each time, along a last axis.
         """
         self._check_result(result)
+        if times is not None:
+            return self._reader.survival(self.target, result, X_new, offset, times, _generator(key))
         return self._reader.predict(self.target, result, X_new, offset, _generator(key))
+
+    @lenient
+    def select(self, result: Result, *, max_size: int = 20) -> Selection:
+        """The smallest set of a regression's columns that predicts about as well as all of them.
+
+        Args:
+            result: From `sample` on this model, with its draws.
+            max_size: The most columns to try. A factor or a formula's term counts as one.
+
+        Returns:
+            A `Selection`, with the ``columns``, a ``table`` of what each adds, and a ``plot()``.
+
+        Example:
+            >>> model = phmc.models.glm(*phmc.models.datasets.pima(), family="bernoulli")
+            >>> model.select(phmc.sample(key, model)).columns[0]
+            'glu'
+        """
+        self._check_result(result)
+        if not isinstance(reader := self._reader, Regression):
+            raise TypeError("select chooses among the columns of a regression, and this is none.")
+        return select(reader, self.target, result, _inputs.count(max_size, "max_size"))
 
     @lenient
     def to_arviz(self, result: Result, *, key: jax.Array | None = None) -> Any:

@@ -15,9 +15,7 @@ from phmc_jax._machine import available_memory
 from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, dtype_of, pick
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.models import checks
-from phmc_jax.models.design import Coding, encode, per_row
 from phmc_jax.results.collector import row_bytes
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target, cast_floats
@@ -67,18 +65,21 @@ def in_chunks(function: Callable[..., PyTree], *draws: PyTree, copies: int = 1) 
 
 @Compiled
 def _means(likelihood: Likelihood, draws: PyTree) -> jax.Array:
-    return jax.vmap(lambda x: likelihood.family.mean(likelihood.predictor(x)))(draws)
+    return jax.vmap(lambda x: likelihood.family.at(x).mean(likelihood.predictor(x)))(draws)
 
 
 @Compiled
-def _pointwise(likelihood: Likelihood, constants: Any, draws: PyTree) -> tuple[jax.Array, ...]:
+def pointwise(likelihood: Likelihood, constants: Any, draws: PyTree) -> tuple[jax.Array, ...]:
+    """For a batch of draws: each observation's log-likelihood and mean, and the scale."""
+
     def one(x: PyTree) -> tuple[jax.Array, ...]:
         inverse_scale = likelihood.inverse_scale(x)
         predictor = likelihood.predictor(x)
-        logs = constants - likelihood.family.loss(predictor, likelihood.observed, inverse_scale)
+        family = likelihood.family.at(x)
+        logs = constants - family.loss(predictor, likelihood.observed, inverse_scale)
         logs += 0 if likelihood.noise is None else jnp.log(inverse_scale)
         logs *= 1 if likelihood.weights is None else likelihood.weights
-        return logs, likelihood.family.mean(predictor), 1 / jnp.asarray(inverse_scale)
+        return logs, family.mean(predictor), 1 / jnp.asarray(inverse_scale)
 
     return jax.vmap(one)(draws)
 
@@ -89,18 +90,14 @@ def varies(logs: np.ndarray) -> np.ndarray:
     return differ | ~differ.any()
 
 
-def _plain(label: Any) -> Any:
+def plain_label(label: Any) -> Any:
+    """A number as it is, and anything else as text."""
     return label if isinstance(label, int | float) else str(label)
 
 
 def row_labels(*tables: Any) -> Any:
     """The index of the first that has one."""
     return next((each.index for each in tables if hasattr(each, "iloc")), None)
-
-
-def _likelihood(target: Target) -> Likelihood:
-    assert target.likelihood is not None
-    return on_host(target.likelihood)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,9 +107,14 @@ class Reader:
     def check(self, target: Target, result: Result) -> None:
         """Warn if the model does not suit its data. `sample` calls this when it has finished."""
         if target.likelihood is not None:
-            checks.check_mean_level(target, likelihood := _likelihood(target), result)
+            checks.check_mean_level(target, likelihood := self.likelihood(target), result)
             checks.check_noise_level(target, likelihood, result)
             checks.check_separation(likelihood, result)
+
+    def likelihood(self, target: Target) -> Likelihood:
+        """That of what `positions` gives, on the host."""
+        assert target.likelihood is not None
+        return on_host(target.likelihood)
 
     def earlier_form(self, target: Target) -> Target:
         """The same posterior as an earlier release divided it into f and g, for its checkpoints."""
@@ -123,15 +125,16 @@ class Reader:
         coords = [dict(target.coords).get(axis, ()) for axis in dict(target.dims).get("x", ())]
         is_labelled = tuple(map(len, coords)) == shape
         places = itertools.product(*(coords if is_labelled else map(range, shape)))
-        return [_plain(each[0]) if len(each) == 1 else ", ".join(map(str, each)) for each in places]
+        return [
+            plain_label(each[0]) if len(each) == 1 else ", ".join(map(str, each)) for each in places
+        ]
 
     def positions(self, result: Result) -> PyTree:
         """The draws, as positions."""
         return draws_of(result)
 
-    def mean_response(self, likelihood: Likelihood, result: Result) -> np.ndarray:
-        """Draws of the mean response, with axes (chain, draw, ...)."""
-        draws = self.positions(result)
+    def mean_response(self, likelihood: Likelihood, draws: PyTree) -> np.ndarray:
+        """The mean response at these positions, with axes (chain, draw, ...)."""
         likelihood = likelihood.replace(operator=likelihood.operator.unmasked())
         return in_chunks(functools.partial(_means, cast_floats(likelihood, dtype_of(draws))), draws)
 
@@ -141,16 +144,28 @@ class Reader:
         """`Model.predict`."""
         if new is not None or offset is not None:
             raise ValueError("This model predicts its own data only. Leave out X_new and offset.")
-        return self.mean_response(_likelihood(target), result)
+        return self.mean_response(self.likelihood(target), self.positions(result))
+
+    def survival(
+        self,
+        target: Target,
+        result: Result,
+        new: Any,
+        offset: Any,
+        times: Any,
+        generator: np.random.Generator,
+    ) -> np.ndarray:
+        """`Model.predict` at some times."""
+        raise ValueError("Only a Cox model predicts at times. Leave out times=.")
 
     def groups(self, target: Target, result: Result, generator: np.random.Generator) -> Groups:
         """The observations are the variable ``y``. If some are missing, the rest are in a row."""
-        likelihood = _likelihood(target)
+        likelihood = self.likelihood(target)
         draws = self.positions(result)
         observed = np.asarray(likelihood.observed)
         family = likelihood.family
         arguments = cast_floats((likelihood, family.log_constant(observed)), dtype_of(draws))
-        logs, means, scales = in_chunks(functools.partial(_pointwise, *arguments), draws, copies=2)
+        logs, means, scales = in_chunks(functools.partial(pointwise, *arguments), draws, copies=2)
         scales = scales.reshape(scales.shape + (1,) * observed.ndim)
         simulated = np.stack(
             [family.simulate(generator, *c) for c in zip(means, scales, strict=True)]
@@ -176,30 +191,3 @@ class Reader:
             dims,
             {axis: rows} if rows else {},
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Regression(Reader):
-    """Codes new rows as the old ones were."""
-
-    coding: Coding
-    index: Any = dataclasses.field(default=None, compare=False)  # of the user's rows
-
-    def rows(self, target: Target, shape: tuple[int, ...]) -> list:
-        if self.index is None or not self.index.is_unique:
-            return list(range(shape[0]))
-        return list(map(_plain, self.index.tolist()))
-
-    def predict(
-        self, target: Target, result: Result, new: Any, offset: Any, generator: np.random.Generator
-    ) -> np.ndarray:
-        likelihood = _likelihood(target)
-        if new is not None:
-            if offset is None and likelihood.offset is not None:
-                raise ValueError("The model has an offset. Pass that of the new rows, or offset=0.")
-            likelihood = likelihood.replace(operator=Design(encode(new, self.coding)), offset=None)
-        if offset is not None:
-            assert isinstance(likelihood.operator, Design)
-            offset = per_row(new, likelihood.operator.X.shape[0], offset, "offset")
-            likelihood = likelihood.replace(offset=offset)
-        return self.mean_response(likelihood, result)

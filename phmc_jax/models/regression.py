@@ -21,7 +21,8 @@ from phmc_jax.models import tables
 from phmc_jax.models.design import design, warn_of_response, weight_by_name
 from phmc_jax.models.labels import binary
 from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
-from phmc_jax.models.readers import Regression, row_labels
+from phmc_jax.models.predictions import Regression
+from phmc_jax.models.readers import row_labels
 from phmc_jax.penalties import L1
 from phmc_jax.penalties.base import matched
 from phmc_jax.target import Target

@@ -9,8 +9,11 @@ from phmc_jax import _inputs
 from phmc_jax._trees import Numeric
 from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial, NegativeBinomial, Poisson
 from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT
+from phmc_jax.likelihoods.gamma import Gamma
+from phmc_jax.likelihoods.ordinal import Ordinal
+from phmc_jax.likelihoods.survival import Cox
 from phmc_jax.models import tables
-from phmc_jax.models.labels import binary, cells_of, read_labels
+from phmc_jax.models.labels import binary, cells_of, declared_order, read_labels
 from phmc_jax.models.model import as_number, log_of, spread
 
 # Each family, with the options that it takes.
@@ -23,6 +26,9 @@ FAMILIES = {
     "multinomial": (),
     "poisson": (),
     "negative_binomial": (),
+    "gamma": ("noise",),
+    "ordinal": (),
+    "cox": ("ties",),
 }
 
 
@@ -35,6 +41,7 @@ class Response(NamedTuple):
     scale: Numeric = 1.0
     caption: str | None = None
     classes: list[Any] | None = None
+    times: Any = None  # of each row, if the observations are events
 
 
 def counts(values: np.ndarray, name: str) -> np.ndarray:
@@ -123,6 +130,61 @@ def _classes(y: Any, weights: np.ndarray | None) -> Response:
     return Response(Multinomial(), codes.astype(float), logs - logs.mean(), classes=classes)
 
 
+def _ordered_classes(y: Any, weights: np.ndarray | None) -> Response:
+    response = _classes(y, weights)
+    assert response.classes is not None
+    if isinstance(response.classes[0], str) and declared_order(tables.as_series(y)) is None:
+        raise ValueError(
+            f"y holds the labels {response.classes[:5]}, which have no order. Give them one, as in "
+            "pandas.Categorical(y, ['low', 'middle', 'high'], ordered=True), or number them."
+        )
+    xp = _inputs.library(response.level)
+    sums = xp.cumsum(xp.exp(response.level))
+    thresholds = xp.log(sums[:-1] / (sums[-1] - sums[:-1]))
+    caption = f"log odds of a higher class, from {response.classes[0]} to {response.classes[-1]}"
+    family = Ordinal(xp.diff(thresholds))
+    return response._replace(family=family, level=as_number(-thresholds[0]), caption=caption)
+
+
+def _survival(y: Any, weights: np.ndarray | None, ties: str | None) -> Response:
+    if np.shape(y)[1:] != (2,):
+        raise ValueError(
+            f"y has shape {np.shape(y)}, but 'cox' needs two columns: the time, and whether the "
+            "event happened then. Pass numpy.column_stack([time, event])."
+        )
+    if ties not in (None, "efron", "breslow"):
+        raise ValueError(f"ties must be 'efron' or 'breslow', but got {ties!r}.")
+    if weights is not None and ties != "breslow":
+        raise ValueError(
+            "Efron's rule for ties has no form for weighted rows. Pass ties='breslow'."
+        )
+    times, events = tables.numbers(y, "y").T
+    weights = np.ones(len(times)) if weights is None else weights
+    if _inputs.is_concrete((times, events, weights)):
+        if (is_wrong := ~np.isin(events, (0, 1))).any():
+            raise ValueError(
+                f"The second column of y holds {events[is_wrong][0]:g}, but must be 1 for an event "
+                "and 0 for a censored time. Put the time first, and recode, as in status == 2."
+            )
+        if times.min() < 0:
+            raise ValueError(f"The time in row {times.argmin()} is negative. Count from the start.")
+        if not (events * weights).any():
+            raise ValueError("y has no events: every time is censored. Mark an event with 1.")
+    family = Cox.of(times, events, weights, ties != "breslow")
+    return Response(family, events * weights, 0.0, 1.0, "log hazard ratio", None, times)
+
+
+def _positive(values: np.ndarray, shift: Any, weights: np.ndarray | None) -> Response:
+    if _inputs.is_concrete(values) and values.min() <= 0:
+        raise ValueError(
+            f"y must be positive for 'gamma', but is {values.min():g} at index {values.argmin()}. "
+            "Drop such rows, or choose another family."
+        )
+    xp = _inputs.library(values, shift, weights)
+    level = log_of(xp.average(values / xp.exp(shift), weights=weights))
+    return Response(Gamma(), values, level, spread(xp.log(values) - shift, weights))
+
+
 def read_response(
     name: str, y: Any, offset: np.ndarray | None, weights: np.ndarray | None, **options: Any
 ) -> Response:
@@ -145,8 +207,12 @@ def read_response(
         if offset is not None:
             raise ValueError("An offset that all classes share changes nothing. Leave it out.")
         return _classes(y, weights)
-    if name in ("bernoulli", "binomial"):
-        if name == "binomial" and (options["trials"] is not None or np.shape(y)[1:] == (2,)):
+    if name == "cox":
+        return _survival(y, weights, options["ties"])
+    if name in ("bernoulli", "binomial", "ordinal"):
+        if name == "ordinal":
+            response = _ordered_classes(y, weights)
+        elif name == "binomial" and (options["trials"] is not None or np.shape(y)[1:] == (2,)):
             response = _binomial(y, options["trials"], times)
         else:
             response = _labels(y, options["positive"], name == "binomial", times)
@@ -166,6 +232,8 @@ def read_response(
             exposure = xp.logaddexp.reduce(shift + xp.log(times + 0 * values))
         level = xp.log((times * counts(values, "y")).sum() + 0.5) - exposure
         return Response(Poisson() if name == "poisson" else NegativeBinomial(), values, level)
+    if name == "gamma":
+        return _positive(values, shift, weights)
     family: Family = Gaussian()
     share = 0.5 if options["quantile"] is None else options["quantile"]
     if name == "student_t":

@@ -5,7 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.models import tables
+from phmc_jax.models.design import per_row
 from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import TrendFilter
 from phmc_jax.penalties.core import descendants
@@ -80,10 +82,33 @@ class Trend(Reader):
     def predict(
         self, target: Target, result: Result, new: Any, offset: Any, generator: np.random.Generator
     ) -> np.ndarray:
-        trend = super().predict(target, result, None, offset, generator)
-        places = np.array(self.places)
         if new is None:
-            return trend
+            return super().predict(target, result, None, offset, generator)
+        likelihood = self.likelihood(target)
+        if (offset is None) != (likelihood.offset is None):
+            raise ValueError(
+                "Pass the offset of the new positions if the model has one, or offset=0."
+            )
+        bare = likelihood.replace(family=Gaussian(), offset=None)
+        trend = self._at(
+            target, result, self.mean_response(bare, self.positions(result)), new, generator
+        )
+        if offset is not None:
+            trend = trend + per_row(None, trend.shape[-1], offset, "offset")
+        return (
+            trend if likelihood.family.is_quadratic else np.asarray(likelihood.family.mean(trend))
+        )
+
+    def _at(
+        self,
+        target: Target,
+        result: Result,
+        trend: np.ndarray,
+        new: Any,
+        generator: np.random.Generator,
+    ) -> np.ndarray:
+        """The trend at new positions."""
+        places = np.array(self.places)
         if self.runs_backward:
             raise ValueError(
                 "The series has its newest point first, so a forecast would go into the past. Fit "

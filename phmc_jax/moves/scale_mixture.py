@@ -206,7 +206,9 @@ class ScaleMixture(Hamiltonian):
         noise = draw_noise(inputs.key, parts.entries)
         start = potential.point(parts.entries)
         num_steps = jnp.minimum(move.num_steps(inputs), _MOST_STRETCH * self.num_steps(inputs))
-        found = transition(potential, mass, start, noise, move.step_size, num_steps, inputs.tolerance)
+        found = transition(
+            potential, mass, start, noise, move.step_size, num_steps, inputs.tolerance
+        )
         return found, log_stiffness
 
     def bind(self, space: Space) -> Step:
@@ -235,7 +237,9 @@ class ScaleMixture(Hamiltonian):
 
             known = transform.parts(chain.point.position)
             parts = run_if(known.has_scales == 0, lambda: with_scales(inputs.key, known), known)
-            parts, (infos, report) = jax.lax.scan(sweep, parts, jnp.arange(NUM_SWEEPS, dtype=jnp.int32))
+            parts, (infos, report) = jax.lax.scan(
+                sweep, parts, jnp.arange(NUM_SWEEPS, dtype=jnp.int32)
+            )
             info = pick(infos, -1)._replace(
                 acceptance_rate=jnp.mean(infos.acceptance_rate),
                 is_accepted=jnp.any(infos.is_accepted),

@@ -64,7 +64,9 @@ def swap(
     is_flipped, partner = jnp.divmod(chosen, len(gains))
     pair = jnp.stack([own, partner])
     proposed = _exchanged(parts, first + pair, jnp.where(is_flipped, -1, 1), units[pair])
-    backward = log_chances(proposed.entries, partner, proposed.entries[first + partner] / units[partner])
+    backward = log_chances(
+        proposed.entries, partner, proposed.entries[first + partner] / units[partner]
+    )
     error = forward[chosen] - backward[is_flipped * len(gains) + own]
     return metropolis(rest, state, proposed, error, threshold)[0]
 
@@ -100,7 +102,9 @@ def swap_and_refit(
     own = _pick(jnp.where(gains > 0, prominence, 0), first_draw)
     pair = jnp.stack([own, partner := _pick(chances(own), second_draw)])
     # The choice reads no scale of the pair, so the reverse move makes the same one.
-    looseness = jnp.where(diagonal > 0, diagonal / (prior_precision(parts, blocks) + eps * diagonal), -1)
+    looseness = jnp.where(
+        diagonal > 0, diagonal / (prior_precision(parts, blocks) + eps * diagonal), -1
+    )
     moved = jax.lax.top_k(looseness.at[pair].set(jnp.inf), count)[1]
     sign = jnp.where(curvature[own, partner] < 0, -1, 1)
 
@@ -118,7 +122,9 @@ def swap_and_refit(
 
         return jax.lax.fori_loop(0, NEWTON_STEPS, newton, parts.entries[moved]), factor, prior
 
-    def log_weight(values: jax.Array, mean: jax.Array, factor: jax.Array, prior: jax.Array) -> jax.Array:
+    def log_weight(
+        values: jax.Array, mean: jax.Array, factor: jax.Array, prior: jax.Array
+    ) -> jax.Array:
         """The normal prior's log density of some values, less the proposal's."""
         of_prior = jnp.sum(jnp.log(prior) / 2 - prior * values**2 / 2, where=prior > 0)
         return of_prior + jnp.sum(((values - mean) @ factor) ** 2 / 2 - jnp.log(jnp.diag(factor)))

@@ -148,7 +148,9 @@ class SumsToOne(Equality):
         rows = rows - jnp.max(rows, -1, keepdims=True)
         sums = jnp.cumsum(-jnp.sort(-rows, -1), -1)
         levels = (sums - 1) / jnp.arange(1, rows.shape[-1] + 1, dtype=x.dtype)
-        return jnp.moveaxis(jnp.maximum(rows - jnp.max(levels, -1, keepdims=True), 0), -1, self.axis)
+        return jnp.moveaxis(
+            jnp.maximum(rows - jnp.max(levels, -1, keepdims=True), 0), -1, self.axis
+        )
 
 
 class Simplex(Sum):

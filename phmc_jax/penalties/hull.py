@@ -124,7 +124,9 @@ def _search(
         sizes = np.abs(np.concatenate([limits[index], levels]))
         rounding = 8 * eps * duals @ sizes + _SOLVER_ERROR
         if room > rounding:
-            start = _nearest_with_room((normals, levels), rows[index], limits[index] - room / 2, start)
+            start = _nearest_with_room(
+                (normals, levels), rows[index], limits[index] - room / 2, start
+            )
             break
         binding = index[duals[: len(index)] > _SOLVER_ERROR]
         if room < -rounding:

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._compiling import Compiled
-from phmc_jax._trees import PyTree, flatten, size, unflatten
+from phmc_jax._trees import PyTree, flatten, unflatten
 from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import BoxSet
 from phmc_jax.penalties.core import Composite, Term, descendants
-
 
 
 class Polytope(NamedTuple):

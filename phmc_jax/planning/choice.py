@@ -21,19 +21,19 @@ from phmc_jax.moves.base import Adapter
 from phmc_jax.moves.gibbs import Gibbs
 from phmc_jax.moves.settings import Settings
 from phmc_jax.moves.tiles import reach_of_potential
+from phmc_jax.penalties.horseshoe import has_horseshoe
 from phmc_jax.penalties.polytope import has_linear_constraints
 from phmc_jax.planning import options
 from phmc_jax.planning import thresholds as limits
 from phmc_jax.planning.options import Option
 from phmc_jax.planning.plan import Plan
-from phmc_jax.penalties.horseshoe import has_horseshoe
 from phmc_jax.planning.required import Required, check_transform, for_equalities, for_horseshoes
 from phmc_jax.planning.spectra import measure
 from phmc_jax.target import Target, is_little_work
 from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
-from phmc_jax.transforms.planes import OntoSet, PlaneRecipe
 from phmc_jax.transforms.fitting import WhiteningRecipe
+from phmc_jax.transforms.planes import OntoSet, PlaneRecipe
 
 HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
 _SMOOTH_DIRECTIONS = (

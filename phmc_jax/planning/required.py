@@ -9,26 +9,24 @@ from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.noise_level import NoiseLevel
 from phmc_jax.moves.adapters.scale_mixture import ScaleMixtureAdapter
-from phmc_jax.moves.base import Adapter
-from phmc_jax.penalties.bounds import bounds_of, has_bounds
-from phmc_jax.penalties.horseshoe import Shrunk, horseshoes, unknown_scales
-from phmc_jax.penalties.matrix_rank import matrix_rank
-from phmc_jax.planning import thresholds as limits
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.base import Adapter
 from phmc_jax.moves.settings import Settings
 from phmc_jax.penalties.base import Zero
-from phmc_jax.penalties.bounds import Bounds, is_constrained
+from phmc_jax.penalties.bounds import Bounds, bounds_of, has_bounds, is_constrained
 from phmc_jax.penalties.constraints import Box, NonNegative
 from phmc_jax.penalties.core import Term, descendants, rewrite
 from phmc_jax.penalties.equalities import Equality, SumsToOne, equalities_of, has_equalities
+from phmc_jax.penalties.horseshoe import Shrunk, horseshoes, unknown_scales
 from phmc_jax.penalties.hull import affine_hull
+from phmc_jax.penalties.matrix_rank import matrix_rank
 from phmc_jax.penalties.polytope import has_linear_constraints
 from phmc_jax.penalties.unknown_weight import terms_by_leaf
-from phmc_jax.transforms.coefficients import Coefficients
-from phmc_jax.transforms.planes import OntoSet, Plane, PlaneRecipe, Softmax
+from phmc_jax.planning import thresholds as limits
 from phmc_jax.target import Target
 from phmc_jax.transforms.base import Recipe
-from phmc_jax.transforms.coefficients import CoefficientsRecipe, is_orthogonal
+from phmc_jax.transforms.coefficients import Coefficients, CoefficientsRecipe, is_orthogonal
+from phmc_jax.transforms.planes import OntoSet, Plane, PlaneRecipe, Softmax
 
 
 class Required(NamedTuple):
@@ -107,11 +105,15 @@ def _simplex_axes(target: Target, like: PyTree) -> tuple[int | None, ...] | None
 def for_equalities(target: Target, like: PyTree, settings: Settings) -> Required | None:
     """A transform onto the set, if the constraints state or imply an equality."""
     transform: Recipe
-    reason = "The constraints leave a set without volume, so the chains move in its own coordinates."
+    reason = (
+        "The constraints leave a set without volume, so the chains move in its own coordinates."
+    )
     if (axes := _simplex_axes(target, like)) is not None:
         transform = Softmax.of(axes, like)
     elif not _inputs.is_concrete(constraints := _constraints_of(target, like)):
-        found = jax.eval_shape(lambda x: [piece for _, piece in equalities_of(target.penalty, x)], like)
+        found = jax.eval_shape(
+            lambda x: [piece for _, piece in equalities_of(target.penalty, x)], like
+        )
         stated = [each for each in descendants(target.penalty) if isinstance(each, Equality)]
         if not stated:
             return None
@@ -126,7 +128,9 @@ def for_equalities(target: Target, like: PyTree, settings: Settings) -> Required
         if implied := int(hull.is_tight.sum()):
             reason += f" {implied} of the inequalities can hold only as equalities."
     if settings.mass is not None:
-        raise ValueError("Under equalities the mass is that of other coordinates. Leave out inverse_mass.")
+        raise ValueError(
+            "Under equalities the mass is that of other coordinates. Leave out inverse_mass."
+        )
     return Required(transform, TrajectoryAdapter(), reason)
 
 

@@ -30,8 +30,8 @@ from phmc_jax.storage.archive import CheckpointError, restore
 from phmc_jax.target import Target
 from phmc_jax.transforms.base import Recipe
 from phmc_jax.transforms.bases import Basis, Level
-from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
 from phmc_jax.transforms.coefficients import Coefficients
+from phmc_jax.transforms.gaussian import Gaussian, Leading, Spectrum
 from phmc_jax.transforms.planes import OntoSet
 from phmc_jax.transforms.whitening import Whitening
 from phmc_jax.transitions.tuning import Sampler

@@ -6,18 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
 from jax.core import eval_context
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
-from phmc_jax.penalties.core import Term
-from phmc_jax._trees import Array, PyTree, dtype_of, flatten, largest, probe, size, static, unflatten
+from phmc_jax._trees import (
+    Array,
+    PyTree,
+    dtype_of,
+    flatten,
+    largest,
+    probe,
+    size,
+    static,
+    unflatten,
+)
 from phmc_jax.kernels.forces import Force
 from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Point, Potential
 from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import ROUNDING
+from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.equalities import without_equalities
 from phmc_jax.penalties.hull import Hull, all_residuals, inequalities_of
 from phmc_jax.penalties.polytope import Polytope
@@ -52,7 +61,9 @@ class OntoSet(Transform):
         return self.forward(target, self.inverse(target, position))[0]
 
     def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
-        potential = PulledBack(self, Potential(self.within(target), force, smoothing, self.spread(mass)))
+        potential = PulledBack(
+            self, Potential(self.within(target), force, smoothing, self.spread(mass))
+        )
         potential.target = target
         potential.bounds = [self.bounds(target)]
         potential.is_polytope = self.polytope(target) is not None
@@ -132,7 +143,9 @@ class Plane(OntoSet):
             each.astype(dtype) for each in (origin, normals, reflector, inside)
         )
         sd = jax.tree.map(np.ones_like, start)
-        return cls(sd, origin, normals, reflector, free, is_moving, ~hull.is_tight, inside, signature)
+        return cls(
+            sd, origin, normals, reflector, free, is_moving, ~hull.is_tight, inside, signature
+        )
 
     def describe(self) -> str:
         return f"onto the plane of the equalities, in {len(self.free)} coordinates"
@@ -162,7 +175,9 @@ class Plane(OntoSet):
         coordinates = (moved - self.normals @ (moved @ self.reflector))[self.free]
         if (polytope := self.polytope(target)) is not None:
             rates = polytope.apply(coordinates - self.inside)
-            gaps = jnp.where(rates > 0, polytope.upper, polytope.lower) - polytope.apply(self.inside)
+            gaps = jnp.where(rates > 0, polytope.upper, polytope.lower) - polytope.apply(
+                self.inside
+            )
             reach = jnp.min(gaps / rates, where=rates != 0, initial=jnp.inf)
             inward = self.inside + (1 - _INWARD) * reach * (coordinates - self.inside)
             is_inside = reach > 1 + ROUNDING * jnp.finfo(rates.dtype).eps
@@ -252,7 +267,9 @@ class Softmax(OntoSet):
         return flatten(self._layout())
 
     def embedded(self, scale: jax.Array) -> jax.Array:
-        pairs = zip(unflatten(scale, self._layout()), jax.tree.leaves(self.sd), self.axes, strict=True)
+        pairs = zip(
+            unflatten(scale, self._layout()), jax.tree.leaves(self.sd), self.axes, strict=True
+        )
         return flatten([s if k is None else jnp.full_like(x, s.mean()) for s, x, k in pairs])
 
     def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:

@@ -48,13 +48,17 @@ def _modelled_covariance(
     assert moments.products is not None
     mean = moments.mean[0]
     covariance = moments.products[0] / moments.total
-    position, along = jax.linearize(lambda z: transform.forward(target, unflatten(z, like))[0], mean)
+    position, along = jax.linearize(
+        lambda z: transform.forward(target, unflatten(z, like))[0], mean
+    )
     weights = [each.mean(x) for each, x in unknown_weights(target.penalty, position)]
     hyperparameters = Hyperparameters.of([Weight()], target, position)
     approximation = Approximation(transform.within(target), position, hyperparameters)
     terms = approximation.terms(flatten(position), jnp.log(jnp.array(weights, mean.dtype)))
     directions = jax.vmap(lambda z: flatten(along(z)))(jnp.diag(scale))
-    curvature = jax.vmap(lambda v: sum(term.hessian(v) for term in terms))(directions) @ directions.T
+    curvature = (
+        jax.vmap(lambda v: sum(term.hessian(v) for term in terms))(directions) @ directions.T
+    )
     polytope = transform.polytope(target) or polytope_of(target.penalty, like)
     rows = jax.jacfwd(polytope.apply)(mean)
     variance = jnp.maximum(jnp.sum((rows @ covariance) * rows, 1), 0)

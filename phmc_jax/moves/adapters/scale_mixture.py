@@ -91,17 +91,23 @@ class ScaleMixtureAdapter(Adapter):
         gain = jnp.where(stage.searches, 1, stage.gain * stage.averaging)
         move = move.replace(
             random_walk_steps=jnp.clip(move.random_walk_steps * growth, *_RANDOM_WALK_RANGE),
-            log_stiffness=move.log_stiffness + gain * (jnp.mean(log_stiffness) - move.log_stiffness),
+            log_stiffness=move.log_stiffness
+            + gain * (jnp.mean(log_stiffness) - move.log_stiffness),
         )
         squares = jnp.mean(seen.after.force[:, : size(state["squared_force"])] ** 2, 0)
-        return at_controls(context, move, controls), {  # type: ignore[return-value]
-            "controls": controls,
-            "average": average,
-            "jump": jnp.where(stage.searches, jump, state["jump"]),
-            "caution": caution,
-            "coordinates": seen.after.position[:_MOST_CHAINS],
-            "squared_force": optax.incremental_update(squares, state["squared_force"], stage.gain),
-        }
+        return (
+            at_controls(context, move, controls),
+            {  # type: ignore[return-value]
+                "controls": controls,
+                "average": average,
+                "jump": jnp.where(stage.searches, jump, state["jump"]),
+                "caution": caution,
+                "coordinates": seen.after.position[:_MOST_CHAINS],
+                "squared_force": optax.incremental_update(
+                    squares, state["squared_force"], stage.gain
+                ),
+            },
+        )
 
     def _curvature_at(
         self, target: Target, transform: Coefficients, coordinates: jax.Array

@@ -1,0 +1,46 @@
+"""The mean and the sd of each column of a dense, sparse or traced matrix."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Array
+
+
+def column_moments(X: Any, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the sd of each column."""
+    shares = np.full(X.shape[0], 1 / X.shape[0]) if weights is None else weights / weights.sum()
+    if not _inputs.is_concrete((X, shares)):
+        return _traced_moments(X, shares)
+    if not _inputs.is_sparse(X):
+        means = shares @ X
+        variances = shares @ (X - means) ** 2
+    else:
+        rows, columns = np.asarray(X.indices).T
+        entries = np.asarray(X.data, float)
+        total = functools.partial(np.bincount, columns, minlength=X.shape[1])
+        means = total(shares[rows] * entries)
+        # The share of the rows that hold no entry must be exactly zero for a full column.
+        absent = (1 - total(shares[rows])) * (total(shares[rows] > 0) < np.count_nonzero(shares))
+        variances = total(shares[rows] * (entries - means[columns]) ** 2) + absent * means**2
+    return means, np.sqrt(np.where(variances > (1e-13 * means) ** 2, variances, 0))
+
+
+def _traced_moments(X: Any, shares: Array) -> tuple[Any, Any]:
+    shares = jnp.asarray(shares)
+    with jax.default_matmul_precision("highest"):
+        if _inputs.is_sparse(X):
+            means = shares @ X
+            variances = shares @ (X * X) - means**2
+            rounding = 8 * jnp.finfo(means.dtype).eps * means**2
+        else:
+            # Measured from a row that counts, a constant column has a variance of exactly zero.
+            origin = jnp.asarray(X)[jnp.argmax(shares)]
+            means = origin + shares @ (X - origin)
+            variances = shares @ (X - means) ** 2
+            rounding = 0
+    return means, jnp.sqrt(jnp.where(variances > rounding, variances, 0))

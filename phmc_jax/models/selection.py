@@ -1,0 +1,235 @@
+"""Which columns of a regression matter: `Model.select`, and what it returns."""
+
+import dataclasses
+import textwrap
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax import _inputs
+from phmc_jax._compiling import Compiled
+from phmc_jax._trees import PyTree, dtype_of
+from phmc_jax.diagnostics.plots import subplots
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
+from phmc_jax.models.predictions import Regression
+from phmc_jax.models.projection import project, span_of, sparse_path
+from phmc_jax.results.result import Result
+from phmc_jax.target import Target, cast_floats
+
+# So many draws are projected, or fewer if they would have more predictors than this in all.
+_MOST_DRAWS = 1000
+_FEWEST_DRAWS = 100
+_MOST_PREDICTORS = 2**22
+# A smaller difference in the expected log predictive density is not worth a column.
+_NEGLIGIBLE = 4.0
+# Without such a score, a set must explain this share of what all columns do.
+_ENOUGH = 0.95
+# Importance weights that amount to less than this share of the draws are not to be trusted.
+_LEAST_EFFICIENCY = 0.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Selection:
+    """What `Model.select` found. Only the library builds one.
+
+    Attributes:
+        columns: The chosen columns, the most useful first: names, or for an array numbers. Those
+            that are ``unpenalized`` lead, and are in every set.
+        table: A row for each set of the path, which adds one ``column`` to the set before.
+            ``explained`` is its share of what all columns add to the mean predictor.
+            ``elpd_difference`` is its leave-one-out log score less the whole model's, and ``se``
+            the standard error of that. ``chosen`` marks the rows of the chosen set.
+        caveat: What was validated, and what was not.
+
+    Example:
+        >>> model = phmc.models.glm(*phmc.models.datasets.pima(), family="bernoulli")
+        >>> list(model.select(phmc.sample(key, model)).table)
+        ['column', 'explained', 'elpd_difference', 'se', 'chosen']
+    """
+
+    columns: list[Any]
+    table: Any
+    caveat: str
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.2f}".format)
+        return f"Selected {self.columns}\n{table}\n{textwrap.fill(self.caveat, 96)}"
+
+    def plot(self, ax: Any = None) -> Any:
+        """How each further column brings the score toward the whole model's. Returns the figure."""
+        table = self.table
+        ax = ax or subplots(width=6, height=1.4 + 0.25 * len(table))[1]
+        has_score = table["se"].notna().all()
+        values = table["elpd_difference" if has_score else "explained"]
+        ax.axvline(0 if has_score else 1, color="0.3", linestyle="--", label="all columns")
+        for is_chosen, colour, label in ((True, "C0", "chosen"), (False, "0.6", "not needed")):
+            if (rows := table["chosen"] == is_chosen).any():
+                errors = table["se"][rows] if has_score else None
+                ax.errorbar(
+                    values[rows], table.index[rows], xerr=errors, fmt="o", c=colour, label=label
+                )
+        names = ["no column", *(f"+ {name}" for name in table["column"][1:])]
+        ax.set_yticks(table.index, names, parse_math=False)
+        ax.set_ylim(len(table) - 0.5, -0.5)
+        score = "leave-one-out log score, less that of all columns"
+        ax.set_xlabel(score if has_score else "share of the predictor that is explained")
+        ax.legend(loc="lower left")
+        return ax.figure
+
+
+@Compiled
+def _predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Each draw's, and the mean curvature of each row's cumulant."""
+    predictors = jax.vmap(likelihood.predictor)(draws)
+    slope = jax.grad(lambda v: jnp.sum(likelihood.family.cumulant(v)))
+
+    def curvature(predictor: jax.Array) -> jax.Array:
+        if predictor.ndim > 1:
+            return jnp.max(slope(predictor) * (1 - slope(predictor)), -1)
+        return jax.jvp(slope, (predictor,), (jnp.ones_like(predictor),))[1]
+
+    return predictors, jnp.mean(jax.vmap(curvature)(predictors), 0)
+
+
+@Compiled
+def _log_likelihoods(
+    likelihood: Likelihood, draws: PyTree, reference: jax.Array, predictors: jax.Array
+) -> jax.Array:
+    """Up to constants. What the predictors miss of the reference's counts as more noise."""
+
+    def one(x: PyTree, reference: jax.Array, predictor: jax.Array) -> jax.Array:
+        if likelihood.noise is None:
+            return -likelihood.losses(x, predictor)
+        missed = jnp.average((predictor - reference) ** 2, weights=likelihood.weights)
+        log_noise = jnp.log(likelihood.inverse_scale(x) ** -2 + missed) / 2
+        times = 1 if likelihood.weights is None else likelihood.weights
+        return -likelihood.losses(x | {LOG_NOISE: log_noise}, predictor) - times * log_noise
+
+    return jax.vmap(one)(draws, reference, predictors)
+
+
+class _LeaveOneOut:
+    """Scores predictors by the whole model's importance weights, truncated as by Ionides (2008)."""
+
+    def __init__(self, likelihood: Likelihood, draws: PyTree, reference: np.ndarray) -> None:
+        self.arguments = (likelihood, draws, reference)
+        logs = np.asarray(_log_likelihoods(*self.arguments, reference), float)
+        weights = np.exp(logs.min(0) - logs)
+        weights = np.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
+        self.weights = weights / weights.sum(0)
+        efficiency = 1 / np.sum(self.weights**2, 0) / len(weights)
+        self.num_doubtful = int(np.sum(efficiency < _LEAST_EFFICIENCY))
+        self.whole = self._scores(reference)
+
+    def _scores(self, predictors: Any) -> np.ndarray:
+        from scipy.special import logsumexp
+
+        logs = np.asarray(_log_likelihoods(*self.arguments, predictors), float)
+        return logsumexp(logs, 0, self.weights)
+
+    def difference(self, predictors: Any) -> tuple[float, float]:
+        """The score less the whole model's, and the standard error of that."""
+        differences = self._scores(predictors) - self.whole
+        return differences.sum(), differences.std() * len(differences) ** 0.5
+
+
+def _some_draws(draws: PyTree, num_predictors: int) -> PyTree:
+    count = int(np.prod(draws["beta"].shape[:2]))
+    wanted = min(
+        count, int(np.clip(_MOST_PREDICTORS // num_predictors, _FEWEST_DRAWS, _MOST_DRAWS))
+    )
+    index = np.linspace(0, count - 1, wanted).astype(int)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:])[index], draws)
+
+
+def _caveat(scorer: _LeaveOneOut | None, is_enough: bool) -> str:
+    text = (
+        "No set was validated, since this family has no likelihood for a single row. The chosen "
+        f"one is the first to explain {_ENOUGH:.0%} of the predictor."
+    )
+    if scorer is not None:
+        text = (
+            "Each set was scored on rows left out, by importance sampling. The search was not: it "
+            "saw every row, so with many columns the later sets score too well."
+        )
+        if scorer.num_doubtful:
+            text += f" {scorer.num_doubtful} rows sway the fit too much to be left out reliably."
+    text += " A column that is left out may still matter, if a chosen one can stand in for it."
+    return text if is_enough else f"No set of the path is enough, so raise max_size. {text}"
+
+
+def select(reader: Regression, target: Target, result: Result, max_size: int) -> Selection:
+    """`Model.select`."""
+    import pandas as pd
+
+    draws = reader.positions(result)
+    if not isinstance(draws, dict) or "beta" not in draws:
+        raise ValueError("result was run with store=, so it lacks the coefficients.")
+    likelihood = cast_floats(reader.likelihood(target), dtype_of(draws))
+    draws = _some_draws(draws, likelihood.observed.size * int(np.prod(draws["beta"].shape[3:])))
+    reference, curvature = map(np.asarray, _predictors(likelihood, draws))
+    matrix = likelihood.operator.X
+    matrix = np.asarray(matrix.todense() if _inputs.is_sparse(matrix) else matrix, float)
+    weights = np.ones_like(curvature) if likelihood.weights is None else likelihood.weights
+    roots = np.sqrt(weights * np.maximum(curvature, 1e-3 * curvature.mean()), dtype=float)[:, None]
+
+    # Whatever is not a penalised column stays in every set: a level, an offset, random effects.
+    unpenalised = getattr(likelihood.prior, "unpenalised", None)
+    is_kept = np.zeros(matrix.shape[1], bool) if unpenalised is None else unpenalised.ravel() > 0
+    has_level = "intercept" in draws or not likelihood.family.is_by_row
+    kept = np.hstack([np.ones((len(matrix), int(has_level))), matrix[:, is_kept]])
+    columns = np.where(is_kept, 0, matrix)
+    penalised = np.einsum(
+        "rc,dc...->dr...", columns.astype(reference.dtype), draws["beta"], optimize=True
+    )
+    wanted = roots * penalised.mean(0, float).reshape(len(matrix), -1)
+    sources = reader.coding.sources
+    path = (
+        sparse_path(roots * columns, sources, roots * kept, wanted, max_size)
+        if columns.any()
+        else []
+    )
+
+    scorer = _LeaveOneOut(likelihood, draws, reference) if likelihood.family.is_by_row else None
+    width = kept.shape[1] + int(np.isin(sources, path).sum())
+    rows = []
+    for size in range(len(path) + 1):
+        basis = span_of(roots * np.hstack([kept, columns[:, np.isin(sources, path[:size])]]))
+        missed = np.sum((wanted - basis @ (basis.T @ wanted)) ** 2)
+        if scorer is None:
+            rows.append((missed, np.nan, np.nan))
+            continue
+        # The basis is padded so that one program serves all sets.
+        unweighted = np.divide(basis, roots, out=0 * basis, where=roots > 0)
+        unweighted, basis = (
+            np.pad(b, [(0, 0), (0, width - b.shape[1])]) for b in (unweighted, roots * basis)
+        )
+        fitted = np.einsum("rk,sk,ds...->dr...", unweighted, basis, penalised, optimize=True)
+        start = (reference - penalised + fitted).astype(reference.dtype)
+        found = project(
+            likelihood.family, weights, unweighted.astype(start.dtype), reference, start
+        )
+        rows.append((missed, *scorer.difference(found)))
+
+    missed, differences, errors = np.array(rows).T
+    explained = 1 - missed / (missed[0] or 1)
+    is_enough = differences >= -np.maximum(errors, _NEGLIGIBLE) if scorer else explained >= _ENOUGH
+    size = int(np.argmax(is_enough)) if is_enough.any() else len(path)
+    names: list = [column.name for column in reader.coding.columns] or list(range(matrix.shape[1]))
+    table = pd.DataFrame(
+        {
+            "column": pd.Series([None, *(names[k] for k in path)], dtype=object),
+            "explained": explained,
+            "elpd_difference": differences,
+            "se": errors,
+            "chosen": np.arange(len(rows)) <= size,
+        }
+    ).rename_axis("size")
+    chosen = dict.fromkeys([*sources[is_kept].tolist(), *path[:size]])
+    if not is_enough.any():
+        _inputs.warn(
+            f"No set of up to {len(path)} columns predicts as well as all. Raise max_size."
+        )
+    return Selection([names[k] for k in chosen], table, _caveat(scorer, bool(is_enough.any())))
