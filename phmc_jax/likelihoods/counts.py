@@ -64,7 +64,7 @@ class Binomial(Bernoulli):
         return self.trials * super().curvature(predictor, observed, inverse_scale)
 
     def cumulant(self, predictor: jax.Array) -> jax.Array:
-        return self.trials * softplus(predictor)
+        return softplus(predictor) * self.trials
 
     def log_constant(self, observed: np.ndarray) -> Numeric:
         from scipy import stats

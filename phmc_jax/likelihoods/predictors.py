@@ -49,7 +49,7 @@ class WithLevel(Operator):
 
 
 class Grouping(Node):
-    """Effects that differ between groups: the covariates that they multiply, and each row's group."""
+    """Effects that differ between groups: their covariates, and each row's group."""
 
     covariates: Array  # (row, effect)
     index: Array

@@ -58,7 +58,7 @@ class Cox(Family):
         at_risk = (1 - self.share_gone) * sums[self.num_at_risk]
         at_risk += self.share_gone * sums[self.num_surviving]
         means = jnp.where(observed > 0, at_risk / self.num_at_risk.astype(at_risk.dtype), 1)
-        return observed * (jnp.log(means) - predictor)
+        return (jnp.log(means) - predictor) * observed
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Any:
         return jax.linearize(jax.grad(lambda v: jnp.sum(self.loss(v, observed, 1.0))), predictor)[1]

@@ -86,5 +86,6 @@ def check_separation(likelihood: Likelihood, result: Result) -> None:
         warn(
             "The classes show separation: a plane divides them, or nearly, so under an unknown "
             "weight the coefficients have no posterior mean or sd. Read their medians and "
-            "intervals, or fix the weight at a number, such as weight=1.0."
+            "intervals, or fix the weight at a number, such as weight=1.0. Give a Horseshoe "
+            "a slab, such as slab=2.0."
         )

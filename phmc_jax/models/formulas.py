@@ -72,7 +72,8 @@ def _series_of(table: Any) -> dict[str, Any]:
 def _found(name: str, series: dict[str, Any]) -> Any:
     if name not in series:
         raise ValueError(
-            f"The formula names {name!r}, which is no column of the table. It has {list(series)[:20]}."
+            f"The formula names {name!r}, which is no column of the table. "
+            f"It has {list(series)[:20]}."
         )
     return series[name]
 
@@ -264,11 +265,14 @@ def read_formula(text: str, table: Any, has_intercept: bool) -> tuple[Formula, A
     sides = _split(text, "~")
     if len(sides) != 2 or not sides[0].strip():
         raise ValueError(f"The formula {text!r} needs a response and one ~, as in 'y ~ a + b'.")
-    fixed, groups, offsets, used = "", [], [], sides[0]
+    fixed = ""
+    groups: list[Groups] = []
+    offsets = []
+    used = sides[0]
     for term in _split(sides[1][1:], "+", "-"):
         inner = _inside(term, "")
         if inner is not None and len(parts := _split(inner, "|", "||")) == 2:
-            groups += _groups(*parts, series)  # type: ignore[call-arg]
+            groups += _groups(parts[0], parts[1], series)
             used += f" {parts[1].lstrip('|')}"
         elif (inner := _inside(term, "offset")) is not None:
             offsets.append(Terms.of(f"0 + I({inner})", series))

@@ -167,7 +167,8 @@ def glm(
         X: A table, an array or a sparse matrix. Categories and text become indicators.
             Or a formula such as ``"y ~ a * b + (1 + a | g)"``, which is evaluated as code.
         y: The response of each row. For "binomial" it may be two columns: successes, failures.
-            For "cox" it is two: the time, and whether the event happened. With a formula, the table.
+            For "cox" it is two: the time, and whether the event happened.
+            With a formula, it is the table.
         family: "gaussian", "student_t", "quantile", "bernoulli", "binomial", "multinomial",
             "ordinal", "poisson", "negative_binomial", "gamma" or "cox". Labels have a logit link,
             and the last four a log link.

@@ -29,6 +29,10 @@ class RandomEffects(Node):
     grouping: Grouping
     information: Array  # (group, effect, effect): the Gaussians' precision for each group
     units: Array  # the size of each effect that moves the predictor by its scale
+    # For each term with an intercept whose groups lie within these, and each row, the precision of
+    # that row's finer group. Such a term will take up a part of what the rows say.
+    finer: dict[str, Array]
+    precisions: Array  # of the rows
     name: str = static()
 
     @property
@@ -54,7 +58,7 @@ class RandomEffects(Node):
             factor = factor.at[below].set(position[f"tilts_{self.name}"])
         return factor / jnp.linalg.norm(factor, axis=1, keepdims=True)
 
-    def draw(self, position: PyTree, pulls: jax.Array, gain: Numeric) -> tuple[dict, jax.Array]:
+    def draw(self, position: PyTree, pulls: Array, gain: Numeric) -> tuple[dict, jax.Array]:
         """What a draw records of it, and the energy of its prior with that of the Jacobian.
 
         ``pulls`` is the Gaussians' force on each row's predictor before these effects are added,
@@ -65,11 +69,26 @@ class RandomEffects(Node):
         correlating = self._correlation_factor(position)
         root = jnp.exp(log_sd)[:, None] * correlating
         grouping = self.grouping
-        sums = jax.ops.segment_sum(
-            grouping.covariates * pulls[:, None], grouping.index, len(deviations)
-        )
+
+        def by_group(values: Array) -> jax.Array:
+            return jax.ops.segment_sum(values, grouping.index, len(deviations))
+
+        covariates = grouping.covariates
+        information = self.information
+        if self.finer:
+            shares = 1 / sum(
+                (
+                    gain * each * jnp.exp(2 * position[f"log_sd_{name}"][0])
+                    for name, each in self.finer.items()
+                ),
+                1,
+            )
+            pulls *= shares
+            weighted = covariates * (shares * self.precisions)[:, None]
+            information = by_group(weighted[:, :, None] * covariates[:, None, :])
+        sums = by_group(covariates * pulls[:, None])
         identity = jnp.eye(self.num_effects, dtype=root.dtype)
-        factors = _cholesky(identity + gain * root.T @ self.information @ root)
+        factors = _cholesky(identity + gain * root.T @ information @ root)
         # The effects are root · white, and white is standard normal under the prior.
         white = _solve_transposed(factors, _solve(factors, gain * sums @ root) + deviations)
         energy = jnp.sum(white**2) / 2 + jnp.sum(jnp.log(jnp.diagonal(factors, 0, 1, 2)))
@@ -110,7 +129,7 @@ def _solve_transposed(factors: jax.Array, vectors: jax.Array) -> jax.Array:
     return _solve(factors[:, ::-1, ::-1].mT, vectors[:, ::-1])[:, ::-1]
 
 
-def _row_gaussians(likelihood: Likelihood, start: PyTree, scale: float) -> tuple[jax.Array, ...]:
+def _row_gaussians(likelihood: Likelihood, start: PyTree, scale: float) -> tuple[Array, Array]:
     """Each row's precision and best predictor, where a prior of the given scale lets it settle."""
     family = likelihood.family.at(start)
     first = likelihood.predictor(start)
@@ -135,9 +154,15 @@ def _row_gaussians(likelihood: Likelihood, start: PyTree, scale: float) -> tuple
     return curvature * (1 if likelihood.weights is None else likelihood.weights), best
 
 
+def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether the first groups are finer, and each lies within one of the second."""
+    return outer.max() < inner.max() == np.unique([inner, outer], axis=1).shape[1] - 1
+
+
 class Mixed(Node):
     """f for a model with random effects. Its likelihood takes a position as `draw` records it."""
 
+    has_no_funnel = True  # so the plan may trust a Gaussian approximation of it
     likelihood: Likelihood
     terms: tuple[RandomEffects, ...]
     precisions: Array  # of each row's Gaussian, at the likelihood's typical noise level
@@ -157,9 +182,13 @@ class Mixed(Node):
             np.add.at(information, index, products)
             sizes = np.sqrt(np.mean(covariates**2, 0))
             grouping = Grouping(covariates, index, f"effects_{name}")
-            terms.append(
-                RandomEffects(grouping, information, scale / np.where(sizes > 0, sizes, 1), name)
-            )
+            units = scale / np.where(sizes > 0, sizes, 1)
+            finer = {
+                other: np.bincount(inner, precisions)[inner]
+                for other, (columns, inner) in groups.items()
+                if (columns[:, 0] == 1).all() and _is_nested(inner, index)
+            }
+            terms.append(RandomEffects(grouping, information, units, finer, precisions, name))
         # Each term is standardised given those before it, so the finest groups come last.
         terms.sort(key=lambda term: len(term.information))
         operator = WithGroups(**vars(fixed.operator), groupings=tuple(t.grouping for t in terms))

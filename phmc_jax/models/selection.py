@@ -22,7 +22,8 @@ from phmc_jax.target import Target, cast_floats
 _MOST_DRAWS = 1000
 _FEWEST_DRAWS = 100
 _MOST_PREDICTORS = 2**22
-# A smaller difference in the expected log predictive density is not worth a column.
+# A smaller difference in the expected log predictive density is not worth a column. Nor is one
+# under log p, which the best of p useless columns gains by chance.
 _NEGLIGIBLE = 4.0
 # Without such a score, a set must explain this share of what all columns do.
 _ENOUGH = 0.95
@@ -97,15 +98,15 @@ def _predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.A
 def _log_likelihoods(
     likelihood: Likelihood, draws: PyTree, reference: jax.Array, predictors: jax.Array
 ) -> jax.Array:
-    """Up to constants. What the predictors miss of the reference's counts as more noise."""
+    """Of one copy of each row, up to constants. What the predictors miss counts as more noise."""
 
     def one(x: PyTree, reference: jax.Array, predictor: jax.Array) -> jax.Array:
+        once = likelihood.replace(weights=None)
         if likelihood.noise is None:
-            return -likelihood.losses(x, predictor)
+            return -once.losses(x, predictor)
         missed = jnp.average((predictor - reference) ** 2, weights=likelihood.weights)
         log_noise = jnp.log(likelihood.inverse_scale(x) ** -2 + missed) / 2
-        times = 1 if likelihood.weights is None else likelihood.weights
-        return -likelihood.losses(x | {LOG_NOISE: log_noise}, predictor) - times * log_noise
+        return -once.losses(x | {LOG_NOISE: log_noise}, predictor) - log_noise
 
     return jax.vmap(one)(draws, reference, predictors)
 
@@ -115,7 +116,10 @@ class _LeaveOneOut:
 
     def __init__(self, likelihood: Likelihood, draws: PyTree, reference: np.ndarray) -> None:
         self.arguments = (likelihood, draws, reference)
-        logs = np.asarray(_log_likelihoods(*self.arguments, reference), float)
+        self.times = (
+            np.ones(reference.shape[1]) if likelihood.weights is None else likelihood.weights
+        )
+        logs = self._logs(reference)
         weights = np.exp(logs.min(0) - logs)
         weights = np.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
         self.weights = weights / weights.sum(0)
@@ -123,16 +127,20 @@ class _LeaveOneOut:
         self.num_doubtful = int(np.sum(efficiency < _LEAST_EFFICIENCY))
         self.whole = self._scores(reference)
 
+    def _logs(self, predictors: Any) -> np.ndarray:
+        logs = np.asarray(_log_likelihoods(*self.arguments, predictors), float)
+        return np.where(self.times > 0, logs, 0)
+
     def _scores(self, predictors: Any) -> np.ndarray:
         from scipy.special import logsumexp
 
-        logs = np.asarray(_log_likelihoods(*self.arguments, predictors), float)
-        return logsumexp(logs, 0, self.weights)
+        return logsumexp(self._logs(predictors), 0, self.weights)
 
     def difference(self, predictors: Any) -> tuple[float, float]:
         """The score less the whole model's, and the standard error of that."""
         differences = self._scores(predictors) - self.whole
-        return differences.sum(), differences.std() * len(differences) ** 0.5
+        mean = np.average(differences, weights=self.times)
+        return self.times @ differences, (self.times @ (differences - mean) ** 2) ** 0.5
 
 
 def _some_draws(draws: PyTree, num_predictors: int) -> PyTree:
@@ -215,7 +223,8 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
 
     missed, differences, errors = np.array(rows).T
     explained = 1 - missed / (missed[0] or 1)
-    is_enough = differences >= -np.maximum(errors, _NEGLIGIBLE) if scorer else explained >= _ENOUGH
+    negligible = max(_NEGLIGIBLE, np.log(matrix.shape[1]))
+    is_enough = differences >= -np.maximum(errors, negligible) if scorer else explained >= _ENOUGH
     size = int(np.argmax(is_enough)) if is_enough.any() else len(path)
     names: list = [column.name for column in reader.coding.columns] or list(range(matrix.shape[1]))
     table = pd.DataFrame(

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax.likelihoods.families import Gaussian
@@ -96,7 +97,9 @@ class Trend(Reader):
         if offset is not None:
             trend = trend + per_row(None, trend.shape[-1], offset, "offset")
         return (
-            trend if likelihood.family.is_quadratic else np.asarray(likelihood.family.mean(trend))
+            trend
+            if likelihood.family.is_quadratic
+            else np.asarray(likelihood.family.mean(jnp.asarray(trend)))
         )
 
     def _at(

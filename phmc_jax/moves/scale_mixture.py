@@ -5,6 +5,7 @@ fixed. Its mass is the curvature of f plus the precision of that normal prior, s
 from one sweep to the next, and the step need not resolve the prior's pole.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from phmc_jax._noise import draw_numbers
 from phmc_jax._platforms import run_if, stored
 from phmc_jax._trees import Array, Numeric, PyTree, flatten, pick, static
 from phmc_jax.kernels.masses import Correlation, Diagonal, Mass
-from phmc_jax.kernels.metropolis import Info, Proposal, Transition, draw_noise, transition
+from phmc_jax.kernels.metropolis import Proposal, Transition, draw_noise, transition
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.kernels.streams import substream
 from phmc_jax.moves import shrinkage, swaps
@@ -23,8 +24,6 @@ from phmc_jax.moves.hamiltonian import Hamiltonian
 from phmc_jax.moves.shrinkage import State
 from phmc_jax.transforms.coefficients import Block, Coefficients, Parts
 
-# The scales make a random walk, so that one sweep would leave successive draws much alike.
-NUM_SWEEPS = 12
 _STREAMS_A_BLOCK = 5
 # Where the step shrinks, a trajectory takes at most this many times its usual number.
 _MOST_STRETCH = 8
@@ -74,9 +73,9 @@ class _GivenScales(Potential):
         return self.strength * (self.rest.force(x) + self.precision * x)
 
     def energy(self, x: jax.Array) -> Energy:
-        f, *penalties = self.rest.energy(x)
+        f, g, smoothed = self.rest.energy(x)
         prior = jnp.sum(self.precision * x**2) / 2
-        return Energy(f, *(each + prior for each in penalties))
+        return Energy(f, g + prior, None if smoothed is None else smoothed + prior)
 
 
 class ScaleMixture(Hamiltonian):
@@ -91,13 +90,15 @@ class ScaleMixture(Hamiltonian):
     random_walk_steps: Array
     # The usual value of `_log_stiffness`. Under scales that exceed it, the step shrinks.
     log_stiffness: Array
+    is_collinear: Array  # whether some columns are so alike that `swap_and_refit` pays
+    num_sweeps: int = static()
 
     def describe(self) -> str:
         return "sweeps over the scales and the coefficients, as tuned earlier"
 
     def blank_report(self, point: Point) -> Report:  # type: ignore[override]
-        errors = jnp.zeros(NUM_SWEEPS, point.energy.f.dtype)
-        rates = jnp.zeros((NUM_SWEEPS, len(self.random_walk_steps)), errors.dtype)
+        errors = jnp.zeros(self.num_sweeps, point.energy.f.dtype)
+        rates = jnp.zeros((self.num_sweeps, len(self.random_walk_steps)), errors.dtype)
         return Report(Proposal(None, None, errors, errors), rates, errors)
 
     def randomness(self, space: Space, inputs: Inputs) -> PyTree:
@@ -181,10 +182,11 @@ class ScaleMixture(Hamiltonian):
                 )
                 rates = rates.at[2 * index : 2 * index + 2].set(own)
             state = swaps.swap(substream(key, first + 3), rest, state, block, diagonal)
-            if self._refits:
+            if self._refits and self.curvature is not None:
                 matrix = self._data_weight(state[0].entries) * self.curvature
                 own_key = substream(key, first + 4)
-                state = swaps.swap_and_refit(own_key, rest, state, blocks, index, matrix)
+                refit = partial(swaps.swap_and_refit, own_key, rest, state, blocks, index, matrix)
+                state = run_if(jnp.asarray(self.is_collinear), refit, state)
         return state[0], rates
 
     def _log_stiffness(self, entries: jax.Array, mass: Mass) -> jax.Array:
@@ -217,7 +219,8 @@ class ScaleMixture(Hamiltonian):
         blocks = transform.blocks(target)
         num_streams = 2 + len(blocks) * _STREAMS_A_BLOCK
 
-        swapping_forces = 2 * len(blocks) * (1 + self._refits * swaps.NEWTON_STEPS)
+        refits = jnp.asarray(self.is_collinear & self._refits, jnp.int32)
+        swapping_forces = 2 * len(blocks) * (1 + refits * swaps.NEWTON_STEPS)
 
         def with_scales(key: jax.Array, parts: Parts) -> Parts:
             for index, block in enumerate(blocks):
@@ -225,10 +228,12 @@ class ScaleMixture(Hamiltonian):
             return parts._replace(has_scales=jnp.ones_like(parts.has_scales))
 
         def step(chain: Chain, inputs: Inputs) -> tuple[Chain, Report]:
-            def sweep(parts: Parts, number: jax.Array) -> tuple[Parts, tuple[Info, Report]]:
+            def sweep(parts: Parts, number: jax.Array) -> tuple[Parts, PyTree]:
                 key = substream(inputs.key, (number + 1) * num_streams)
                 parts, rates = self._move_scales(key, rest, blocks, parts)
-                uniform = (inputs.uniform + number.astype(inputs.uniform.dtype) / NUM_SWEEPS) % 1
+                uniform = (
+                    inputs.uniform + number.astype(inputs.uniform.dtype) / self.num_sweeps
+                ) % 1
                 own = inputs._replace(key=key, uniform=uniform)
                 (end, info, proposal), log_stiffness = self._trajectory(rest, blocks, parts, own)
                 errors = proposal._replace(displacement=None, momentum=None)
@@ -238,7 +243,7 @@ class ScaleMixture(Hamiltonian):
             known = transform.parts(chain.point.position)
             parts = run_if(known.has_scales == 0, lambda: with_scales(inputs.key, known), known)
             parts, (infos, report) = jax.lax.scan(
-                sweep, parts, jnp.arange(NUM_SWEEPS, dtype=jnp.int32)
+                sweep, parts, jnp.arange(self.num_sweeps, dtype=jnp.int32)
             )
             info = pick(infos, -1)._replace(
                 acceptance_rate=jnp.mean(infos.acceptance_rate),

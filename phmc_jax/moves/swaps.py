@@ -24,7 +24,7 @@ def _pick(weights: jax.Array, exponential: jax.Array) -> jax.Array:
 
 
 def _exchanged(parts: Parts, pair: jax.Array, sign: jax.Array, units: jax.Array) -> Parts:
-    """Two entries with their coefficients and scales exchanged. ``units`` are one over the gains."""
+    """Exchange two entries' coefficients and scales. ``units`` are one over their gains."""
     values = sign * (parts.entries[pair] / units)[::-1] * units
     return parts._replace(
         entries=parts.entries.at[pair].set(values),

@@ -28,7 +28,7 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
     Args:
         scale: The global scale τ. None samples it, under a half-Cauchy prior.
         slab: The sd c that caps the largest entries: the variance is 1 / (1/(τλ)² + 1/c²), as in
-            Piironen and Vehtari's regularised horseshoe. None leaves the tails as heavy as Cauchy's.
+            Piironen and Vehtari's regularised horseshoe. None leaves Cauchy's heavy tails.
         prior_scale: That of the prior of τ. It is 1 by default, but `glm` and `inverse_problem`
             choose one that suits the size and the units of the data.
         name: The draws of τ are ``result.weights[name]``, with shape (chain, draw).
@@ -182,7 +182,8 @@ def unknown_scales(term: Term, x: PyTree) -> list[tuple[Horseshoe, jax.Array]]:
 
 def names_of_unknowns(term: Term, x: PyTree) -> list[str]:
     """The keys of ``result.weights``: the unknown weights, and the unknown global scales."""
-    names = [each.name for each, _ in (*unknown_weights(term, x), *unknown_scales(term, x))]
+    names = [each.name for each, _ in unknown_weights(term, x)]
+    names += [each.name for each, _ in unknown_scales(term, x)]
     if clash := {name for name in names if names.count(name) > 1}:
         raise ValueError(f"Two unknown scales are called {clash}. Give each a name=.")
     return names

@@ -105,7 +105,7 @@ def _search(
     """The hull of the plane and of ``rows · x ≤ limits``, whose lower sides come first."""
     from scipy import optimize, sparse
 
-    normals, levels = _independent(*plane, eps)
+    normals, levels = _independent(plane[0], plane[1], eps)
     is_open = np.isfinite(limits) & (rows.any(1) | (limits < 0))
     is_tight = np.zeros(len(rows), bool)
     while (index := np.flatnonzero(is_open & ~is_tight)).size:
@@ -133,14 +133,14 @@ def _search(
             raise ValueError(
                 f"The constraints are empty: no point meets rows "
                 f"{np.unique(binding % (len(rows) // 2))[:8].tolist()} at once"
-                f"{', with the equalities' if len(plane[0]) else ''}, counting any bounds after the "
-                "inequalities. Check their signs."
+                f"{', with the equalities' if len(plane[0]) else ''}, counting any bounds after "
+                "the inequalities. Check their signs."
             )
         is_tight[binding] = True
         normals = np.vstack([normals, rows[binding]])
         levels = np.concatenate([levels, rows[binding] @ point])
         normals, levels = _independent(normals, levels, eps)
-    return Hull(normals, levels, start, is_tight.reshape(2, -1).any(0))
+    return Hull(normals, levels, start, np.logical_or(*is_tight.reshape(2, -1)))
 
 
 def affine_hull(term: Term, x: PyTree) -> Hull | None:

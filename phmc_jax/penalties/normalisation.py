@@ -119,7 +119,8 @@ def _walls_meet_centre(weighted: UnknownWeight, x: PyTree, bounds: list[np.ndarr
 def _has_rank_on_subspace(weighted: UnknownWeight, equality: Term, x: PyTree) -> bool:
     """Whether the weight's rank is that of its norm on the set where the equality holds."""
     if size(x) > _LARGEST_DENSE or not isinstance(equality, Equality):
-        return isinstance(equality, Equality) and weighted.known_rank == size(x) - equality.count(x)
+        count = equality.count(x) if isinstance(equality, Equality) else np.nan
+        return bool(weighted.known_rank == size(x) - count)
     vector = flatten(x)
     of_norm = jax.jacfwd(flat_prior_residual(weighted.norm, x))(vector)
     normals = jax.jacfwd(lambda v: equality.residuals(unflatten(v, x)))(vector)

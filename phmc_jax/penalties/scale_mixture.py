@@ -98,7 +98,7 @@ class Mixture(NamedTuple):
             prior = log_half_cauchy(nodes - jnp.log(prior_scale))
             return nodes, jnp.sum(logs - middle[:, None], 0) + prior, jnp.sum(middle)
 
-        def zoom(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def zoom(index: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             nodes, logs, _ = jax.lax.stop_gradient(evaluate(*ends, 0.5))
             matters = logs > jnp.max(logs) - _DEPTH
             spacing = nodes[1] - nodes[0]
@@ -107,7 +107,8 @@ class Mixture(NamedTuple):
 
         highest = jnp.log(jnp.maximum(unit, prior_scale)) + _DEPTH
         ends = jax.lax.stop_gradient((jnp.log(unit) + math.log(_SMALLEST) - _BELOW, highest))
-        return evaluate(*jax.lax.fori_loop(0, _ZOOMS - 1, zoom, ends), shift)
+        low, high = jax.lax.fori_loop(0, _ZOOMS - 1, zoom, ends)
+        return evaluate(low, high, shift)
 
     def marginal_log_density(self, prior_scale: Numeric) -> jax.Array:
         """Of the coefficients, if τ is half-Cauchy with this scale."""

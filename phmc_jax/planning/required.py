@@ -80,7 +80,7 @@ def for_horseshoes(target: Target, like: PyTree, obstacle: str | None) -> Requir
     return Required(
         CoefficientsRecipe(tuple(followers) if len(followers) <= limits.MOST_FREE else ()),
         ScaleMixtureAdapter(is_dense, None if noise_leaf is None else firsts[noise_leaf]),
-        "Given its scales a horseshoe is a normal prior, so they and the coefficients move in turn.",
+        "Given its scales a horseshoe is a normal prior, so scales and entries move in turn.",
     )
 
 

@@ -16,7 +16,7 @@ from phmc_jax.kernels.kernel import RANDOM_LENGTH
 from phmc_jax.kernels.streams import Stream, random_streams
 from phmc_jax.locality import refuse_if_declared
 from phmc_jax.moves.base import Stage
-from phmc_jax.moves.scale_mixture import NUM_SWEEPS, ScaleMixture
+from phmc_jax.moves.scale_mixture import ScaleMixture
 from phmc_jax.planning.choice import with_dispersed_starts
 from phmc_jax.planning.plan import Plan
 from phmc_jax.results.health import UNCERTIFIED
@@ -177,5 +177,5 @@ def run_chains(
     draws, stats, weights = chunk.record
     stats = stats | {"step_size": jnp.full_like(stats["lp"], sampler.trajectory.step_size)}
     if isinstance(sampler.trajectory, ScaleMixture):
-        stats["num_sweeps"] = jnp.full_like(stats["n_steps"], NUM_SWEEPS)
+        stats["num_sweeps"] = jnp.full_like(stats["n_steps"], sampler.trajectory.num_sweeps)
     return Chains(draws, stats, weights, chunk.positions)

@@ -187,12 +187,18 @@ def _from_5(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
     return notes, state
 
 
+def _from_6(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
+    """Version 7 only adds classes: for horseshoes, equalities and an operator's parameters."""
+    return notes, state
+
+
 _STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
     4: _from_4,
     5: _from_5,
+    6: _from_6,
 }
 
 

@@ -163,7 +163,7 @@ class Plane(OntoSet):
     def _along(self, coordinates: jax.Array) -> jax.Array:
         """N·z."""
         embedded = jnp.zeros_like(self.origin).at[self.free].set(coordinates, unique_indices=True)
-        return self.is_moving * (embedded - self.reflector @ (embedded @ self.normals))
+        return (embedded - self.reflector @ (embedded @ self.normals)) * self.is_moving
 
     def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:
         position = unflatten(self.origin + self._along(coordinates), self.sd)
@@ -175,9 +175,8 @@ class Plane(OntoSet):
         coordinates = (moved - self.normals @ (moved @ self.reflector))[self.free]
         if (polytope := self.polytope(target)) is not None:
             rates = polytope.apply(coordinates - self.inside)
-            gaps = jnp.where(rates > 0, polytope.upper, polytope.lower) - polytope.apply(
-                self.inside
-            )
+            gaps = jnp.where(rates > 0, polytope.upper, polytope.lower)
+            gaps -= polytope.apply(jnp.asarray(self.inside))
             reach = jnp.min(gaps / rates, where=rates != 0, initial=jnp.inf)
             inward = self.inside + (1 - _INWARD) * reach * (coordinates - self.inside)
             is_inside = reach > 1 + ROUNDING * jnp.finfo(rates.dtype).eps
@@ -243,7 +242,7 @@ def _contrasts(values: jax.Array, is_inverse: bool) -> jax.Array:
 
 
 class Softmax(OntoSet):
-    """Each simplex is the softmax of contrasts, which turns a density like x^α into a smooth tail."""
+    """Each simplex is the softmax of contrasts, which gives a density like x^α a smooth tail."""
 
     axes: tuple[int | None, ...] = static()  # for each leaf, that of its simplex if it is one
 

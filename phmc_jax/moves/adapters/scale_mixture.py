@@ -12,7 +12,7 @@ from phmc_jax.moves.adapters import controls as control
 from phmc_jax.moves.adapters.controls import Controls
 from phmc_jax.moves.adapters.trajectory import at_controls
 from phmc_jax.moves.base import Adapter, Context, Observation, Stage
-from phmc_jax.moves.scale_mixture import NUM_SWEEPS, ScaleMixture
+from phmc_jax.moves.scale_mixture import ScaleMixture
 from phmc_jax.moves.shrinkage import gains_of
 from phmc_jax.target import Target
 from phmc_jax.transforms.coefficients import Coefficients
@@ -25,6 +25,12 @@ _MOST_CHAINS = 4  # at whose positions the curvature is taken
 # The mean square of a force is the mean curvature. Where it is this many times what f reports,
 # the entry is curved by something else, such as a penalty.
 _UNREPORTED = 4
+# The logarithms of the scales make a random walk, over a range that grows with their number. One
+# sweep would leave successive draws much alike.
+_FEWEST_SWEEPS = 4
+_MOST_SWEEPS = 12
+# Two columns are collinear if one explains this share of the other's variance.
+_COLLINEAR = 0.8
 
 
 def _transform(context: Context) -> Coefficients:
@@ -38,7 +44,14 @@ def _within_settings(context: Context, controls: Controls, stage: Stage | None) 
     # A step of size h turns by the angle asin(h).
     turn = jnp.arcsin(jnp.minimum(jnp.exp(step), 1))
     controls = controls._replace(step=step, length=step + jnp.log(_QUARTER_ORBIT / turn))
-    return control.limit_length(controls, 0.0, 1 if stage is None else stage.max_steps / NUM_SWEEPS)
+    return control.limit_length(
+        controls, 0.0, 1 if stage is None else stage.max_steps / _MOST_SWEEPS
+    )
+
+
+def _is_collinear(curvature: jax.Array) -> jax.Array:
+    diagonal = jnp.abs(jnp.diag(curvature))
+    return jnp.any(jnp.triu(curvature**2 > _COLLINEAR * diagonal * diagonal[:, None], 1))
 
 
 class ScaleMixtureAdapter(Adapter):
@@ -48,7 +61,7 @@ class ScaleMixtureAdapter(Adapter):
     noise_entry: int | None = static()
 
     def describe(self) -> str:
-        return f"{NUM_SWEEPS} sweeps of the scales, of swaps, and of a trajectory given the scales"
+        return "sweeps of the scales, of swaps, and of a trajectory given the scales"
 
     def init(self, context: Context, like: jax.Array) -> tuple[ScaleMixture, PyTree]:
         transform = _transform(context)
@@ -62,6 +75,8 @@ class ScaleMixtureAdapter(Adapter):
             log_noise=zero if self.noise_entry is None else transform.start[self.noise_entry],
             random_walk_steps=jnp.full(2 * len(transform.matrices) + 1, 0.3, like.dtype),
             log_stiffness=zero,
+            is_collinear=jnp.zeros((), bool),
+            num_sweeps=min(max(round(math.log2(len(sd))) + 1, _FEWEST_SWEEPS), _MOST_SWEEPS),
         )
         controls = _within_settings(context, Controls(zero - 1, zero - 0.5, zero), None)
         return at_controls(context, move, controls), {  # type: ignore[return-value]
@@ -140,7 +155,7 @@ class ScaleMixtureAdapter(Adapter):
         if self.noise_entry is not None:
             log_noise = jnp.mean(chains[:, self.noise_entry])
         curvature = jax.lax.scan(add, zeros, chains)[0] * jnp.exp(-2 * log_noise) / len(chains)
-        if self.is_dense:
+        if move.curvature is not None:
             # A few positions may all be unusual, so the late windows share their estimates.
             earlier = move.curvature * jnp.exp(2 * (move.log_noise - log_noise))
             curvature = jnp.where(stage.is_early, curvature, (curvature + earlier) / 2)
@@ -155,5 +170,6 @@ class ScaleMixtureAdapter(Adapter):
             mass=Mass(old.at[:count].set(sd)),
             curvature=curvature if self.is_dense else None,
             log_noise=log_noise,
+            is_collinear=_is_collinear(curvature) if self.is_dense else move.is_collinear,
         )
         return at_controls(context, move, state["controls"]), state  # type: ignore[return-value]
