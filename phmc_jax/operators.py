@@ -1,7 +1,8 @@
 """Linear operators for `models.inverse_problem`. They compose with ``@``."""
 
 from phmc_jax.likelihoods.blurs import Blur
-from phmc_jax.likelihoods.instruments import Downsample, Fourier
+from phmc_jax.likelihoods.fourier import Fourier
+from phmc_jax.likelihoods.instruments import Downsample
 from phmc_jax.likelihoods.operators import Mask, Operator
 from phmc_jax.likelihoods.radon import Radon
 

@@ -32,8 +32,20 @@ def _flattened(image: np.ndarray) -> np.ndarray:
     return image
 
 
+def _titled(title: str, image: Any) -> str:
+    """The title, and which slice `_flattened` shows, counted from zero."""
+    shape = np.shape(image)
+    count = len(shape) - np.ndim(_flattened(np.empty(shape, bool)))
+    slices = ", ".join(f"{length // 2} of 0–{length - 1}" for length in shape[:count])
+    return f"{title}\nslice {slices}" if slices else title
+
+
+def _leaf_of(tree: PyTree, leaf: str | None) -> np.ndarray:
+    return np.asarray(named_leaves(tree)[image_name(tree, leaf)], float)
+
+
 def _image_of(tree: PyTree, leaf: str | None) -> np.ndarray:
-    return _flattened(np.asarray(named_leaves(tree)[image_name(tree, leaf)], float))
+    return _flattened(_leaf_of(tree, leaf))
 
 
 def _picture(values: Any) -> np.ndarray:
@@ -53,9 +65,9 @@ def _mode_picture(mode: PyTree, result: Any, leaf: str | None) -> np.ndarray:
     name = image_name(result.mean, leaf)
     names = named_leaves(mode)
     if name in names or "magnitude" not in named_leaves(result.mean):
-        return _image_of(mode, name if name in names else None)
+        return _leaf_of(mode, name if name in names else None)
     real, imag = names["x"]
-    return _picture({"real": real, "imag": imag}.get(name, np.hypot(real, imag)))
+    return {"real": real, "imag": imag}.get(name, np.hypot(real, imag))
 
 
 def _interval_width(result: Any, prob: float, leaf: str | None) -> np.ndarray:
@@ -73,7 +85,7 @@ def _are_comparable(image: np.ndarray, other: np.ndarray, shape: tuple[int, ...]
 
 def _panel(images: Mapping[str, Any], shape: tuple[int, ...], last_title: str) -> tuple[Any, Any]:
     """The images that are given, and an empty axis. Those that are alike share a grey scale."""
-    shown = {title: _picture(image) for title, image in images.items() if image is not None}
+    shown = {_titled(title, x): _picture(x) for title, x in images.items() if x is not None}
     figure, axes = subplots(len(shown) + 1, 2.9, 3, squeeze=False)
     for ax, title in zip(axes[0], [*shown, last_title], strict=True):
         ax.set(title=title, xticks=[], yticks=[], facecolor=_MISSING)
@@ -118,7 +130,8 @@ def plot_image_panel(
         "observed": observed,
         "MAP": None if mode is None else _mode_picture(mode, result, leaf),
     }
-    figure, ax = _panel(images, width.shape, "5% widest intervals")
+    title = _titled("5% widest intervals", _leaf_of(result.mean, leaf))
+    figure, ax = _panel(images, width.shape, title)
     ax.imshow(width >= np.nanquantile(width, 0.95), cmap="gray", vmin=0, vmax=1)
     return figure
 
@@ -142,9 +155,10 @@ def plot_uncertainty(
     Example:
         >>> figure = plot_uncertainty(phmc.sample(key, target, jnp.zeros((2, 2))))
     """
-    images = {"truth": truth, "observed": observed, "posterior mean": _image_of(result.mean, leaf)}
+    mean = _leaf_of(result.mean, leaf)
+    images = {"truth": truth, "observed": observed, "posterior mean": mean}
     width = _interval_width(result, prob, leaf)
-    figure, ax = _panel(images, width.shape, f"{100 * prob:g}% interval width")
+    figure, ax = _panel(images, width.shape, _titled(f"{100 * prob:g}% interval width", mean))
     figure.colorbar(ax.imshow(width, cmap="magma"), ax=ax, shrink=0.8)
     return figure
 
@@ -165,6 +179,6 @@ def plot_scales(result: Any, *, leaf: str | None = None) -> Any:
     figure, axes = subplots(len(scales), 3.1, 2.8, squeeze=False)
     for ax, (side, sd) in zip(axes[0], scales, strict=True):
         picture = ax.imshow(np.atleast_3d(_flattened(sd)).mean(-1), cmap="magma")
-        ax.set(title=f"sd of {side}×{side} means", xticks=[], yticks=[])
+        ax.set(title=_titled(f"sd of {side}×{side} means", sd), xticks=[], yticks=[])
         figure.colorbar(picture, ax=ax, shrink=0.7)
     return figure

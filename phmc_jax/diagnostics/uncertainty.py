@@ -203,11 +203,9 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
         replicates = np.stack(
             [family.simulate(generator, mean, scale) for _ in range(_NUM_REPLICATES)]
         )
-        unit = (
-            np.sqrt(np.maximum(mean, 0) + 0.5)
-            if likelihood.noise is None
-            else np.std(replicates - mean)
-        )
+        unit = scale * np.std((replicates - mean) / scale)
+        if likelihood.noise is None:
+            unit = np.sqrt(np.maximum(mean, 0) + 0.5 + getattr(family, "level", 0) ** 2)
         residuals.append(np.where(seen, (observed - mean) / unit, 0))
         found.append(_figures(residuals[-1], seen))
         simulated += [_figures((each - mean) / unit, seen) for each in replicates]

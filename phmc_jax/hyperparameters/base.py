@@ -81,7 +81,8 @@ class Hyperparameters(Node):
     def of(cls, kinds: Sequence[Hyperparameter], target: Target, like: PyTree) -> Self:
         """All that a target has, of these kinds."""
         found = (each for kind in kinds for each in kind.found_in(target, like))
-        return cls(tuple(sorted(found, key=lambda each: each.leaf is not None)))
+        # Weights of all kinds stand in the order of their terms.
+        return cls(tuple(sorted(found, key=lambda each: np.inf if each.leaf else each.term)))
 
     def __len__(self) -> int:
         return len(self.members)

@@ -1,6 +1,6 @@
 """The weight of an `UnknownWeight` penalty."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,9 @@ class Weight(Hyperparameter):
         return unknown_weights(target.penalty, x)[self.index]
 
     def found_in(self, target: Target, like: PyTree) -> list[Self]:
-        count = len(unknown_weights(target.penalty, like))
-        return [self.replace(index=index) for index in range(count)]
+        found = unknown_weights(target.penalty, like)
+        kinds: list[Any] = [Weight if each.norm.degree == 1 else Precision for each, _ in found]
+        return [kind(index) for index, kind in enumerate(kinds) if kind is type(self)]
 
     def typical(self, target: Target, like: PyTree) -> Numeric:
         penalty, _ = self._penalty(target, like)
@@ -47,3 +48,10 @@ class Weight(Hyperparameter):
 
     def count(self, target: Target, like: PyTree) -> Numeric:
         return self._penalty(target, like)[0].posterior_shape(like)
+
+
+class Precision(Weight):
+    """The weight of a Gaussian prior, whose precision grows as α itself."""
+
+    description = "precision"
+    power = 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.families import Family
+from phmc_jax.likelihoods.likelihood import signal_in
 
 
 @jax.custom_jvp
@@ -155,7 +156,7 @@ class Photons(Poisson):
         return SmoothedPhotons(smoothing)
 
     def natural_smoothing(self, likelihood: Any, displacement: jax.Array) -> jax.Array:
-        return displacement**2
+        return signal_in(displacement) ** 2
 
 
 class SmoothedPhotons(Photons):

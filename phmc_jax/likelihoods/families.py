@@ -155,8 +155,8 @@ class Kinked(Family):
         moved = jnp.sqrt(3 * jnp.mean(likelihood.linear_part(change) ** 2))
         # Coupled entries move the predictor less than that, and no further than the data allow.
         share = jnp.minimum(size(displacement) / likelihood.num_observations, 1)
-        width = jnp.minimum(moved, likelihood.noise * share**0.5)
-        return (width * likelihood.noise).astype(moved.dtype)
+        noise = jnp.median(likelihood.noise) if np.ndim(likelihood.noise) else likelihood.noise
+        return (jnp.minimum(moved, noise * share**0.5) * noise).astype(moved.dtype)
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         error = -(predictor - observed)

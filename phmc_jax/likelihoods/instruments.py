@@ -1,4 +1,4 @@
-"""Coarse pixels, k-space, and complex numbers as pairs of real ones."""
+"""Coarse pixels, and complex numbers as pairs of real ones."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,7 +10,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, static
-from phmc_jax.likelihoods.operators import Footprint, Operator, Shape, as_indicator
+from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
 
 
 class Downsample(Operator):
@@ -60,81 +60,6 @@ class Downsample(Operator):
     def footprint(self, shape: Shape) -> Footprint:
         sides = self._sides(shape)
         return Footprint((0,) * len(shape), tuple(side - 1 for side in sides), sides)
-
-
-class Fourier(Operator):
-    """The unitary Fourier transform where ``mask`` is true, and zero elsewhere, as in MRI.
-
-    Args:
-        mask: Shaped like the image.
-        sensitivities: A map for each coil, along a leading axis, which the data then have too.
-        centered: Put frequency zero and the image's origin in the middle, with ``fftshift``, as
-            scanners do. By default they are first, as in ``numpy.fft.fftn``.
-
-    Example:
-        >>> Fourier([True, False, False, False])([1.0, 1.0, 1.0, 1.0]).real.tolist()
-        [2.0, 0.0, 0.0, 0.0]
-    """
-
-    seen: Array
-    coils: Array | None  # their real and imaginary parts
-    centered: bool = static()
-
-    def __init__(self, mask: Any, sensitivities: Any = None, *, centered: bool = False) -> None:
-        self.seen = as_indicator(mask)
-        self.coils = None
-        self.centered = bool(centered)
-        if sensitivities is not None:
-            xp = _inputs.library(sensitivities)
-            maps = xp.asarray(_inputs.as_array(sensitivities, "sensitivities"))
-            if maps.shape[1:] != self.seen.shape:
-                raise ValueError(
-                    f"sensitivities has shape {maps.shape}. It needs the coils first, and then "
-                    f"the shape of the mask, {self.seen.shape}."
-                )
-            self.coils = xp.asarray(
-                _inputs.finite(xp.stack([maps.real, maps.imag]), "sensitivities")
-            )
-
-    def input_shape(self, output_shape: Shape) -> Shape:
-        return self.seen.shape
-
-    def fitted(self, shape: Shape) -> Self:
-        if shape != self.seen.shape:
-            raise ValueError(f"mask has shape {self.seen.shape}. Give it the image's, {shape}.")
-        return self
-
-    def check(self, observed: Array) -> None:
-        # An image has most of its power at low frequencies, which here are put in the middle.
-        power = np.sum(np.abs(on_host(observed).reshape(-1, *self.seen.shape)) ** 2, 0)
-        power = power if self.centered else np.fft.fftshift(power)
-        low = np.ix_(*(np.abs(np.arange(n) - n // 2) <= n // 8 for n in power.shape))
-        if power.size >= 64 and np.fft.ifftshift(power)[low].sum() > max(
-            power.sum() / 2, 10 * power[low].sum()
-        ):
-            _inputs.warn(
-                "The data have most of their power where Fourier expects the highest frequencies. "
-                f"Pass centered={not self.centered}."
-            )
-
-    def apply(self, signal: jax.Array) -> jax.Array:
-        axes = tuple(range(-self.seen.ndim, 0))
-        if self.coils is not None:
-            signal = signal * (self.coils[0] + 1j * self.coils[1])
-        signal = jnp.fft.ifftshift(signal, axes) if self.centered else signal
-        spectrum = jnp.fft.fftn(signal, axes=axes, norm="ortho")
-        return (jnp.fft.fftshift(spectrum, axes) if self.centered else spectrum) * self.seen
-
-    @property
-    def is_periodic(self) -> bool:
-        return True
-
-    @property
-    def observed_entries(self) -> Array:
-        return self.seen
-
-    def unmasked(self) -> Self:
-        return self.replace(seen=np.ones(self.seen.shape))
 
 
 class InParts(Operator):

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from phmc_jax._flags import lenient
@@ -28,11 +29,17 @@ def signal_in(position: PyTree) -> PyTree:
     return position.get("x", position) if is_beside_noise else position
 
 
+def _beside_zeros(slope: PyTree, position: PyTree) -> PyTree:
+    """A gradient in the signal, as one in the whole position."""
+    is_whole = signal_in(position) is position
+    return slope if is_whole else optax.tree.zeros_like(position) | {"x": slope}
+
+
 class Likelihood(Node):
     """``Σ weights · family.loss(operator(signal) + offset, observed)``, which serves as f.
 
     The signal is the position, or its leaf ``x``. With a leaf ``log_noise`` the noise level is
-    unknown, and ``noise`` is the median of its log-normal prior.
+    unknown, and ``noise`` is the median of its log-normal prior. A known one may be an array.
     """
 
     family: Family
@@ -61,7 +68,8 @@ class Likelihood(Node):
     def is_least_squares(self) -> bool:
         """Whether it is a plain sum of squares."""
         extras = (self.weights, self.offset, self.prior)
-        return self.family.is_quadratic and all(each is None for each in extras)
+        is_even = not np.ndim(self.noise)  # type: ignore[arg-type]
+        return self.family.is_quadratic and is_even and all(each is None for each in extras)
 
     @property
     def needs_smoothing(self) -> bool:
@@ -94,9 +102,7 @@ class Likelihood(Node):
         return jnp.where(self._weighted(jnp.ones_like(predictor)) > 0, predictor, 0)
 
     def _pulled_back(self, values: jax.Array, position: PyTree) -> PyTree:
-        signal = signal_in(position)
-        slope = self.operator.pull_back(values, signal)
-        return slope if signal is position else optax.tree.zeros_like(position) | {"x": slope}
+        return _beside_zeros(self.operator.pull_back(values, signal_in(position)), position)
 
     def losses(self, position: PyTree, predictor: jax.Array | None = None) -> jax.Array:
         """The loss of each observation."""
@@ -178,10 +184,11 @@ class Likelihood(Node):
             log_noise = log_noise_of(position)
             precision = self.inverse_scale(position) ** 2
             misfit, slope = least_squares(signal_in(position))
+            found = _beside_zeros(precision * slope, position)
             if log_noise is None:
-                return precision * slope
+                return found
             in_noise = jax.grad(self.noise_terms)(log_noise) - 2 * precision * misfit
-            return {"x": precision * slope, LOG_NOISE: in_noise}
+            return found | {LOG_NOISE: in_noise}
 
         return gradient
 

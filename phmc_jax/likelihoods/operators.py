@@ -10,7 +10,8 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Node, Numeric, PyTree
+from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax.likelihoods.host import HostMap, is_host_operator
 
 Shape: TypeAlias = tuple[int, ...]
 _COMPOSES = "@ composes operators; to apply A to an image, write A(image)."
@@ -70,6 +71,10 @@ class Operator(Node):
     def skipping(self, axis: int, ndim: int) -> "Operator":
         """The same operator, for an image of ``ndim`` axes whose channels are along this one."""
         return self
+
+    def laid_out(self, observed: Array, shape: Shape | None) -> tuple["Operator", Array]:
+        """The operator and its data, in forms that match. ``shape`` is the signal's, if known."""
+        return self, observed
 
     def input_shape(self, output_shape: Shape) -> Shape | None:
         """The shape of the signal, or None if the output's shape does not determine it."""
@@ -136,9 +141,9 @@ class Operator(Node):
         Returns:
             An array shaped like x.
         """
-        data = _as_signal(data, "data")
-        like = jnp.zeros(signal_shape(self, data.shape, shape), data.dtype)
-        operator = self.fitted(like.shape)
+        operator, data = self.laid_out(_as_signal(data, "data"), as_shape(shape))
+        like = jnp.zeros(signal_shape(operator, data.shape, shape), data.dtype)
+        operator = operator.fitted(like.shape)
         like = like.astype(jax.eval_shape(operator.apply, like).dtype)
         return jnp.conj(operator.pull_back(jnp.conj(data).astype(like.dtype), like))
 
@@ -182,12 +187,16 @@ def output_of(operator: Operator, shape: Shape, dtype: Any = float) -> jax.Shape
     return jax.eval_shape(lambda operator, x: operator.apply(x), operator, like)
 
 
+def as_shape(shape: Any) -> Shape | None:
+    """A user's ``shape``, if it is given, as a tuple of lengths."""
+    return None if shape is None else tuple(_inputs.count(n, "shape") for n in np.atleast_1d(shape))
+
+
 def signal_shape(operator: Operator, output_shape: Shape, given: Shape | None) -> Shape:
     """The shape of x, checked against that of the data."""
-    shape = operator.input_shape(output_shape) if given is None else given
+    shape = as_shape(operator.input_shape(output_shape) if given is None else given)
     if shape is None:
         raise ValueError("The operator does not tell the shape of the image. Pass shape=.")
-    shape = tuple(_inputs.count(length, "shape") for length in np.atleast_1d(shape))
     if (found := output_of(operator.fitted(shape), shape).shape) != output_shape:
         raise ValueError(
             f"The operator maps an image of shape {shape} to shape {found}, but the data have "
@@ -298,10 +307,40 @@ class Function(Operator):
         return self.function(signal)
 
 
+class Hosted(Operator):
+    """An operator from outside JAX. It sees flat arrays, and its output takes the data's shape."""
+
+    product: HostMap = static()
+    output_shape: Shape | None = static(default=None)
+
+    def laid_out(self, observed: Array, shape: Shape | None) -> tuple[Operator, Array]:
+        fits = observed.size == self.product.shape[0]
+        return self.replace(output_shape=observed.shape) if fits else self, observed
+
+    def input_shape(self, output_shape: Shape) -> Shape | None:
+        count = self.product.shape[1]
+        if np.prod(output_shape) == count:
+            return output_shape
+        return (count,) if len(output_shape) == 1 else None
+
+    def fitted(self, shape: Shape) -> "Hosted":
+        if np.prod(shape) != self.product.shape[1]:
+            raise ValueError(
+                f"The operator has shape {self.product.shape}, but the image has shape {shape}. "
+                "It needs a column for each pixel."
+            )
+        return self
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.product(signal).reshape(self.output_shape or -1)
+
+
 def as_operator(operator: Any) -> Operator:
-    """An operator, made from a matrix, a linear function, or None for the identity."""
+    """An operator, made from a matrix, a linear function, a ``LinearOperator``, or None."""
     if operator is None or isinstance(operator, Operator):
         return operator or Identity()
+    if is_host_operator(operator):
+        return Hosted(HostMap(operator))
     if callable(operator):
         return Function(jax.tree_util.Partial(operator))
     matrix = _inputs.as_data(operator, "operator")
@@ -328,6 +367,14 @@ class Composition(Operator):
     def fitted(self, shape: Shape) -> "Composition":
         inner = self.inner.fitted(shape)
         return Composition(self.outer.fitted(output_of(inner, shape).shape), inner)
+
+    def laid_out(self, observed: Array, shape: Shape | None) -> tuple[Operator, Array]:
+        between = shape and output_of(self.inner.fitted(shape), shape).shape
+        outer, observed = self.outer.laid_out(observed, between)
+        inner = self.inner
+        if isinstance(inner, Hosted) and (between := outer.input_shape(observed.shape)):
+            inner, _ = inner.laid_out(np.empty(between, bool), shape)
+        return self.replace(outer=outer, inner=inner), observed
 
     def input_shape(self, output_shape: Shape) -> Shape | None:
         between = self.outer.input_shape(output_shape)

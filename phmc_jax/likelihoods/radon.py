@@ -63,9 +63,13 @@ class _Projector(Operator):
     shape: Shape = static()  # of the sinogram
 
     def apply(self, signal: jax.Array) -> jax.Array:
+        if signal.ndim > 2:
+            return jax.lax.map(self.apply, signal)
         return self.forward.times(signal).reshape(self.shape)
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
+        if values.ndim > 2:
+            return jax.lax.map(lambda each: self.pull_back(each, like[0]), values)
         return self.backward.times(values).reshape(like.shape)
 
 
@@ -90,7 +94,8 @@ def _projection(side: int, width: int, angle: float) -> Any:
 class Radon(Operator):
     """Sums along parallel rays through a square image, as ``skimage.transform.radon`` has them.
 
-    The sinogram has a row for each detector and a column for each angle.
+    The sinogram has a row for each detector and a column for each angle. A stack of slices, along
+    a leading axis, gives a stack of sinograms.
 
     Args:
         angles: In degrees; or how many to spread evenly over 180.
@@ -118,34 +123,33 @@ class Radon(Operator):
             _inputs.warn("angles are in degrees, but span less than 7. Use numpy.degrees.")
 
     def input_shape(self, output_shape: Shape) -> Shape:
-        if output_shape[1:] != self.angles.shape:
+        if len(output_shape) < 2 or output_shape[-1:] != self.angles.shape:
             raise ValueError(
                 f"The sinogram has shape {output_shape}, but needs a column for each of "
                 f"{len(self.angles)} angles. Transpose it, or correct the angles."
             )
-        return (output_shape[0] if self.circle else int(output_shape[0] / math.sqrt(2)),) * 2
+        *slices, width, _ = output_shape
+        side = width if self.circle else int(width / math.sqrt(2))
+        return (*slices, side, side)
 
     def fitted(self, shape: Shape) -> Operator:
         from scipy import sparse
 
-        if len(shape) != 2:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(
-                f"Radon takes one image, but got shape {shape}. For a stack, pass the function "
-                "jax.vmap(Radon(angles)) as the operator, with shape=."
+                f"Radon needs a square image, but got shape {shape}. Pad it, and put the slices "
+                "of a stack first."
             )
-        if shape[0] != shape[1]:
-            raise ValueError(f"Radon needs a square image, but got shape {shape}. Pad it.")
-        width = shape[0] if self.circle else math.ceil(shape[0] * math.sqrt(2))
-        if (needed := _BYTES_A_PIXEL * shape[0] ** 2 * len(self.angles)) > (
-            room := available_memory()
-        ):
+        side = shape[-1]
+        width = side if self.circle else math.ceil(side * math.sqrt(2))
+        if (needed := _BYTES_A_PIXEL * side**2 * len(self.angles)) > (room := available_memory()):
             raise MemoryError(
-                f"Radon with {len(self.angles)} angles on {shape[0]}² pixels needs about "
+                f"Radon with {len(self.angles)} angles on {side}² pixels needs about "
                 f"{needed / 1e9:.3g} GB for its matrix, but {room / 1e9:.3g} GB is free. Bin the "
                 "detectors, use fewer angles, or pass a projector of your own as a function."
             )
         by_angle = sparse.vstack(
-            [_projection(shape[0], width, a) for a in np.radians(self.angles)], "csr"
+            [_projection(side, width, a) for a in np.radians(self.angles)], "csr"
         )
         matrix = by_angle[np.arange(by_angle.shape[0]).reshape(-1, width).T.ravel()]
         return _Projector(

@@ -1,9 +1,11 @@
 """Warn, after a run, if a ready model does not suit its data."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from phmc_jax._inputs import warn
+from phmc_jax._inputs import library, warn
 from phmc_jax._trees import pick, shapes_of
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.likelihoods.operators import Mask
@@ -18,6 +20,7 @@ _COLLAPSE = 4
 _FEWEST_DIFFERENCES = 100
 # Under separation the coefficients have a tail like 1/r, whose 99th percentile is 50 medians.
 _HEAVY_TAIL = 10
+_PRESSED = 2.8  # a standard normal score, which the prior passes once in 200 draws
 _SATURATED = 20  # in log odds
 
 
@@ -44,6 +47,20 @@ def check_mean_level(target: Target, likelihood: Likelihood, result: Result) -> 
         )
 
 
+def robust_noise(observed: Any, seen: Any, axes: tuple[int, ...]) -> Any:
+    """The noise's sd, from the median of the finest differences, which edges hardly change.
+
+    It is None if there are too few of those.
+    """
+    xp = library(observed, seen)
+    values = xp.where(True if seen is None else seen > 0, observed, np.nan)
+    for axis in axes if len(axes) > 1 else axes * 2:
+        values = xp.diff(values, axis=axis)
+    if (np.isfinite(values).sum() if xp is np else values.size) < _FEWEST_DIFFERENCES:
+        return None
+    return xp.nanmedian(abs(values)) / 0.6745 / (2 ** len(axes) if len(axes) > 1 else 6) ** 0.5
+
+
 def check_noise_level(target: Target, likelihood: Likelihood, result: Result) -> None:
     """Warn if the posterior takes the noise for signal, as it may under a prior on differences."""
     grids = [term for term in descendants(target.penalty) if isinstance(term, OnGrid)]
@@ -52,20 +69,16 @@ def check_noise_level(target: Target, likelihood: Likelihood, result: Result) ->
         grids and is_unknown and likelihood.operator.is_pointwise and likelihood.family.is_quadratic
     ):
         return
-    seen = likelihood.operator.observed_entries
-    values = np.where(True if seen is None else seen > 0, likelihood.observed, np.nan)
-    axes = grids[0].grid_axes(values)  # type: ignore[arg-type]
-    for axis in axes if len(axes) > 1 else axes * 2:
-        values = np.diff(values, axis=axis)
-    if (values := np.abs(values[np.isfinite(values)])).size < _FEWEST_DIFFERENCES:
+    axes = grids[0].grid_axes(likelihood.observed)  # type: ignore[arg-type]
+    robust = robust_noise(likelihood.observed, likelihood.operator.observed_entries, axes)
+    if robust is None:
         return
-    # The median absolute deviation of the finest differences, which edges hardly change.
-    robust = np.median(values) / 0.6745 / np.sqrt(2 ** len(axes) if len(axes) > 1 else 6)
     if (sampled := np.exp(np.mean(result.positions[LOG_NOISE]))) < robust / _COLLAPSE:
         warn(
             f"The sampled noise level, {sampled:.2g}, is far below a robust estimate from the "
             f"data, {robust:.2g}: the model takes noise for detail, so its intervals are too "
-            f"narrow. Unless the data really are that rough, pass noise={robust:.2g}."
+            f"narrow. Unless the data really are that rough, pass noise={robust:.2g}, which "
+            "inverse_problem finds with noise='robust'."
         )
 
 
@@ -89,3 +102,14 @@ def check_separation(likelihood: Likelihood, result: Result) -> None:
             "intervals, or fix the weight at a number, such as weight=1.0. Give a Horseshoe "
             "a slab, such as slab=2.0."
         )
+
+
+def check_parameters(likelihood: Likelihood, result: Result) -> None:
+    """Warn if the data press a parameter of the operator against an end of its prior."""
+    for leaf in getattr(likelihood, "score_leaves", ()):
+        if abs(score := np.median(result.positions[leaf])) > _PRESSED:
+            warn(
+                f"The parameter {leaf.removesuffix('_score')!r} is pressed against the "
+                f"{'upper' if score > 0 else 'lower'} end of its prior. Widen that; or, if the end "
+                "is a true limit, doubt the operator or the image's prior."
+            )

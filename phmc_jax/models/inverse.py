@@ -1,22 +1,21 @@
-"""Any linear inverse problem."""
+"""Any inverse problem whose operator is linear in the image."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
 from phmc_jax._flags import lenient
 from phmc_jax._labels import check_same_order
 from phmc_jax._shards import is_sharded, on_host
 from phmc_jax._tracing import trace_linear
-from phmc_jax._trees import Numeric, PyTree, inner, largest, probe
+from phmc_jax._trees import Numeric, PyTree
 from phmc_jax.diagnostics.uncertainty import check_residuals
-from phmc_jax.likelihoods.counts import Photons
-from phmc_jax.likelihoods.families import Gaussian, Kinked
+from phmc_jax.likelihoods.detectors import Linked
 from phmc_jax.likelihoods.instruments import InParts
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
 from phmc_jax.likelihoods.operators import (
@@ -25,37 +24,28 @@ from phmc_jax.likelihoods.operators import (
     Operator,
     Shape,
     as_operator,
+    as_shape,
     output_of,
     signal_shape,
 )
+from phmc_jax.likelihoods.parameters import ParametricLikelihood
 from phmc_jax.models import tables
-from phmc_jax.models.model import (
-    Model,
-    as_given,
-    inside,
-    keeps_shards,
-    log_of,
-    noise_argument,
-    spread,
-)
+from phmc_jax.models.back_projection import back_projected, unlinked
+from phmc_jax.models.model import Model, as_given, inside, keeps_shards, log_of, spread
+from phmc_jax.models.noise import base_family, check_link, check_options, linked, noise_level
+from phmc_jax.models.operator_checks import check_operator, warn_of_phase
+from phmc_jax.models.parameters import Unknowns
 from phmc_jax.models.readers import Reader, draws_of
 from phmc_jax.models.responses import counts
-from phmc_jax.penalties import NonNegative, Penalty, TotalVariation
-from phmc_jax.penalties.approximation import flat_prior_residual, is_guessed
-from phmc_jax.penalties.base import as_penalty, matched
-from phmc_jax.penalties.bounds import is_constrained
+from phmc_jax.penalties import NonNegative, Penalty, TotalGeneralizedVariation, TotalVariation
+from phmc_jax.penalties.base import Sum, Zero, as_penalty
 from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.generalised_variation import SLOPES
+from phmc_jax.penalties.horseshoe import with_default_prior_scale
 from phmc_jax.penalties.modulus import on_modulus
 from phmc_jax.penalties.unknown_weight import with_default_rate
-from phmc_jax.prox.conjugate import conjugate_gradients, ratio
 from phmc_jax.results.result import Result
 from phmc_jax.target import Target, cast_floats
-
-_FAMILIES = {"gaussian": Gaussian(), "laplace": Kinked(1.0, 1.0), "poisson": Photons()}
-# Stopping this early keeps the noise out of the start.
-_START_ITERATIONS = 8
-# A smaller imaginary share of a back-projection may be noise.
-_LEAST_PHASE = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +63,27 @@ class Imaging(Reader):
         if not self.is_complex:
             return draws
         x = np.stack([draws["real"], draws["imag"]], 2)
-        return {"x": x, LOG_NOISE: draws[LOG_NOISE]} if LOG_NOISE in draws else x
+        rest = {k: v for k, v in draws.items() if k not in ("real", "imag", "magnitude")}
+        return rest | {"x": x} if rest else x
 
     def mean_response(self, likelihood: Likelihood, draws: PyTree) -> np.ndarray:
         means = super().mean_response(likelihood, draws)
-        is_in_parts = isinstance(likelihood.operator, InParts)
+        is_in_parts = isinstance(
+            getattr(likelihood.operator, "typical", likelihood.operator), InParts
+        )
         return means[:, :, 0] + 1j * means[:, :, 1] if is_in_parts else means
 
 
-def _complex_output(position: PyTree, *_: PyTree) -> dict[str, jax.Array]:
+def _with_parameters(position: PyTree, likelihood: Likelihood) -> PyTree:
+    """A draw that has the operator's parameters in place of their scores."""
+    if not isinstance(likelihood, ParametricLikelihood):
+        return position
+    rest = {name: leaf for name, leaf in position.items() if name not in likelihood.score_leaves}
+    return rest | likelihood.operator.values(position)
+
+
+def _complex_output(position: PyTree, likelihood: Likelihood) -> dict[str, jax.Array]:
+    position = _with_parameters(position, likelihood)
     rest = dict(position) if isinstance(position, dict) else {"x": position}
     real, imag = rest.pop("x")
     return rest | {"real": real, "imag": imag, "magnitude": jnp.hypot(real, imag)}
@@ -109,124 +111,6 @@ def _seen_data(values: np.ndarray, operator: Operator) -> np.ndarray:
     return values
 
 
-def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax.Array]:
-    """Ratios that vanish for a linear operator, and for a level that nothing sees."""
-    first = probe(like, 0)
-    second = probe(like, 1)
-    one = jnp.ones_like(like)
-    a, b, joint, level, point = map(
-        operator.apply, (first, second, first - 2 * second, one, one * (first == jnp.max(first)))
-    )
-    prior_residual = flat_prior_residual(penalty, like)
-    shifts = [prior_residual(v.ravel()) - prior_residual(0 * v.ravel()) for v in (one, first)]
-    return {
-        "bend": largest(joint - a + 2 * b) / largest((a, b)),
-        "level": largest(level) / largest(a)
-        + jnp.nan_to_num(largest(shifts[0]) / largest(shifts[1])),
-        "lowest": jnp.min(point) / largest(point),
-    }
-
-
-def _back_projection(operator: Operator, data: jax.Array, like: jax.Array) -> jax.Array:
-    """Conjugate gradients on the squared misfit, from the constant image that fits best."""
-
-    def curve(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        image = operator.apply(direction)
-        return operator.pull_back(image, like), inner(image, image)
-
-    level = operator.apply(jnp.ones_like(like))
-    x = jnp.full_like(like, ratio(inner(level, data), inner(level, level)))
-    residual = operator.pull_back(data - operator.apply(x), like)
-    # What is left after convergence is rounding, which would run off along the null space.
-    floor = jnp.finfo(like.dtype).eps ** 0.5 * largest(operator.pull_back(data, like))
-    return conjugate_gradients(curve, x, residual, lambda r: largest(r) > floor, _START_ITERATIONS)
-
-
-def _start(operator: Operator, signal: Any, like: np.ndarray, is_positive: bool) -> np.ndarray:
-    # A checkpoint holds a hash of the start, so other compiler options would refuse stored runs.
-    found = Compiled(_back_projection)(*cast_floats((operator, signal), like.dtype), like)
-    xp = _inputs.library(found)
-    start = xp.asarray(found, float)
-    floor = abs(start).mean() / 20
-    return xp.maximum(start, xp.where(floor > 0, floor, 1)) if is_positive else start
-
-
-def _noise_level(noise: Numeric | None, values: np.ndarray, seen: Any) -> Numeric:
-    if noise is not None or seen is None:
-        return noise_argument(noise, values)
-    is_seen = _inputs.library(seen).broadcast_to(seen > 0, values.shape)
-    if _inputs.is_concrete((values, seen)):
-        return noise_argument(None, values[is_seen])
-    return noise_argument(None, values, is_seen * 1.0)
-
-
-def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list[jax.Array]:
-    def back_projected(data: jax.Array) -> tuple[jax.Array, jax.Array]:
-        image = jnp.conj(operator.pull_back(jnp.conj(data), like + 0j))
-        unit = image / jnp.max(jnp.abs(image))
-        return image, jnp.sqrt(
-            jnp.sum((jnp.abs(unit) * unit.imag) ** 2) / jnp.sum(jnp.abs(unit) ** 4)
-        )
-
-    image, share = back_projected(jax.lax.complex(*parts))
-    return [share, back_projected(operator.apply(jnp.abs(image)))[1]]
-
-
-def _warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]) -> None:
-    """Compare the imaginary part of the back-projection with the one that a real image gives."""
-    like = np.zeros(shape, jax.dtypes.canonicalize_dtype(float))
-    if not _inputs.is_concrete((operator, values)):
-        return
-    try:
-        arguments = cast_floats((operator, np.stack([values.real, values.imag])), like.dtype)
-        share, expected = Compiled(_phase_shares, light=True)(*arguments, like)
-    except (TypeError, ValueError):  # a function of the user's may take real images only
-        return
-    if _inputs.is_concrete(share) and share > _LEAST_PHASE + 2 * expected:
-        _inputs.warn(
-            "The data seem to come from an image with a phase, as complex coil maps leave one, but "
-            "the model's image is real. Pass complex_image=True, or False to insist."
-        )
-
-
-def _check_operator(
-    operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
-) -> None:
-    program = Compiled(_probes, light=True)
-    found = program(*cast_floats((operator, matched(penalty, like)), like.dtype), like)
-    if not _inputs.is_concrete(found):
-        return
-    tolerance = np.finfo(like.dtype).eps ** 0.5
-    if not found["bend"] <= tolerance:
-        raise ValueError(
-            "operator is not linear, or gives zero or NaN. Subtract any offset from the data, or "
-            "pass it as background=. For a nonlinear model, write f and use Target."
-        )
-    if found["level"] <= tolerance and not is_constrained(penalty) and not is_guessed(penalty):
-        raise ValueError(
-            "Neither the operator nor the penalty sees the image's mean level, so the posterior "
-            "is improper. Include frequency zero in a mask, and if that is in its middle, pass "
-            "centered=True to Fourier. Or add a bound or an L1 term."
-        )
-    if counts_photons and found["lowest"] < -tolerance:
-        raise ValueError(
-            "Poisson counts need an operator with no negative entries. Clip the kernel."
-        )
-
-
-def _fitted(
-    operator: Operator, penalty: Term, data_shape: Shape, shape: Shape | None
-) -> tuple[Operator, Shape]:
-    """The operator made ready for the image, whose channels it leaves apart, and that shape."""
-    variations = [each for each in descendants(penalty) if isinstance(each, TotalVariation)]
-    for axis in {each.channel_axis for each in variations if each.channel_axis is not None}:
-        operator = operator.skipping(axis % len(data_shape), len(data_shape))
-    shape = signal_shape(operator, data_shape, shape)
-    if any(each.channel_axis is None and each.axes is None for each in variations):
-        tables.refuse_colour(shape)
-    return operator.fitted(shape), shape
-
-
 def _is_complex(complex_image: bool | None, has_phase: bool, turns_phase: bool) -> bool:
     """Whether the image is complex, given whether the data and the operator are."""
     is_complex = (has_phase and not turns_phase) if complex_image is None else bool(complex_image)
@@ -240,6 +124,111 @@ def _is_complex(complex_image: bool | None, has_phase: bool, turns_phase: bool) 
     return is_complex
 
 
+class _Setup(NamedTuple):
+    """The data and the operator, both in real numbers, and the shape of the real signal."""
+
+    values: np.ndarray
+    operator: Operator
+    prepared: Callable[[Operator], Operator]  # what made that operator from the user's
+    shape: Shape
+    is_complex: bool  # the image
+    has_phase: bool  # the data
+
+
+def _numbers(observed: Any) -> np.ndarray:
+    observed = on_host(observed) if is_sharded(observed) else observed
+    if not np.iscomplexobj(observed):
+        return tables.numbers(observed, "observed", missing_allowed=True)
+    if not _inputs.is_concrete(observed):
+        return observed
+    return np.ma.filled(np.ma.asarray(observed, complex), np.nan)
+
+
+def _set_up(
+    observed: Any, given: Operator, penalty: Term, shape: Shape | None, complex_image: bool | None
+) -> _Setup:
+    data = _numbers(observed)
+    parts = list(descendants(penalty))
+    channel_axes = {getattr(each, "channel_axis", None) for each in parts} - {None}
+
+    def laid_out(operator: Operator) -> tuple[Operator, Any]:
+        for axis in channel_axes:
+            operator = operator.skipping(axis % data.ndim, data.ndim)  # type: ignore[operator]
+        return operator.laid_out(data, shape)
+
+    operator, values = laid_out(given)
+    image_shape = signal_shape(operator, values.shape, shape)
+    variations = [x for x in parts if isinstance(x, TotalVariation | TotalGeneralizedVariation)]
+    if any(each.channel_axis is None and each.axes is None for each in variations):
+        tables.refuse_colour(image_shape)
+    operator = operator.fitted(image_shape)
+    has_phase = np.iscomplexobj(values)
+    turns_phase = jnp.iscomplexobj(output_of(operator, image_shape))
+    is_complex = _is_complex(complex_image, has_phase, turns_phase)
+    values = _seen_data(values, operator)
+    if turns_phase and complex_image is None:
+        warn_of_phase(operator, values, image_shape)
+    dtype = np.result_type(jax.dtypes.canonicalize_dtype(float), 1j if is_complex else 0.0)
+
+    def in_parts(operator: Operator) -> Operator:
+        return InParts(operator, is_complex) if has_phase else operator
+
+    return _Setup(
+        _inputs.library(values).stack([values.real, values.imag]) if has_phase else values,
+        in_parts(_traced(operator, jax.ShapeDtypeStruct(image_shape, dtype))),
+        lambda other: in_parts(laid_out(other)[0].fitted(image_shape)),
+        (2, *image_shape) if is_complex else image_shape,
+        is_complex,
+        has_phase,
+    )
+
+
+def _background(background: Any, setup: _Setup, is_poisson: bool) -> Numeric | None:
+    if background is None:
+        return None
+    background = (_inputs.non_negative if is_poisson else _inputs.finite)(background, "background")
+    if setup.has_phase:
+        raise ValueError("Subtract the background from complex data, and leave it out.")
+    _inputs.broadcasts_to(background, setup.values.shape, "background")
+    return background
+
+
+def _apart(penalty: Term) -> tuple[Term, Term | None]:
+    """The part of a penalty that sees the image alone, and any that sees its slopes too."""
+    parts = penalty.parts if isinstance(penalty, Sum) else (penalty,)
+    with_slopes = [part for part in parts if _variations_with_slopes(part)]
+    if not with_slopes:
+        return penalty, None
+    others = [part for part in parts if not _variations_with_slopes(part)]
+    return Sum(*others) if others else Zero(), Sum(*with_slopes)
+
+
+def _variations_with_slopes(penalty: Term) -> list[TotalGeneralizedVariation]:
+    return [each for each in descendants(penalty) if isinstance(each, TotalGeneralizedVariation)]
+
+
+def _first_image(likelihood: Likelihood, penalty: Term, like: np.ndarray) -> np.ndarray:
+    """A back-projection of the data, which meets the constraints."""
+    family = likelihood.family
+    counts_photons = likelihood.noise is None
+    signal = likelihood.observed - (0 if likelihood.offset is None else likelihood.offset)
+    is_positive = counts_photons
+    if isinstance(family, Linked):
+        signal -= family.background
+        signal = _inputs.library(signal).maximum(signal, 0.5) if counts_photons else signal
+        signal = unlinked(*cast_floats((family.link, signal), like.dtype))
+        # On a bound at zero, a link such as the square root has no slope.
+        is_positive = any(isinstance(each, NonNegative) for each in descendants(penalty))
+    signal = signal * (1 if likelihood.weights is None else likelihood.weights)
+    return inside(penalty, back_projected(likelihood.operator, signal, like, is_positive))
+
+
+def _with_default_scales(penalty: Term, image: np.ndarray) -> Term:
+    """Give hyperpriors the units of the image. A horseshoe expects √n of n pixels to stand out."""
+    penalty = with_default_rate(penalty, spread(image) / 100)
+    return with_default_prior_scale(penalty, spread(image) / image.size**0.5)
+
+
 @lenient
 @keeps_shards
 def inverse_problem(
@@ -248,88 +237,90 @@ def inverse_problem(
     penalty: Penalty | None,
     *,
     family: str = "gaussian",
-    noise: Numeric | None = None,
+    noise: Numeric | str | None = None,
     background: Numeric | None = None,
     shape: tuple[int, ...] | None = None,
     complex_image: bool | None = None,
+    link: Callable[[jax.Array], jax.Array] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    dof: Numeric | None = None,
+    read_noise: Numeric | None = None,
 ) -> Model:
-    """``observed`` is ``operator(x) + background`` with noise, under the prior ``exp(−penalty)``.
+    """``observed`` is ``link(operator(x)) + background`` with noise, and x has a prior.
 
     Args:
         observed: Real or complex. What a last `Mask` or `Fourier` leaves out is ignored.
         operator: One of `phmc_jax.operators`, a linear JAX function, a dense or sparse matrix for
-            the flattened image, or None for denoising.
-        penalty: Any. Wrap it in `UnknownWeight` to sample its weight.
-        family: "gaussian", "laplace" or "poisson". The last keeps the image at zero or above.
-        noise: The sd of Gaussian noise or the scale of Laplace noise, in each part of a complex
-            number; None samples it.
+            the flattened image, a SciPy ``LinearOperator``, or None for denoising.
+        penalty: Any: the prior is ``exp(−penalty)``. Wrap it in `UnknownWeight` to sample its
+            weight.
+        family: "gaussian", "student_t", "laplace" or "poisson". Without a link, the last keeps the
+            image at zero or above.
+        noise: The sd of Gaussian noise or the scale of the next two, in each part of a complex
+            number: a number, or one for each datum. None samples one level, and "robust" fixes it
+            at an estimate from the differences between neighbouring data.
+        dof: Of "student_t"; 5 by default.
+        read_noise: For "poisson", the sd of normal noise that is added to the counts.
+        link: A pointwise JAX function, such as ``lambda t: incident * jnp.exp(-t)``.
+        parameters: The priors of a few unknown numbers, by name: ``(low, high)`` for a uniform one,
+            or a distribution of SciPy or NumPyro. ``operator`` is then a JAX function of them,
+            ``operator(x, width)``, or one that builds an operator, ``operator(width)``.
         background: A known number, or an array that fits the data.
         shape: Of the image, where the operator does not tell it.
         complex_image: By default, only if the data are complex and the operator is real.
 
     Returns:
-        A `Model`, whose position is the image, or the leaves ``x`` and ``log_noise``. A complex
-        image has its two parts on a leading axis, and its draws are the leaves ``real``, ``imag``
-        and ``magnitude``.
+        A `Model`, whose position is the image, or the leaf ``x`` beside others such as
+        ``log_noise``. A parameter is drawn under its name. A complex image has its two parts on a
+        leading axis, and its draws are the leaves ``real``, ``imag`` and ``magnitude``.
 
     Example:
         >>> blur = phmc.operators.Blur(np.ones((3, 3)) / 9, boundary="valid")
         >>> inverse_problem(np.eye(8), blur, phmc.penalties.TotalVariation(), noise=0.1)[1].shape
         (10, 10)
     """
-    if family not in _FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(_FAMILIES)}, but got {family!r}.")
-    if hasattr(background, "iloc"):
-        check_same_order({"observed": observed, "background": background})
-    observed = on_host(observed) if is_sharded(observed) else observed
-    has_phase = np.iscomplexobj(observed)
+    check_options(family, noise=noise, link=link, dof=dof, read_noise=read_noise)
+    arrays = {"background": background, "noise": noise, "read_noise": read_noise}
+    if labelled := {name: each for name, each in arrays.items() if hasattr(each, "iloc")}:
+        check_same_order({"observed": observed} | labelled)
     is_poisson = family == "poisson"
-    if has_phase and not _inputs.is_concrete(observed):
-        values: np.ndarray = observed
-    elif has_phase:
-        values = np.ma.filled(np.ma.asarray(observed, complex), np.nan)
-    else:
-        values = tables.numbers(observed, "observed", missing_allowed=True)
-    term = as_penalty(penalty)
-    operator, shape = _fitted(as_operator(operator), term, values.shape, shape)
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    turns_phase = jnp.iscomplexobj(output_of(operator, shape))
-    is_complex = _is_complex(complex_image, has_phase, turns_phase)
-    if is_poisson and (has_phase or noise is not None):
-        raise ValueError("Poisson counts are real, and have no noise level. Leave out noise=.")
-    values = _seen_data(values, operator)
-    if turns_phase and complex_image is None:
-        _warn_of_phase(operator, values, shape)
-    operator = _traced(
-        operator, jax.ShapeDtypeStruct(shape, np.result_type(dtype, 1j if is_complex else 0.0))
-    )
-    if has_phase:
-        operator = InParts(operator, is_complex)
-        values = _inputs.library(values).stack([values.real, values.imag])
-    if is_complex:
-        term, shape = on_modulus(term, jnp.zeros(shape)), (2, *shape)  # type: ignore[assignment]
-    if background is not None:
-        checked = _inputs.non_negative if is_poisson else _inputs.finite
-        background = checked(background, "background")
-        if has_phase:
-            raise ValueError("Subtract the background from complex data, and leave it out.")
-        _inputs.broadcasts_to(background, values.shape, "background")
-    if is_poisson:
-        values = counts(values, "observed")
-        term = term + NonNegative()
+    term, with_slopes = _apart(whole := as_penalty(penalty))
+    unknowns = None if parameters in (None, {}) else Unknowns.of(operator, parameters)
+    given = as_operator(operator) if unknowns is None else unknowns.at(unknowns.medians)
+    setup = _set_up(observed, given, whole, as_shape(shape), complex_image)
+    if setup.has_phase and (is_poisson or link is not None):
+        raise ValueError("Poisson counts, and data with a link, are real. observed is complex.")
+    if setup.is_complex:
+        term = on_modulus(whole, jnp.zeros(setup.shape[1:]))
+    background = _background(background, setup, is_poisson)
+    values = counts(setup.values, "observed") if is_poisson and read_noise is None else setup.values
+    if is_poisson and link is None:
+        term = Sum(term, NonNegative())
 
-    like = np.zeros(shape, dtype)
-    seen = operator.observed_entries
-    _check_operator(operator, term, like, is_poisson)
-    signal = (values - (0 if background is None else background)) * (1 if seen is None else seen)
-    start = inside(term, _start(operator, signal, like, is_poisson))
-    term = with_default_rate(term, spread(start) / 100)  # type: ignore[assignment]
-    level = None if is_poisson else _noise_level(noise, values, seen)
-    likelihood = Likelihood(_FAMILIES[family], operator, values, level, seen, background)
-    position: PyTree = start
-    if noise is None and level is not None:
-        position = {"x": start, LOG_NOISE: log_of(level)}
-        term = as_penalty({"x": term, LOG_NOISE: None})
-    output = _complex_output if is_complex else None
+    like = np.zeros(setup.shape, jax.dtypes.canonicalize_dtype(float))
+    seen = setup.operator.observed_entries
+    check_operator(setup.operator, term, like, is_poisson and link is None)
+    level = None if is_poisson else noise_level(noise, values, seen, setup.has_phase)
+    law = base_family(family, dof, read_noise, values, seen)
+    if link is not None:
+        law = linked(law, link, background, np.zeros(values.shape, like.dtype))
+        background = None
+    likelihood = Likelihood(law, setup.operator, values, level, seen, background)
+    image = _first_image(likelihood, term, like)
+    if link is not None:
+        check_link(likelihood, image, like.dtype)
+
+    others: dict[str, Any] = {} if is_poisson or noise is not None else {LOG_NOISE: log_of(level)}
+    output: Any = _complex_output if setup.is_complex else None
+    if unknowns is not None:
+        parametric = unknowns.operator(setup.operator, setup.prepared, like)
+        likelihood = ParametricLikelihood(**vars(likelihood) | {"operator": parametric})
+        others |= dict.fromkeys(likelihood.score_leaves, 0.0)
+        output = output or _with_parameters
+    if with_slopes is not None:
+        others[SLOPES] = _variations_with_slopes(with_slopes)[0].flat_slopes(image)
+    term = as_penalty({"x": term} | dict.fromkeys(others)) if others else term
+    term = _with_default_scales(term if with_slopes is None else Sum(with_slopes, term), image)
     target = Target(FromArguments(as_given), term, (likelihood,), output=output)
-    return Model(target.replace(about=Imaging(is_complex)), position)
+    position = {"x": image} | others if others else image
+    return Model(target.replace(about=Imaging(setup.is_complex)), position)

@@ -110,6 +110,7 @@ class Reader:
             checks.check_mean_level(target, likelihood := self.likelihood(target), result)
             checks.check_noise_level(target, likelihood, result)
             checks.check_separation(likelihood, result)
+            checks.check_parameters(likelihood, result)
 
     def likelihood(self, target: Target) -> Likelihood:
         """That of what `positions` gives, on the host."""
@@ -166,7 +167,7 @@ class Reader:
         family = likelihood.family
         arguments = cast_floats((likelihood, family.log_constant(observed)), dtype_of(draws))
         logs, means, scales = in_chunks(functools.partial(pointwise, *arguments), draws, copies=2)
-        scales = scales.reshape(scales.shape + (1,) * observed.ndim)
+        scales = scales.reshape(scales.shape + (1,) * (observed.ndim + 2 - scales.ndim))
         simulated = np.stack(
             [family.simulate(generator, *c) for c in zip(means, scales, strict=True)]
         )

@@ -7,11 +7,13 @@ from phmc_jax.penalties.custom import Custom, check
 from phmc_jax.penalties.differences import FusedLasso, TotalVariation, TrendFilter
 from phmc_jax.penalties.entrywise import L1, ElasticNet
 from phmc_jax.penalties.equalities import LinearEqualities, Simplex
+from phmc_jax.penalties.generalised_variation import TotalGeneralizedVariation
 from phmc_jax.penalties.graphs import GraphTV
 from phmc_jax.penalties.groups import GroupLasso, L2Norm, LInfNorm
 from phmc_jax.penalties.horseshoe import Horseshoe
 from phmc_jax.penalties.inequalities import LinearInequalities, Monotone
 from phmc_jax.penalties.nuclear import NuclearNorm
+from phmc_jax.penalties.smoothness import GaussianSmoothness
 from phmc_jax.penalties.unknown_weight import UnknownWeight
 from phmc_jax.penalties.wavelets import HaarWavelet, Wavelet
 
@@ -24,6 +26,7 @@ __all__ = [
     "Custom",
     "ElasticNet",
     "FusedLasso",
+    "GaussianSmoothness",
     "GraphTV",
     "GroupLasso",
     "HaarWavelet",
@@ -37,6 +40,7 @@ __all__ = [
     "NuclearNorm",
     "Penalty",
     "Simplex",
+    "TotalGeneralizedVariation",
     "TotalVariation",
     "TrendFilter",
     "UnknownWeight",

@@ -220,6 +220,10 @@ class Combination(Penalty, Composite, Smoothable, Splittable, Bounded, Seminorm,
     def is_homogeneous(self) -> bool:
         return all(map(is_seminorm, self.parts))
 
+    @property
+    def degree(self) -> int:
+        return 2 if {part.degree for part in self.parts} == {2} else 1
+
 
 class Sum(Combination):
     """Penalties added with ``+``."""

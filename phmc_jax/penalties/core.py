@@ -18,6 +18,11 @@ class Term(Node):
 
     takes_trees: ClassVar[bool] = False
 
+    @property
+    def degree(self) -> int:
+        """Of a seminorm it is 1, and of the square of one 2. Either may have an unknown weight."""
+        return 1
+
     @abc.abstractmethod
     def value(self, x: PyTree) -> jax.Array:
         """g(x), exactly."""

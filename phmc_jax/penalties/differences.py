@@ -20,6 +20,7 @@ from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothi
 from phmc_jax.penalties.locality import Local, LocalTerms
 from phmc_jax.penalties.seminorms import count_positive
 from phmc_jax.penalties.smoothing import Smoothed
+from phmc_jax.penalties.variations import GeneralVariation, forward_differences, padded
 from phmc_jax.prox.thresholding import safe_sqrt
 
 
@@ -38,8 +39,13 @@ def _added(arrays: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.add, arrays)
 
 
-def _pad(array: jax.Array, axis: int, before: int, after: int) -> jax.Array:
-    return jnp.pad(array, [(before, after) if k == axis else (0, 0) for k in range(array.ndim)])
+def spatial_axes(
+    x: jax.Array, axes: Sequence[int] | None, channel_axis: int | None, name: str
+) -> tuple[int, ...]:
+    """Those that are named, or else all, without that of the channels."""
+    axes = checked_axes(range(x.ndim) if axes is None else axes, x, name)
+    channel = () if channel_axis is None else checked_axes([channel_axis], x, name)
+    return checked_axes([axis for axis in axes if axis not in channel], x, name)
 
 
 class TotalVariation(LinearComposition, OnGrid, Local):
@@ -48,10 +54,11 @@ class TotalVariation(LinearComposition, OnGrid, Local):
     Anisotropic: ``Σ |forward differences|``. No difference crosses an edge.
 
     Args:
-        weight: One number.
+        weight: One number, or one for each pixel, which weighs its differences to the next ones.
         isotropic: Sum, over pixels, the length of the vector of forward differences.
         axes: Those to take differences along; by default, all.
-        channel_axis: An axis to leave out, so that colour channels stay uncoupled.
+        channel_axis: That of the colours, along which no difference is taken.
+        coupled: Take the length of each difference over the channels, so that they share edges.
 
     Example:
         >>> float(TotalVariation(2.0)([[0.0, 1.0], [0.0, 1.0]]))
@@ -62,6 +69,7 @@ class TotalVariation(LinearComposition, OnGrid, Local):
     isotropic: bool = static()
     axes: tuple[int, ...] | None = static()
     channel_axis: int | None = static()
+    has_coupled_channels: bool = static()
 
     def __init__(
         self,
@@ -70,22 +78,33 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         *,
         axes: int | Sequence[int] | None = None,
         channel_axis: int | None = None,
+        coupled: bool = False,
     ) -> None:
-        weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
+        if coupled and channel_axis is None:
+            raise ValueError("coupled=True needs the channels. Name them, as in channel_axis=-1.")
+        weight = _inputs.non_negative(weight, "weight")
+        weight = _inputs.single(weight, "weight") if np.size(weight) == 1 else weight
+        self.has_coupled_channels = bool(coupled)
         self.isotropic = bool(isotropic)
         self.channel_axis = channel_axis
         self.axes = None if axes is None else tuple(np.atleast_1d(axes).tolist())
         self.outer = L2Norm(weight, axis=0) if isotropic else L1(weight)
 
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        axes = checked_axes(range(x.ndim) if self.axes is None else self.axes, x, "TotalVariation")
-        if self.channel_axis is None:
-            return axes
-        channel = checked_axes([self.channel_axis], x, "TotalVariation")
-        return checked_axes([axis for axis in axes if axis not in channel], x, "TotalVariation")
+        return spatial_axes(x, self.axes, self.channel_axis, "TotalVariation")
+
+    def fitted(self, like: jax.Array) -> LinearComposition:
+        weight = self.outer.weight
+        if not (np.ndim(weight) or self.has_coupled_channels):
+            return self
+        axes = self.grid_axes(like)
+        channel = None if self.channel_axis is None else self.channel_axis % like.ndim
+        return GeneralVariation.of(
+            weight, self.isotropic, like, axes, channel, self.has_coupled_channels
+        )
 
     def _differences(self, x: jax.Array) -> list[jax.Array]:
-        return [_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.grid_axes(x)]
+        return forward_differences(x, self.grid_axes(x))
 
     def apply(self, x: jax.Array) -> jax.Array:
         return jnp.stack(self._differences(x))
@@ -94,7 +113,7 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         """A measure of the differences at each pixel, in one pass over the image."""
         if self.isotropic:
             return measure(safe_sqrt(_added(d**2 for d in self._differences(x))))
-        return _added(_pad(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self.grid_axes(x))
+        return _added(padded(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self.grid_axes(x))
 
     def _total(self, x: jax.Array, measure: Callable[[jax.Array], jax.Array]) -> jax.Array:
         return jnp.sum(self._terms(x, measure)) * self.outer.weight
@@ -125,11 +144,11 @@ class TotalVariation(LinearComposition, OnGrid, Local):
                 floor = jnp.maximum(width**2, jnp.finfo(x.dtype).tiny)
                 squares = jnp.maximum(_added(d**2 for d in differences), floor)
                 gain = jax.lax.optimization_barrier(weight * jax.lax.rsqrt(squares))
-                flows = [_pad(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
+                flows = [padded(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
             else:
                 # The slope at zero is zero, and padding first lets XLA vectorise the slope.
                 flows = [
-                    smooth_abs.derivative(_pad(jnp.diff(x, axis=k), k, 1, 1), width) * weight
+                    smooth_abs.derivative(padded(jnp.diff(x, axis=k), k, 1, 1), width) * weight
                     for k in axes
                 ]
             # Unless stored, each flow is computed twice, in a loop that XLA cannot vectorise.
@@ -217,7 +236,7 @@ class TrendFilter(LinearComposition, OnGrid, Local):
         (axis,) = self.grid_axes(x)
         reach = self.order + 1
         terms = self.outer.local_terms(self.apply(x), smoothing, smooth_abs).values
-        return LocalTerms.forward(_pad(terms, axis, 0, reach), (axis,), reach)
+        return LocalTerms.forward(padded(terms, axis, 0, reach), (axis,), reach)
 
     def image_displacement(self, displacement: PyTree) -> jax.Array:
         gain = math.sqrt(math.comb(2 * self.order + 2, self.order + 1))

@@ -55,7 +55,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     α integrated out: ``(shape + rank) · log(rate + penalty(x))``.
 
     Args:
-        penalty: A norm or a seminorm.
+        penalty: A norm or a seminorm. Or `GaussianSmoothness`, for which half the rank counts.
         shape: Of the Gamma prior.
         rate: Of the Gamma prior, in the units of ``penalty(x)``. If it is left out, `glm` and
             `inverse_problem` choose one in the units of the data.
@@ -95,7 +95,7 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         self.has_given_rank = rank is not None
         self.has_default_rate = rate is _DEFAULT_RATE
         self.known_rank = None if rank is None else _inputs.count(rank, "rank")
-        if not seminorms.is_seminorm(self.norm):
+        if self.norm.degree == 1 and not seminorms.is_seminorm(self.norm):
             raise ValueError(
                 f"UnknownWeight needs a norm or a seminorm, which {self.norm!r} is not. Add "
                 "bounds and other terms outside: UnknownWeight(TotalVariation()) + NonNegative()."
@@ -135,9 +135,8 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     def posterior_shape(self, like: PyTree) -> jax.Array:
         """Given x, α is Gamma with this shape and the rate ``rate + penalty(x)``."""
         assert self.known_rank is not None
-        return jnp.asarray(self.shape, dtype_of(like)) + jnp.asarray(
-            self.known_rank, dtype_of(like)
-        )
+        rank = jnp.asarray(self.known_rank, dtype_of(like))
+        return jnp.asarray(self.shape, rank.dtype) + rank / self.norm.degree
 
     def _marginal(self, x: PyTree, norm: jax.Array) -> jax.Array:
         return self.posterior_shape(x) * jnp.log(self.rate + norm)
@@ -194,7 +193,7 @@ class _Weighted(Smoothable, Local, Splittable, Approximated):
         return natural_smoothing(self.norm, displacement)
 
     def prior_residual(self, x: PyTree) -> PyTree:
-        return optax.tree.scale(self.weight, prior_residual(self.norm, x))
+        return optax.tree.scale(self.weight ** (1 / self.norm.degree), prior_residual(self.norm, x))
 
     def split(self) -> Split:
         def scaled(prox: Prox) -> Prox:
@@ -221,11 +220,13 @@ def at_weights(term: Term, like: PyTree, weights: Mapping[str, Any]) -> Term:
 
 def with_default_rate(term: Term, unit: Numeric) -> Term:
     """Give this rate, in the units of the data, to each unknown weight whose rate was left out."""
-    return jax.tree.map(
-        lambda node: node.replace(rate=unit) if getattr(node, "has_default_rate", False) else node,
-        term,
-        is_leaf=lambda node: isinstance(node, UnknownWeight),
-    )
+
+    def with_rate(node: Any) -> Any:
+        if not getattr(node, "has_default_rate", False):
+            return node
+        return node.replace(rate=unit if node.norm.degree == 1 else unit**2)
+
+    return jax.tree.map(with_rate, term, is_leaf=lambda node: isinstance(node, UnknownWeight))
 
 
 def _find(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]:

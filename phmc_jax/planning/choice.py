@@ -11,8 +11,9 @@ from phmc_jax._compiling import Compiled, is_tracing
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
 from phmc_jax.hyperparameters.noise_level import NoiseLevel
+from phmc_jax.hyperparameters.operator_parameter import OperatorParameter
 from phmc_jax.hyperparameters.prior_scale import PriorScale
-from phmc_jax.hyperparameters.weight import Weight
+from phmc_jax.hyperparameters.weight import Precision, Weight
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.moves.adapters.multigrid import MultigridAdapter, MultigridEstimator
 from phmc_jax.moves.adapters.tiles import TileAdapter
@@ -35,7 +36,13 @@ from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.planes import OntoSet, PlaneRecipe
 
-HYPERPARAMETERS: tuple[Hyperparameter, ...] = (Weight(), NoiseLevel(), PriorScale())
+HYPERPARAMETERS: tuple[Hyperparameter, ...] = (
+    Weight(),
+    Precision(),
+    NoiseLevel(),
+    PriorScale(),
+    OperatorParameter(),
+)
 _SMOOTH_DIRECTIONS = (
     "No transform and no tiles would pay, but the slow directions are smooth, so coarser grids "
     "help to move them."
@@ -100,6 +107,12 @@ def _offers(
     if options.is_coupled_regression(problem):
         reason = "The data couple the coefficients more tightly than warm-up could learn."
         return Option(options.whitening_for(problem, None), options.PREFERRED, reason), None, None
+    if options.has_several_grids(problem):
+        return (
+            Option(options.whitening_for(problem, None), options.PREFERRED, options.TIED),
+            None,
+            None,
+        )
     if len(jax.tree.leaves(problem.like)) > 1 or size(problem.like) <= limits.LEARNED_WELL:
         return None, None, None
     return *options.on_a_grid(problem), None
@@ -210,7 +223,7 @@ def with_dispersed_starts(choice: Choice, target: Target, start: PyTree) -> Choi
 
 def _has_only(planned: Hyperparameters, target: Target, start: PyTree) -> bool:
     """Whether the target has the planned hyperparameters, and no other unknown weight."""
-    kinds = {type(each): each for each in (*planned.members, Weight())}
+    kinds = {type(each): each for each in (*planned.members, Weight(), Precision())}
     found = Hyperparameters.of(list(kinds.values()), target, start)
     return jax.tree.structure(found) == jax.tree.structure(planned)  # type: ignore[operator]
 

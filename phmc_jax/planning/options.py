@@ -12,6 +12,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, size
+from phmc_jax.hyperparameters.operator_parameter import OperatorParameter
 from phmc_jax.kernels.multigrid import coarse_shapes
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.locality import reach_of, terms_of_f
@@ -32,11 +33,13 @@ from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.harmonic import HarmonicWhitening
 from phmc_jax.transforms.kronecker import KroneckerWhitening
 from phmc_jax.transforms.levelled import LevelledWhitening
+from phmc_jax.transforms.parametric import ParametricWhitening
 from phmc_jax.transforms.separation import PriorScaling
 
 # Nominal gains, for a structure that is worth using and for one that should beat it.
 USEFUL = 2.0
 PREFERRED = 3.0
+TIED = "The penalty ties neighbouring entries, which makes smooth modes slow without a transform."
 _TRACED = (
     "The data are traced, so this choice rests on their shapes alone. To use their values, make "
     "the plan outside jit and pass it as plan=."
@@ -120,6 +123,13 @@ def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
 
 
 def whitening_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
+    """A recipe for the Gaussian approximation, which follows any parameters of the operator."""
+    if not any(isinstance(each, OperatorParameter) for each in problem.hyperparameters.members):
+        return _basis_for(problem, reach)
+    return ParametricWhitening(problem.hyperparameters, _basis_for(problem, None))
+
+
+def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
     """The basis that suits the shapes of the signal and the kinds of its penalties."""
     target, like, hyperparameters = problem
     leaves, structure = jax.tree.flatten(like)
@@ -154,6 +164,7 @@ def whitening_for(problem: Approximation, reach: LocalTerms | None) -> Whitening
         return KroneckerWhitening(hyperparameters, axes[0])
     is_periodic = operator is not None and operator.is_periodic
     is_even = is_periodic or (is_pointwise and operator.observed_entries is None)  # type: ignore[union-attr]
+    is_even = is_even and not np.ndim(target.likelihood.noise)  # type: ignore[union-attr,arg-type]
     # Even with gaps, a series is served better by cosines than by no basis.
     may_be_uneven = any(axes) and not is_even and [len(each) for each in axes] != [1]
     return HarmonicWhitening(
@@ -225,6 +236,14 @@ def is_coupled_regression(problem: Approximation) -> bool:
     return is_large and _rank_of_data(problem) is not None
 
 
+def has_several_grids(problem: Approximation) -> bool:
+    """Whether one penalty ties neighbours in several arrays, as in an image and its slopes."""
+    leaves, structure = jax.tree.flatten(problem.like)
+    found = terms_by_leaf(problem.target.penalty, jax.tree.unflatten(structure, range(len(leaves))))
+    grids = [id(term) for term, _ in found if isinstance(term, OnGrid)]
+    return len(set(grids)) < len(grids) and size(problem.like) > limits.LEARNED_WELL
+
+
 def smooth_axes(problem: Approximation) -> tuple[int, ...]:
     """The axes of an image whose slow directions are smooth, or none.
 
@@ -255,13 +274,10 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
     is_series = grid_leaf(like).ndim == 1
     if not is_on_grid:
         return None, tiles
-    reason = (
-        "The penalty ties neighbouring entries, which makes smooth modes slow without a transform."
-    )
     recipe = whitening_for(problem, reach)
     if spectra is None:
         is_wanted = is_series or not _is_pointwise(problem)
-        return Option(recipe, PREFERRED, f"{reason} {_TRACED}") if is_wanted else None, tiles
+        return Option(recipe, PREFERRED, f"{TIED} {_TRACED}") if is_wanted else None, tiles
     curvature = spectra.curvature
     is_even = curvature.min() * limits.MAX_CONTRAST > curvature.max()
     # This basis allows for edges, though not for a curvature that follows the image's brightness.
@@ -276,4 +292,4 @@ def on_a_grid(problem: Approximation) -> tuple[Option | None, Option | None]:
     gain = spectra.steps_an_orbit(data) / (1 if is_periodic else limits.TRANSFORM_COST)
     if isinstance(recipe, KroneckerWhitening) and not (tiles or is_constrained(target.penalty)):
         gain = max(gain, USEFUL)  # the spectra do not show how slow the edges are
-    return Option(recipe, gain, reason), tiles
+    return Option(recipe, gain, TIED), tiles

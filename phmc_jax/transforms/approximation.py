@@ -90,7 +90,7 @@ class Approximation(NamedTuple):
         found = [prior_residual(fixed_part(penalty, x), x)]
         for index, (weighted, piece) in enumerate(unknown_weights(penalty, x)):
             residual = prior_residual(weighted.norm, piece)
-            found.append(optax.tree.scale(jnp.exp(theta[index]), residual))
+            found.append(optax.tree.scale(jnp.exp(theta[index] / weighted.norm.degree), residual))
         return optax.tree.cast(found, signal.dtype)
 
     def residuals(self, signal: jax.Array, theta: jax.Array) -> list[jax.Array]:

@@ -80,7 +80,7 @@ class WhiteningRecipe(Recipe):
             mean = found.gaussian.diagonal.mean(multipliers)
             step = found.basis.synthesise(mean * found.scale, approximation.signal)
         else:
-            step = _newton_step(approximation, terms, found, multipliers)
+            step = newton_step(approximation, terms, found, multipliers)
         theta = state.theta + offsets
         signal, fall = _line_search(approximation, state.signal, step, theta)
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
@@ -93,7 +93,7 @@ class WhiteningRecipe(Recipe):
         lowest = jnp.where(is_kept & ~jnp.isnan(free_energy), free_energy, state.free_energy)
         return _Round(state.number + 1, is_near | ~is_finite, signal, theta, fitted, lowest)
 
-    def _likeliest(
+    def likeliest(
         self, approximation: Approximation, signal: jax.Array, theta: jax.Array
     ) -> tuple[Diagonalised, jax.Array, jax.Array]:
         """From a first guess, the best approximation, and the signal and θ where it was taken."""
@@ -109,12 +109,21 @@ class WhiteningRecipe(Recipe):
         )
         return last.fitted
 
-    def fit(self, target: Target, start: PyTree) -> Whitening:
-        hyperparameters = self.hyperparameters
-        approximation = Approximation(target, start, hyperparameters)
+    def first_guess(self, approximation: Approximation) -> tuple[jax.Array, jax.Array]:
+        """The flattened signal and the θ from which to begin."""
         signal = _first_signal(approximation)
-        theta = _first_theta(approximation, signal)
-        found, centre, theta = self._likeliest(approximation, signal, theta)
+        return signal, _first_theta(approximation, signal)
+
+    def fit(self, target: Target, start: PyTree) -> Whitening:
+        approximation = Approximation(target, start, self.hyperparameters)
+        found = self.likeliest(approximation, *self.first_guess(approximation))
+        return self.completed(approximation, *found)
+
+    def completed(
+        self, approximation: Approximation, found: Diagonalised, centre: jax.Array, theta: jax.Array
+    ) -> Whitening:
+        """The transform for an approximation, with the scales that it implies."""
+        target, start, hyperparameters = approximation
         sd, smoothness = _scales(approximation, found, theta)
         # This is roughly the posterior standard deviation of θ. The mass learns the rest.
         counts = [each.count(target, start) for each in hyperparameters.members]
@@ -220,7 +229,7 @@ def _colouring(like: PyTree, found: Diagonalised, multipliers: jax.Array) -> Vec
     return jax.linearize(colour, 0 * found.scale)[1]
 
 
-def _newton_step(
+def newton_step(
     approximation: Approximation,
     terms: list[Quadratic],
     found: Diagonalised,

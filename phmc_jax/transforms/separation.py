@@ -47,7 +47,7 @@ class PriorScaling(HarmonicWhitening):
         gradients = jnp.asarray(gradients).at[0].set(0)
         return Diagonalised.of(basis, curvature / scale**2, gradients / scale)
 
-    def _likeliest(
+    def likeliest(
         self, approximation: Approximation, signal: jax.Array, theta: jax.Array
     ) -> tuple[Diagonalised, jax.Array, jax.Array]:
         # At the start all rows count alike, so that the intercepts follow the mean row.

@@ -68,27 +68,34 @@ class Whitening(Transform):
         """How far θ is from where the transform was fitted."""
         return coordinates[len(self.centre) :] * self.units
 
-    def _bend_width(self, multipliers: jax.Array) -> jax.Array:
+    def _bend_width(self, offsets: jax.Array) -> jax.Array:
         """The map onto the bounds bends over a standard deviation, which changes with θ."""
+        multipliers = self.hyperparameters.multipliers(offsets)
         shrinking = jnp.mean(jnp.log(self.gaussian.diagonal.precision(multipliers))) / 2
         return flatten(self.hyperparameters.signal_of(self.sd)) * jnp.exp(-shrinking)
+
+    def coloured(self, offsets: jax.Array, white: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The coefficients in the basis, and the logarithm of this map's Jacobian determinant."""
+        multipliers = self.hyperparameters.multipliers(offsets)
+        return self.gaussian.colour(multipliers, white), self.gaussian.log_det(multipliers)
+
+    def whitened(self, offsets: jax.Array, coefficients: jax.Array) -> jax.Array:
+        """Undo `coloured`."""
+        return self.gaussian.whiten(self.hyperparameters.multipliers(offsets), coefficients)
 
     def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:
         offsets = self.offsets(coordinates)
         like = self.hyperparameters.signal_of(self.sd)
-        multipliers = self.hyperparameters.multipliers(offsets)
-        coefficients = self.gaussian.colour(multipliers, coordinates[: len(self.centre)])
+        coefficients, log_det = self.coloured(offsets, coordinates[: len(self.centre)])
         signal = self.basis.synthesise(coefficients * self.scale, like) + self.centre
-        log_det = self.gaussian.log_det(multipliers)
         if (bounds := bounds_map_of(target, self.sd, self.hyperparameters)) is not None:
-            signal, of_bounds = bounds.forward(signal, self._bend_width(multipliers))
+            signal, of_bounds = bounds.forward(signal, self._bend_width(offsets))
             log_det += of_bounds
         position = self.hyperparameters.position_of(unflatten(signal, like), offsets + self.theta)
         return position, log_det
 
     def _coordinates(self, coefficients: jax.Array, offsets: jax.Array) -> jax.Array:
-        white = self.gaussian.whiten(self.hyperparameters.multipliers(offsets), coefficients)
-        return jnp.concatenate([white, offsets / self.units])
+        return jnp.concatenate([self.whitened(offsets, coefficients), offsets / self.units])
 
     def _inverse(self, target: Target, position: PyTree, weights: list[jax.Array]) -> jax.Array:
         leaves = [position[name] for name in self.hyperparameters.leaves]
@@ -96,8 +103,7 @@ class Whitening(Transform):
         like = self.hyperparameters.signal_of(position)
         signal = flatten(like)
         if (bounds := bounds_map_of(target, position, self.hyperparameters)) is not None:
-            width = self._bend_width(self.hyperparameters.multipliers(offsets))
-            signal = bounds.inverse(signal, width)
+            signal = bounds.inverse(signal, self._bend_width(offsets))
         coefficients = self.basis.analyse(signal - self.centre, like) / self.scale
         return self._coordinates(coefficients, offsets)
 
@@ -116,8 +122,7 @@ class Whitening(Transform):
             return self._inverse(target, position, list(weights.values()))
         old = self.offsets(coordinates)
         count = len(weights)
-        multipliers = self.hyperparameters.multipliers(old)
-        coefficients = self.gaussian.colour(multipliers, coordinates[: len(self.centre)])
+        coefficients, _ = self.coloured(old, coordinates[: len(self.centre)])
         logs = jnp.log(jnp.array(list(weights.values()), old.dtype))
         return self._coordinates(coefficients, old.at[:count].set(logs - self.theta[:count]))
 
@@ -182,7 +187,8 @@ class _JointPotential(Potential):
         slope = self._norm(index, offset).gradient(x)
         if is_centred_at_zero(weighted.norm):
             # Euler's identity h(x) = ⟨x, ∇h⟩ needs no value of the norm, and so no SVD.
-            in_weight = weight * (inner(x, slope) + weighted.rate) - weighted.posterior_shape(x)
+            norm = inner(x, slope) / weighted.norm.degree
+            in_weight = weight * (norm + weighted.rate) - weighted.posterior_shape(x)
         else:
             in_weight = jax.grad(
                 lambda a: self._weight_term(index, a, self._norm(index, a).value(x))

@@ -8,9 +8,12 @@ import time
 
 import jax
 
+from tests.soak import imaging_pieces, statistical_pieces
 from tests.soak.cases import Case
 from tests.soak.tables import disagreeing_forms
-from tests.soak.trials import judge
+from tests.soak.trials import judge, judge_piece
+
+PIECES = statistical_pieces.PIECES + imaging_pieces.PIECES
 
 
 def main():
@@ -23,6 +26,11 @@ def main():
         case = Case.of(seed)
         verdict, detail = judge(case, jax.random.key(seed))
         print(f"{verdict}: {case}\n    {detail[:200]}", flush=True)
+        counts[verdict] += 1
+        build = PIECES[seed % len(PIECES)]
+        is_jitted = bool(seed // len(PIECES) % 2)
+        verdict, detail = judge_piece(build, seed, is_jitted)
+        print(f"{verdict}: {build.__name__}, {seed=}, {is_jitted=}\n    {detail[:200]}", flush=True)
         counts[verdict] += 1
         if seed % 4 == 0:
             forms = disagreeing_forms(seed)

@@ -27,6 +27,7 @@ from phmc_jax.transforms.harmonic import HarmonicWhitening
 from phmc_jax.transforms.kronecker import KroneckerWhitening
 from phmc_jax.transforms.separation import PriorScaling
 from tests.soak.cases import SHAPE, TILED
+from tests.soak.importance import quantiles, weighted_draws
 from tests.soak.quadrature import marginals
 from tests.truth import FALSE_ALARM
 
@@ -159,40 +160,78 @@ def _in_unit_one(case, draws, weights, name, index):
     return values if index is None else values[..., index]
 
 
-def judge(case, key, num_draws=3000):
+def _scores(label, values, edges, shares, errors, doubts):
+    """For each edge: by how many standard errors the draws miss its probability, and where."""
+    if not (bulk := convergence.ess(values)) > _FEWEST_EFFECTIVE:
+        doubts.append(f"the ESS of {label} is {bulk:.0f}")
+        return
+    for edge, exact, own_error in zip(edges, shares, errors, strict=True):
+        is_below, share = (values <= edge).astype(float), min(exact, 1 - 1e-3)
+        ess = np.nan_to_num(convergence.ess(is_below, "mean"), nan=bulk)
+        error = np.hypot(np.sqrt(share * (1 - share) / min(ess, bulk)), own_error)
+        where = f"P({label} ≤ {edge:.3g}) is {is_below.mean():.4f} for {exact:.4f}"
+        yield abs(is_below.mean() - exact) / error, where
+
+
+def _verdict(run, comparisons):
     """One of "agrees", "warns", "wrong, but warns", "refused" and "disagrees"; and why.
 
     The pure entry points get their warnings from `diagnostics.check`.
     """
-    layout = narrow_strips() if case.structure == "strips" else contextlib.nullcontext()
-    with layout, warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            draws, weights, diverging = jax.tree.map(np.asarray, draw(case, key, num_draws))
+            draws, weights, diverging = jax.tree.map(np.asarray, run())
         except ValueError as error:
             return "refused", str(error)
     doubts = [str(each.message) for each in caught if each.category is phmc.SamplingWarning]
     doubts += [f"{diverging.sum()} divergences"] * bool(diverging.any())
-    scores = []
-    for (name, index), (edges, cdf) in marginals(case).items():
-        assert np.isfinite(cdf).all(), f"the quadrature of {name} failed"
-        values = _in_unit_one(case, draws, weights, name, index)
-        if not (bulk := convergence.ess(values)) > _FEWEST_EFFECTIVE:
-            doubts.append(f"the ESS of {name} is {bulk:.0f}")
-            continue
-        for cell in np.searchsorted(cdf, _LEVELS):
-            is_below, share = (values <= edges[cell]).astype(float), min(cdf[cell], 1 - 1e-3)
-            ess = np.nan_to_num(convergence.ess(is_below, "mean"), nan=bulk)
-            error = np.hypot(
-                np.sqrt(share * (1 - share) / min(ess, bulk)),
-                _QUADRATURE_ERROR * min(share, 1 - share),
-            )
-            event = f"{name}[{index}] ≤ {edges[cell]:.3g}"
-            where = f"P({event}) is {is_below.mean():.4f} for {cdf[cell]:.4f}"
-            scores.append((abs(is_below.mean() - cdf[cell]) / error, where))
+    scores = [score for each in comparisons(draws, weights) for score in _scores(*each, doubts)]
     worst, where = max(scores, default=(np.inf, ""))
     is_wrong = bool(scores) and worst > stats.t.isf(FALSE_ALARM / 2 / len(scores), 50)
     detail = f"z = {worst:.1f}: {where}"
     if doubts:
         return "wrong, but warns" if is_wrong else "warns", f"{detail}; {doubts[0]}"
     return "disagrees" if is_wrong else "agrees", detail
+
+
+def judge(case, key, num_draws=3000):
+    """The `_verdict` on a series, against quadrature."""
+
+    def comparisons(draws, weights):
+        for (name, index), (edges, cdf) in marginals(case).items():
+            assert np.isfinite(cdf).all(), f"the quadrature of {name} failed"
+            cells = np.searchsorted(cdf, _LEVELS)
+            errors = _QUADRATURE_ERROR * np.minimum(cdf[cells], np.maximum(1 - cdf[cells], 1e-3))
+            values = _in_unit_one(case, draws, weights, name, index)
+            yield f"{name}[{index}]", values, edges[cells], cdf[cells], errors
+
+    with narrow_strips() if case.structure == "strips" else contextlib.nullcontext():
+        return _verdict(lambda: draw(case, key, num_draws), comparisons)
+
+
+def judge_piece(build, seed, is_jitted, num_draws=2000):
+    """The `_verdict` on a piece, against importance sampling."""
+    generator, key = np.random.default_rng(seed), jax.random.key(seed)
+    piece = build(generator)
+
+    def pure(key, target, start):
+        positions, tuning = phmc.warm_up(key, target, start)
+        return phmc.run_chains(key, target, positions, tuning, num_draws=num_draws)
+
+    def run():
+        if is_jitted:
+            phmc.diagnostics.check(found := jax.jit(pure)(key, *piece.model))
+        else:
+            found = phmc.sample(key, *piece.model, num_draws=num_draws)
+        return found.draws, found.weights, found.stats["diverging"]
+
+    def comparisons(draws, weights):
+        found = (draws if isinstance(draws, dict) else {"x": draws}) | weights
+        leaves, shares = weighted_draws(piece, generator)
+        for name, leaf in leaves.items():
+            for index in np.ndindex(leaf.shape[:-1]):
+                values = found[name][:, :, *index].astype(float)
+                yield f"{name}{list(index)}", values, *quantiles(leaf[index], shares, _LEVELS)
+
+    return _verdict(run, comparisons)

@@ -1,0 +1,110 @@
+"""An operator with a few unknown numbers of its own, such as a blur's width or a gain.
+
+Each is sampled as a standard normal score, which a table of its prior's quantiles maps to it.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from phmc_jax._trees import Array, PyTree
+from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
+from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
+
+# Between scores this close, a straight line misses a quantile by about 1e-5 of the prior's width.
+_HIGHEST_SCORE = 8
+_SPACING = 1 / 128
+SCORES = np.arange(-_HIGHEST_SCORE, _HIGHEST_SCORE + _SPACING, _SPACING)
+
+
+def score_leaf(name: str) -> str:
+    """The leaf of the position that holds this parameter's score."""
+    return f"{name}_score"
+
+
+def _quantile(table: Array, score: jax.Array) -> jax.Array:
+    score = jnp.clip(score, -_HIGHEST_SCORE, _HIGHEST_SCORE - _SPACING)
+    steps = jnp.floor(score / _SPACING)
+    first = steps.astype(np.int32) + len(SCORES) // 2
+    low, high = jax.lax.dynamic_slice_in_dim(table, first, 2)
+    return low + (high - low) * (score / _SPACING - steps)
+
+
+class Parametric(Operator):
+    """``function(signal, values)``. Its structure is that of ``typical``, at the medians."""
+
+    function: Callable[[jax.Array, dict], jax.Array]
+    whole: Callable[[jax.Array, dict], jax.Array] | None  # without a last mask, if there is one
+    typical: Operator
+    quantiles: dict[str, Array]  # of each prior, at the SCORES
+
+    def values(self, position: PyTree) -> dict[str, jax.Array]:
+        """The parameters of a position, or of a draw, which holds them as they are."""
+        return {
+            name: position[name]
+            if name in position
+            else _quantile(table, position[score_leaf(name)])
+            for name, table in self.quantiles.items()
+        }
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.typical.apply(signal)
+
+    def footprint(self, shape: Shape) -> Footprint | None:
+        return self.typical.footprint(shape)
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.typical.is_periodic
+
+    @property
+    def observed_entries(self) -> Array | None:
+        return self.typical.observed_entries
+
+    def unmasked(self) -> Self:
+        return self.replace(function=self.whole or self.function, typical=self.typical.unmasked())
+
+    def check(self, observed: Array) -> None:
+        self.typical.check(observed)
+
+
+class ParametricLikelihood(Likelihood):
+    """With the prior of the scores. Its predictor is linear in the signal alone."""
+
+    operator: Parametric
+
+    @property
+    def score_leaves(self) -> list[str]:
+        """One for each parameter."""
+        return [score_leaf(name) for name in sorted(self.operator.quantiles)]
+
+    @property
+    def is_least_squares(self) -> bool:
+        return False
+
+    def linear_part(self, position: PyTree) -> jax.Array:
+        return self.operator.function(signal_in(position), self.operator.values(position))
+
+    def given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
+        prior = sum(position[leaf] ** 2 / 2 for leaf in self.score_leaves)
+        return super().given(predictor, position) + prior
+
+    def gradient_function(self) -> Callable[[PyTree], PyTree]:
+        return jax.grad(lambda position: self.given(self.predictor(position), position))
+
+    def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
+        predictor, forward = jax.linearize(self.predictor, position)
+        transposed = jax.linear_transpose(forward, position)
+        scale = self.inverse_scale(position)
+        curvature = self.family.curvature(self._counted(predictor), self.observed, scale)
+
+        def product(change: PyTree) -> PyTree:
+            (found,) = transposed(self._weighted(curvature * forward(change)))
+            of_prior = optax.tree.zeros_like(change) | {k: change[k] for k in self.score_leaves}
+            return optax.tree.add(found, of_prior)
+
+        return product
