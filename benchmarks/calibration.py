@@ -18,7 +18,7 @@ from phmc_jax._trees import flatten
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, LOG_NOISE_PRIOR_SD, Likelihood
 from phmc_jax.likelihoods.predictors import Design
-from phmc_jax.penalties import L1, NuclearNorm, UnknownWeight
+from phmc_jax.penalties import L1, Horseshoe, NuclearNorm, UnknownWeight
 
 WEIGHT = 2.0
 NUM_DRAWS = 100
@@ -75,10 +75,39 @@ def _unknown(key: jax.Array, weight_error: float) -> DataSet:
     return DataSet(target, {"beta": beta, LOG_NOISE: log_noise}, {"weight": weight})
 
 
+def _horseshoe(key: jax.Array, weight_error: float) -> DataSet:
+    keys, slab = jax.random.split(key, 5), 3.0
+    scale = jnp.abs(jax.random.cauchy(keys[0])) / WEIGHT
+    sds = ((scale * jax.random.cauchy(keys[1], (6,))) ** -2 + slab**-2) ** -0.5
+    truth, A = sds * jax.random.normal(keys[2], (6,)), jax.random.normal(keys[3], (8, 6))
+    y = A @ truth + jax.random.normal(keys[4], (8,))
+    penalty = Horseshoe(slab=slab, prior_scale=1 / (WEIGHT * weight_error**2))
+    return DataSet(phmc.Target(_squares, penalty, (A, y)), truth, {"scale": scale})
+
+
+def _blur(width: jax.Array) -> phmc.operators.Blur:
+    profile = jnp.exp(-((jnp.arange(-2, 3) / width) ** 2) / 2)
+    return phmc.operators.Blur(jnp.outer(profile, profile) / jnp.sum(profile) ** 2)
+
+
+def _unknown_width(key: jax.Array, weight_error: float) -> DataSet:
+    """A 5×5 image. The rank of the width is that of its normal score, which the position holds."""
+    keys = jax.random.split(key, 3)
+    image, score = jax.random.laplace(keys[0], (5, 5)) / WEIGHT, jax.random.normal(keys[1])
+    width = 0.4 + 1.1 * jax.scipy.special.ndtr(score)
+    y = _blur(width)(image) + 0.1 * jax.random.normal(keys[2], image.shape)
+    target, _ = phmc.models.inverse_problem(
+        y, _blur, L1(WEIGHT * weight_error), noise=0.1, parameters={"width": (0.4, 1.5)}
+    )
+    return DataSet(target.replace(output=None), {"x": image, "width_score": score}, {})
+
+
 PROBLEMS = {
     "lasso": functools.partial(_known, _laplace, L1),
     "nuclear norm": functools.partial(_known, _nuclear_prior, NuclearNorm),
     "unknown weight and noise": _unknown,
+    "horseshoe with an unknown scale": _horseshoe,
+    "unknown width of a blur": _unknown_width,
 }
 
 

@@ -72,6 +72,20 @@ CASES |= {
         (2, 3, 3),
         lambda x: anisotropic(x, (2, 3, 3), (0, 1)),
     ),
+    "coupled tv": Case(
+        p.TotalVariation(1.0, channel_axis=0, coupled=True),
+        (3, 4),
+        lambda x: cp.sum(cp.norm(cp.diff(x, axis=1), 2, axis=0)),
+    ),
+    "weighted tv": Case(
+        p.TotalVariation(WEIGHTS), (5,), lambda x: WEIGHTS[:4] @ cp.abs(cp.diff(x))
+    ),
+    "graph tv": Case(
+        p.GraphTV([1.0, 2.0], [(0, 2), (3, 2)]),
+        (4,),
+        lambda x: cp.abs(x[0] - x[2]) + 2 * cp.abs(x[3] - x[2]),
+    ),
+    "smoothness": Case(p.GaussianSmoothness(3.0), (5,), lambda x: 1.5 * cp.sum_squares(cp.diff(x))),
     "fused": Case(p.FusedLasso(0.5, 1.0), (6,), lambda x: cp.norm1(x) / 2 + cp.tv(x)),
     "trend": Case(p.TrendFilter(1.0), (7,), lambda x: cp.norm1(cp.diff(x, 2))),
     "matrix map": Case(p.Composed(p.L1(1.0), MATRIX), (5,), lambda x: cp.norm1(MATRIX @ x)),

@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
+from phmc_jax.moves import swaps
 from phmc_jax.transforms.bounds import BoundsMap
 from tests.soak.cases import Case
 from tests.soak.quadrature import marginals
+from tests.soak.run import PIECES
+from tests.soak.statistical_pieces import horseshoe_regression
 from tests.soak.tables import disagreeing_forms
-from tests.soak.trials import draw, judge
+from tests.soak.trials import draw, judge, judge_piece
 from tests.truth import KEY, SHIFT, assert_mean
 
 WRONG = ("disagrees", "wrong, but warns")
@@ -27,6 +30,13 @@ PLAIN = Case(
 def test_a_random_case_never_disagrees_in_silence(seed):
     verdict, detail = judge(Case.of(SHIFT + seed), KEY)
     assert verdict in ("agrees", "warns", "wrong, but warns"), detail
+
+
+@pytest.mark.parametrize("build", PIECES, ids=lambda build: build.__name__)
+@pytest.mark.sweep(4)
+def test_each_piece_agrees_with_importance_sampling(build):
+    verdict, detail = judge_piece(build, SHIFT, is_jitted=PIECES.index(build) % 3 == 1)
+    assert verdict in ("agrees", "warns") and "ESS" not in detail, detail
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -59,6 +69,14 @@ def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
 
     patch(BoundsMap, "forward", cancelling)
     assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY)[0] != "agrees"
+
+
+def test_a_swap_with_a_wrong_hastings_ratio_is_found(patch):
+    def lenient(rest, state, proposed, _, threshold, metropolis=swaps.metropolis):
+        return metropolis(rest, state, proposed, -2.0, threshold)
+
+    patch(swaps, "metropolis", lenient)
+    assert judge_piece(horseshoe_regression, SHIFT, is_jitted=True)[0] in WRONG
 
 
 FUNNEL = dataclasses.replace(

@@ -1,0 +1,61 @@
+"""The horseshoe against closed forms and quadrature, and what it refuses."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import phmc_jax as phmc
+from benchmarks.horseshoe import five_effects
+from phmc_jax import penalties as p
+from tests.truth import KEY, assert_mean, squares
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1.0, 1e6])
+def test_its_value_is_the_exponential_integral(unit):
+    x = np.array([1e-4, -0.1, 1.0, 20.0])
+    density = special.exp1(x**2 / 2) * np.exp(x**2 / 2) / np.sqrt(2 * np.pi**3) / unit
+    assert p.Horseshoe(unit)(x * unit) == pytest.approx(-np.log(density).sum(), abs=1e-4)
+
+
+def test_normal_means_agree_with_quadrature():
+    y, logs = np.array([0.0, 0.3, -0.8, 1.5, -2.5, 3.5, 8.0]), np.arange(-16, 16, 0.05)
+    variances = 1 / (np.exp(-2 * (logs + logs[:, None])) + 5.0**-2)  # (global, local)
+    joint = stats.norm.pdf(y[:, None, None], 0, np.sqrt(1 + variances)) / np.cosh(logs)
+    of_scale = joint.sum(2).prod(0) / np.cosh(logs)
+    of_scale /= of_scale.sum()
+    shares = joint / joint.sum(2, keepdims=True) * of_scale[:, None]
+    kept, values = variances / (1 + variances), y[:, None, None]
+
+    result = phmc.sample(KEY, phmc.Target(squares, p.Horseshoe(slab=5.0), (y,)), np.zeros(7))
+    assert_mean(result.draws, np.sum(shares * kept * values, (1, 2)))
+    assert_mean(result.draws**2, np.sum(shares * (kept + (kept * values) ** 2), (1, 2)))
+    assert_mean(np.log(result.weights["scale"]), of_scale @ logs)
+
+
+def test_the_default_scale_follows_the_units_and_the_width_of_a_table():
+    def prior_scale(X, y):
+        target, _ = phmc.models.glm(X, y, penalty=p.Horseshoe())
+        return target.penalty.parts[0].prior_scale
+
+    X, y = five_effects()
+    assert prior_scale(1e3 * X, 1e-4 * y) == pytest.approx(1e-4 * prior_scale(X, y))
+    assert prior_scale(X[:, :200], y) == pytest.approx(prior_scale(X, y) * 1990 / 190)
+
+
+def test_what_has_no_answer_is_refused():
+    target = phmc.Target(squares, p.Horseshoe(), (np.ones(3),))
+    with pytest.raises(Exception, match="not convex"):
+        phmc.find_map(target, np.ones(3))
+    with pytest.raises(ValueError, match="normalising constant"):
+        phmc.plan(target.replace(penalty=p.Composed(p.Horseshoe(), np.eye(4, 3))), np.ones(3))
+    with pytest.raises(ValueError, match="slab must be"):
+        p.Horseshoe(slab=0.0)
+    with pytest.raises(ValueError, match="Leave out one"):
+        p.Horseshoe(1.0, prior_scale=1.0)
+
+
+def test_a_traced_target_gets_the_same_plan():
+    target, plans = phmc.Target(squares, p.Horseshoe(), (np.ones(3),)), []
+    jax.eval_shape(lambda target, x: plans.append(phmc.plan(target, x)), target, np.ones(3))
+    assert "sweeps of the scales" in str(plans[0])
