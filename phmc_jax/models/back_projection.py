@@ -69,7 +69,7 @@ def unlinked(link: Callable, wanted: jax.Array) -> jax.Array:
         return found, jnp.where(found[1] < best[1], 1, share / 4)
 
     nothing = (jnp.zeros_like(wanted), jnp.full_like(wanted, jnp.inf))
-    first, _ = jax.lax.scan(search, nothing, _FIRST_VALUES.astype(wanted.dtype))
+    first, _ = jax.lax.scan(search, nothing, jnp.asarray(_FIRST_VALUES, wanted.dtype))
     (found, miss), _ = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (first, jnp.ones_like(wanted)))
     is_met = miss <= 1e-4 * jnp.abs(wanted)
     low = jnp.min(found, where=is_met, initial=jnp.inf)

@@ -310,11 +310,13 @@ def inverse_problem(
     if link is not None:
         check_link(likelihood, image, like.dtype)
 
-    others: dict[str, Any] = {} if is_poisson or noise is not None else {LOG_NOISE: log_of(level)}
+    others: dict[str, Any] = (
+        {} if level is None or noise is not None else {LOG_NOISE: log_of(level)}
+    )
     output: Any = _complex_output if setup.is_complex else None
     if unknowns is not None:
         parametric = unknowns.operator(setup.operator, setup.prepared, like)
-        likelihood = ParametricLikelihood(**vars(likelihood) | {"operator": parametric})
+        likelihood = ParametricLikelihood(law, parametric, values, level, seen, background)
         others |= dict.fromkeys(likelihood.score_leaves, 0.0)
         output = output or _with_parameters
     if with_slopes is not None:

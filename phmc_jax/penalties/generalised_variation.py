@@ -60,7 +60,7 @@ class TotalGeneralizedVariation(LinearComposition, OnGrid):
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
         return spatial_axes(x, self.axes, self.channel_axis, "TotalGeneralizedVariation")
 
-    def flat_slopes(self, image: jax.Array) -> tuple[np.ndarray, ...]:
+    def flat_slopes(self, image: PyTree) -> tuple[np.ndarray, ...]:
         """Zeros, as a start for the slopes of an image of this shape."""
         return tuple(np.diff(np.zeros(image.shape), axis=k) for k in self.grid_axes(image))
 

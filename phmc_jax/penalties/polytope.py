@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._compiling import Compiled
-from phmc_jax._trees import PyTree, flatten, unflatten
+from phmc_jax._trees import Array, PyTree, flatten, size, unflatten
 from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import BoxSet
-from phmc_jax.penalties.core import Composite, Term, descendants
+from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
 
 
 class Polytope(NamedTuple):
@@ -56,6 +56,26 @@ def polytope_of(term: Term, like: PyTree) -> Polytope:
         return flatten([values for values, _ in rows(unflatten(x, like))])
 
     return Polytope(apply, side(0, -jnp.inf), side(1, jnp.inf))
+
+
+def only_rows(term: Term, like: PyTree, is_kept: Array) -> Term:
+    """The term, whose linear constraints hold only in these rows of its polytope."""
+    first = 0
+
+    def opened(each: Term, x: PyTree) -> Term:
+        nonlocal first
+        if not isinstance(each, BoxSet):
+            return each
+        rows = is_kept[first : (first := first + size(x))]
+        if not hasattr(x, "shape"):  # one pair of bounds serves several arrays
+            return each
+        ends = zip(each.args, (-jnp.inf, jnp.inf), strict=True)
+        args = (
+            None if end is None else jnp.where(rows.reshape(x.shape), end, far) for end, far in ends
+        )
+        return BoxSet(*args)
+
+    return rewrite(term, like, opened) if has_linear_constraints(term) else term
 
 
 @Compiled

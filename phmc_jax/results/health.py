@@ -106,9 +106,8 @@ def _check_default_rates(result: Result, target: Target) -> None:
     """A rate of one has units. In small ones it overrules the data."""
     for each, _ in unknown_weights(target.penalty, pick(result.positions, 0)):
         scaled = np.median(result.weights[each.name]) * each.rate
-        is_held = scaled > max(
-            2 / 3 * (each.shape + each.known_rank / each.norm.degree), each.shape + 7
-        )  # type: ignore[operator]
+        power = each.known_rank / each.norm.degree  # type: ignore[operator]
+        is_held = scaled > max(2 / 3 * (each.shape + power), each.shape + 7)
         if each.has_default_rate and each.rate == 1 and is_held:
             warn(
                 f"The unknown weight {each.name!r} is held down by its prior, whose rate of 1 is "

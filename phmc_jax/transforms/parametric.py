@@ -169,5 +169,5 @@ class ParametricWhitening(WhiteningRecipe):
         curvature = jnp.abs(near) / float(_NODES[_MIDDLE + 1]) ** 2
         units = jnp.asarray(whitening.units).at[indices].set(jax.lax.rsqrt(1 + curvature))
         sd = self.hyperparameters.position_of(self.hyperparameters.signal_of(whitening.sd), units)
-        fields = vars(whitening) | {"units": units, "sd": sd}
+        fields: dict = vars(whitening) | {"units": units, "sd": sd}
         return TabulatedWhitening(**fields, shifts=tables.shifts, log_gains=tables.log_gains)

@@ -29,7 +29,7 @@ from phmc_jax.penalties.constraints import ROUNDING
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.equalities import without_equalities
 from phmc_jax.penalties.hull import Hull, all_residuals, inequalities_of
-from phmc_jax.penalties.polytope import Polytope
+from phmc_jax.penalties.polytope import Polytope, only_rows
 from phmc_jax.target import Target
 from phmc_jax.transforms.base import PulledBack, Recipe, Transform
 
@@ -149,6 +149,11 @@ class Plane(OntoSet):
 
     def describe(self) -> str:
         return f"onto the plane of the equalities, in {len(self.free)} coordinates"
+
+    def within(self, target: Target) -> Target:
+        # An inequality that the plane meets as an equality would be broken by rounding alone.
+        inner = super().within(target)
+        return inner.replace(penalty=only_rows(inner.penalty, self.sd, self.is_open))
 
     @property
     def fixed_entries(self) -> Array:

@@ -85,14 +85,18 @@ def test_bounds_with_a_strong_correlation_get_a_dense_mass():
         (p.LinearInequalities([[1, 0], [1, 1]], [1, -1]), r"breaks the inequalities \[1\]"),
         (p.LinearInequalities([[1, 1], [-1, -1]], [-1, -1]), "empty"),
         (p.LinearInequalities([1, 1], -1) + p.NonNegative(), "empty"),
-        (
-            p.LinearInequalities([[1, 1], [1, 0], [-3, -3]], [0.1, 5, -0.3]),
-            r"rows \[0, 2\].*equality",
-        ),
-        (p.Monotone() + p.Monotone(increasing=False), "equality"),
         (p.LinearInequalities([1, 1, 1], 1), "each column of A"),
     ],
 )
 def test_refusals(penalty, message):
     with pytest.raises(ValueError, match=message):
         phmc.sample(KEY, phmc.Target(squares, penalty, (0.0,)), jnp.zeros(2))
+
+
+def test_inequalities_that_make_an_equality_are_sampled_but_not_by_a_fixed_kernel():
+    flat = phmc.Target(squares, p.Monotone() + p.Monotone(increasing=False), (1.0,))
+    assert_moments(phmc.sample(KEY, flat, jnp.zeros(3)).draws, 1.0, 3**-0.5)
+    penalty = p.LinearInequalities([[1, 1], [1, 0], [-3, -3]], [0.1, 5, -0.3])
+    kernel = phmc.p_hmc(flat.replace(penalty=penalty), step_size=0.1, num_steps=2, smoothing=0.1)
+    with pytest.raises(ValueError, match=r"rows \[0, 2\].*equality"):
+        kernel.init(jnp.zeros(2))

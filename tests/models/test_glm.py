@@ -206,7 +206,7 @@ def test_years_as_a_column_with_a_bound_and_a_sampled_weight():
         (COUNTS / 2, {"family": "negative_binomial"}, "not whole"),
         (TRIALS, {"family": "binomial", "trials": SUCCESSES}, "above trials"),
         (SUCCESSES, {"family": "binomial"}, "pass trials"),
-        (REAL, {"family": "gamma"}, "must be one of"),
+        (REAL, {"family": "beta"}, "must be one of"),
         (REAL, {"quantile": 0.5}, "has no quantile"),
         (REAL, {"sample_weight": -WEIGHTS}, "zero or positive"),
         (REAL, {"offset": OFFSET[1:]}, "one offset for each row"),
