@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._trees import Array, Numeric
-from phmc_jax.likelihoods.counts import Photons, stirling_error
+from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import signal_in
 
@@ -29,6 +29,13 @@ def _deviance(count: Array, mean: jax.Array) -> jax.Array:
     near = jnp.log1p(jnp.where(is_near, excess, 0))
     log_ratio = jnp.where(is_near, near, jnp.log(jnp.where(is_near, 1, mean / size)))
     return jnp.where(count > 0, count * (excess - log_ratio), mean)
+
+
+def _least_loss(count: jax.Array) -> jax.Array:
+    """What `_deviance` leaves out, by Stirling's series, which is far quicker than log Γ."""
+    t = 1 / jnp.maximum(count, 2)
+    series = t * (1 / 12 - t**2 * (1 / 360 - t**2 * (1 / 1260 - t**2 / 1680)))
+    return jnp.where(count < 2, count, series - jnp.log(t / (2 * math.pi)) / 2)
 
 
 class BrightPhotons(Photons):
@@ -60,9 +67,9 @@ class ReadNoise(Family):
     def _loss_and_slope(self, predictor: jax.Array, observed: Array) -> tuple[jax.Array, jax.Array]:
         mean = jnp.maximum(predictor, jnp.finfo(predictor.dtype).eps ** 2)
         counts, spacing = self._likely_counts(mean, observed)
-        size = jnp.maximum(counts, 1)
-        least = jnp.where(counts > 0, jnp.log(2 * math.pi * size) / 2 + stirling_error(size), 0)
-        logs = -least - _deviance(counts, mean) - ((observed - counts) / self.level) ** 2 / 2
+        losses = _least_loss(counts) + _deviance(counts, mean)
+        # Unless these are stored, XLA computes them again for each of the three sums.
+        logs = jax.lax.optimization_barrier(-losses - ((observed - counts) / self.level) ** 2 / 2)
         peak = jnp.max(logs, 0)
         shares = jnp.exp(logs - peak)
         total = jnp.sum(shares, 0)
