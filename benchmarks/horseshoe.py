@@ -22,11 +22,11 @@ def five_effects(seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     return X, X[:, 200::400] @ [2.0, -2.0, 1.5, -1.5, 2.0] + generator.normal(size=100)
 
 
-def _problem(path: str | None) -> tuple[np.ndarray, np.ndarray, bool, float]:
+def _problem(path: str | None, noise: float | None) -> tuple[np.ndarray, np.ndarray, bool, float]:
     """Standardised columns, the response, whether that is labels, and glm's default scale."""
     X, y = five_effects() if path is None else (np.load(path)[name] for name in "Xy")
     has_labels = len(np.unique(y)) == 2
-    scale = (2.0 if has_labels else y.std() / 3) / (X.shape[1] - len(X) ** 0.5)
+    scale = (2.0 if has_labels else noise or y.std() / 3) / (X.shape[1] - len(X) ** 0.5)
     return (X - X.mean(0)) / X.std(0), y, has_labels, scale
 
 
@@ -42,13 +42,13 @@ def _row(beta: np.ndarray, stats: dict[str, Any], seconds: float) -> dict[str, A
     }
 
 
-def ours(path: str | None, num_draws: int) -> dict[str, Any]:
+def ours(path: str | None, noise: float | None, num_draws: int) -> dict[str, Any]:
     """On defaults. The time is that of the draws, once tuned and compiled."""
     import phmc_jax as phmc
 
-    X, y, has_labels, _ = _problem(path)
+    X, y, has_labels, _ = _problem(path, noise)
     family = "bernoulli" if has_labels else "gaussian"
-    model = phmc.models.glm(X, y, family, penalty=phmc.penalties.Horseshoe(slab=SLAB))
+    model = phmc.models.glm(X, y, family, noise=noise, penalty=phmc.penalties.Horseshoe(slab=SLAB))
     warm = phmc.sample(jax.random.key(0), model)
     options = {"initial_positions": warm.positions, "tuning": warm.tuning, "num_draws": num_draws}
     began = time.perf_counter()
@@ -56,13 +56,13 @@ def ours(path: str | None, num_draws: int) -> dict[str, Any]:
     return _row(result.draws["beta"], result.stats, time.perf_counter() - began)
 
 
-def nuts(path: str | None, num_draws: int) -> dict[str, Any]:
+def nuts(path: str | None, noise: float | None, num_draws: int) -> dict[str, Any]:
     """The same posterior, with a chain on each core, timed likewise."""
     import numpyro
     import numpyro.distributions as dist
 
     numpyro.set_host_device_count(cores := common.core_count())
-    X, y, has_labels, prior_scale = _problem(path)
+    X, y, has_labels, prior_scale = _problem(path, noise)
 
     def model() -> None:
         scales = prior_scale * numpyro.sample("global", dist.HalfCauchy(1))
@@ -74,8 +74,8 @@ def nuts(path: str | None, num_draws: int) -> dict[str, Any]:
         if has_labels:
             numpyro.sample("y", dist.Bernoulli(logits=predictor), obs=y)
         else:
-            noise = numpyro.sample("noise", dist.LogNormal(np.log(y.std() / 3), 1.5))
-            numpyro.sample("y", dist.Normal(predictor, noise), obs=y)
+            sd = noise or numpyro.sample("noise", dist.LogNormal(np.log(y.std() / 3), 1.5))
+            numpyro.sample("y", dist.Normal(predictor, sd), obs=y)
 
     lengths = {"num_warmup": 500, "num_samples": num_draws, "num_chains": cores}
     mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **lengths, progress_bar=False)
@@ -91,9 +91,11 @@ def nuts(path: str | None, num_draws: int) -> dict[str, Any]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--data", type=Path, help="an .npz file with X and y, of numbers or labels")
+    parser.add_argument("--noise", type=float, help="its sd, if that is known")
     parser.add_argument("--draws", type=int, default=4000, help="for each chain")
     options = parser.parse_args()
-    arguments = {"path": options.data and str(options.data), "num_draws": options.draws}
+    path = options.data and str(options.data)
+    arguments = {"path": path, "noise": options.noise, "num_draws": options.draws}
     rows = [
         {"sampler": name} | common.in_fresh_process("benchmarks.horseshoe", name, **arguments)
         for name in ("ours", "nuts")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._platforms import stored
 from phmc_jax._trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.families import Family
@@ -69,7 +70,7 @@ class ReadNoise(Family):
         counts, spacing = self._likely_counts(mean, observed)
         losses = _least_loss(counts) + _deviance(counts, mean)
         # Unless these are stored, XLA computes them again for each of the three sums.
-        logs = jax.lax.optimization_barrier(-losses - ((observed - counts) / self.level) ** 2 / 2)
+        logs = stored(lambda: -losses - ((observed - counts) / self.level) ** 2 / 2)
         peak = jnp.max(logs, 0)
         shares = jnp.exp(logs - peak)
         total = jnp.sum(shares, 0)

@@ -23,8 +23,9 @@ _MOST_DRAWS = 1000
 _FEWEST_DRAWS = 100
 _MOST_PREDICTORS = 2**22
 # A smaller difference in the expected log predictive density is not worth a column. Nor is one
-# under log p, which the best of p useless columns gains by chance.
+# that the best of as many useless columns would gain with this probability.
 _NEGLIGIBLE = 4.0
+_CHANCE = 0.05
 # Without such a score, a set must explain this share of what all columns do.
 _ENOUGH = 0.95
 # Importance weights that amount to less than this share of the draws are not to be trusted.
@@ -168,6 +169,26 @@ def _caveat(scorer: _LeaveOneOut | None, is_enough: bool) -> str:
     return text if is_enough else f"No set of the path is enough, so raise max_size. {text}"
 
 
+def _first(holds: np.ndarray) -> int | None:
+    return int(np.argmax(holds)) if holds.any() else None
+
+
+def _size_by_score(
+    differences: np.ndarray, errors: np.ndarray, num_columns: int, num_rows: float
+) -> int | None:
+    """That of the first set whose score is as good as the whole model's; None if there is none."""
+    from scipy import stats
+
+    by_chance = max(_NEGLIGIBLE, stats.chi2.isf(_CHANCE / max(num_columns, 1), 1) / 2)
+    size = _first(differences >= -np.maximum(errors, by_chance))
+    # A wide model can nearly fit the noise, and importance sampling then flatters its score. So
+    # the path also ends where further columns gain no more than useless ones would.
+    best = int(np.argmax(differences - by_chance * np.arange(len(differences))))
+    if num_columns > num_rows and best < (len(differences) - 1 if size is None else size):
+        return best
+    return size
+
+
 def select(reader: Regression, target: Target, result: Result, max_size: int) -> Selection:
     """`Model.select`."""
     import pandas as pd
@@ -223,9 +244,12 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
 
     missed, differences, errors = np.array(rows).T
     explained = 1 - missed / (missed[0] or 1)
-    negligible = max(_NEGLIGIBLE, np.log(matrix.shape[1]))
-    is_enough = differences >= -np.maximum(errors, negligible) if scorer else explained >= _ENOUGH
-    size = int(np.argmax(is_enough)) if is_enough.any() else len(path)
+    if scorer is None:
+        size = _first(explained >= _ENOUGH)
+    else:
+        size = _size_by_score(differences, errors, matrix.shape[1], scorer.times.sum())
+    is_enough = size is not None
+    size = len(path) if size is None else size
     names: list = [column.name for column in reader.coding.columns] or list(range(matrix.shape[1]))
     table = pd.DataFrame(
         {
@@ -237,8 +261,8 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
         }
     ).rename_axis("size")
     chosen = dict.fromkeys([*sources[is_kept].tolist(), *path[:size]])
-    if not is_enough.any():
+    if not is_enough:
         _inputs.warn(
             f"No set of up to {len(path)} columns predicts as well as all. Raise max_size."
         )
-    return Selection([names[k] for k in chosen], table, _caveat(scorer, bool(is_enough.any())))
+    return Selection([names[k] for k in chosen], table, _caveat(scorer, is_enough))

@@ -95,7 +95,9 @@ def prior_precision(parts: Parts, blocks: list[Block]) -> jax.Array:
     """Of each entry, given the scales. It is zero for an entry that no horseshoe sees."""
     precision = jnp.zeros_like(parts.entries)
     for block in blocks:
-        log_sds = log_sd(parts.log_locals[block.span], block.prior.slab)
-        own = (gains_of(block, precision) * jnp.exp(-log_sds)) ** 2
-        precision = precision.at[block.span].set(own)
+        gains = gains_of(block, precision)
+        own = (gains * jnp.exp(-parts.log_locals[block.span])) ** 2
+        own += 0 if block.prior.slab is None else (gains / block.prior.slab) ** 2
+        # Fused with the padding, this loop would not be vectorised.
+        precision = precision.at[block.span].set(jax.lax.optimization_barrier(own))
     return precision

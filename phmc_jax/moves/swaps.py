@@ -16,11 +16,18 @@ from phmc_jax.transforms.coefficients import Block, Parts
 _REFITTED = 12
 # Rounding blurs the curvature of nearly collinear columns, so one Newton step falls short.
 NEWTON_STEPS = 3
+_ROW = 64
 
 
 def _pick(weights: jax.Array, exponential: jax.Array) -> jax.Array:
-    sums = jnp.cumsum(weights)
-    return jnp.argmax(sums >= jnp.exp(-exponential) * sums[-1])
+    """An index, with chances in proportion to the weights. A long running sum is slow, so it finds
+    a row of them first."""
+    rows = jnp.pad(weights, (0, -len(weights) % _ROW)).reshape(-1, _ROW)
+    sums = jnp.cumsum(jnp.sum(rows, 1))
+    level = jnp.exp(-exponential) * sums[-1]
+    row = jnp.argmax(sums >= level)
+    within = jnp.cumsum(rows[row])
+    return row * _ROW + jnp.argmax(within >= within[-1] - (sums[row] - level))
 
 
 def _exchanged(parts: Parts, pair: jax.Array, sign: jax.Array, units: jax.Array) -> Parts:

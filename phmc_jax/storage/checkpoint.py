@@ -24,7 +24,7 @@ from phmc_jax.storage.archive import CheckpointError
 from phmc_jax.storage.migrations import migrated
 from phmc_jax.storage.schema import Snapshot, Stored
 from phmc_jax.target import Target
-from phmc_jax.transforms.whitening import Whitening
+from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transitions.chains import Record
 from phmc_jax.transitions.tuning import Tuning
 
@@ -66,7 +66,7 @@ def _in_live_classes(snapshot: Snapshot, target: Target, like: PyTree) -> Snapsh
     """Put back the user's pytree classes, which are stored as dicts."""
     sampler = schema.in_classes_of(target, like, snapshot.sampler)
     points = snapshot.points
-    if points and not isinstance(sampler.transform, Whitening):
+    if points and isinstance(sampler.transform, Untransformed):  # else they are plain vectors
         position, force = (archive.restore(like, tree) for tree in points[:2])
         points = points._replace(position=position, force=force)
     return snapshot._replace(

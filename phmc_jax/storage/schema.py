@@ -19,6 +19,7 @@ from phmc_jax.kernels.masses import Correlation, Mass
 from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.moves.adapters.controls import Controls
 from phmc_jax.moves.adapters.mass import MassEstimator, Moments
+from phmc_jax.moves.adapters.scale_mixture import ScaleMixtureState
 from phmc_jax.moves.adapters.settling import Settling
 from phmc_jax.moves.adapters.slow_direction import SlowDirection
 from phmc_jax.moves.adapters.trajectory import TrajectoryState
@@ -54,7 +55,7 @@ class Snapshot(NamedTuple):
 _ROOTS = (
     *(Plan, Settings, Sampler, Recipe, Adapter, Hyperparameter, Hyperparameters, MassEstimator),
     *(Basis, Level, Gaussian, Leading, Spectrum, Mass, Correlation, Point, Energy),
-    *(TrajectoryState, Controls, Moments, SlowDirection, Settling),
+    *(TrajectoryState, Controls, Moments, SlowDirection, Settling, ScaleMixtureState),
 )
 
 

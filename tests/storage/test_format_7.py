@@ -23,6 +23,7 @@ def test_opens_whole():
     ("name", "described"),
     [
         ("horseshoe-warming", "sweeps"),
+        ("horseshoe", "sweeps"),
         ("simplex", "volume"),
         ("plane", "volume"),
         ("parameters", "parameters"),

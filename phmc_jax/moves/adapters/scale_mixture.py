@@ -1,6 +1,7 @@
 """The adapter of the sweeps under a horseshoe: their steps, and the curvature of f."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,17 @@ _FEWEST_SWEEPS = 4
 _MOST_SWEEPS = 12
 # Two columns are collinear if one explains this share of the other's variance.
 _COLLINEAR = 0.8
+
+
+class ScaleMixtureState(NamedTuple):
+    """What the adapter carries from one iteration to the next."""
+
+    controls: PyTree
+    average: PyTree
+    jump: jax.Array  # of the search for the step size
+    caution: jax.Array
+    coordinates: jax.Array  # of a few chains
+    squared_force: PyTree  # its running mean
 
 
 def _transform(context: Context) -> Coefficients:
@@ -79,28 +91,29 @@ class ScaleMixtureAdapter(Adapter):
             num_sweeps=min(max(round(math.log2(len(sd))) + 1, _FEWEST_SWEEPS), _MOST_SWEEPS),
         )
         controls = _within_settings(context, Controls(zero - 1, zero - 0.5, zero), None)
-        return at_controls(context, move, controls), {  # type: ignore[return-value]
-            "controls": controls,
-            "average": controls,
-            "jump": zero + math.log(10),
-            "caution": zero,
-            "coordinates": jnp.zeros((min(context.num_chains, _MOST_CHAINS), len(like)), sd.dtype),
-            "squared_force": 0 * sd,
-        }
+        state = ScaleMixtureState(
+            controls=controls,
+            average=controls,
+            jump=zero + math.log(10),
+            caution=zero,
+            coordinates=jnp.zeros((min(context.num_chains, _MOST_CHAINS), len(like)), sd.dtype),
+            squared_force=0 * sd,
+        )
+        return at_controls(context, move, controls), state  # type: ignore[return-value]
 
     def update(
         self, context: Context, move: ScaleMixture, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[ScaleMixture, PyTree]:
         proposals, rates, log_stiffness = seen.report
-        caution = control.update_caution(state["caution"], proposals, stage)
+        caution = control.update_caution(state.caution, proposals, stage)
         aims = control.aims_of(context.settings)
         aims = aims._replace(step=1 - (1 - aims.step) * 2**-caution, length_bears_gap=False)
         no_travel = control.Travel(jnp.nan * proposals.error, proposals.error != proposals.error)
-        adapted = control.update_controls(state["controls"], proposals, no_travel, 1, stage, aims)
-        searched, jump = control.search_step(state["controls"], state["jump"], proposals, 0.0)
+        adapted = control.update_controls(state.controls, proposals, no_travel, 1, stage, aims)
+        searched, jump = control.search_step(state.controls, state.jump, proposals, 0.0)
         controls = optax.tree.where(stage.searches, searched, adapted)
         controls = _within_settings(context, controls, stage)
-        average = optax.incremental_update(controls, state["average"], stage.averaging)
+        average = optax.incremental_update(controls, state.average, stage.averaging)
         controls = optax.tree.where(stage.is_last, average, controls)
         growth = jnp.exp(stage.gain * (jnp.mean(rates, (0, 1)) - _RANDOM_WALK_ACCEPTANCE))
         gain = jnp.where(stage.searches, 1, stage.gain * stage.averaging)
@@ -109,20 +122,16 @@ class ScaleMixtureAdapter(Adapter):
             log_stiffness=move.log_stiffness
             + gain * (jnp.mean(log_stiffness) - move.log_stiffness),
         )
-        squares = jnp.mean(seen.after.force[:, : size(state["squared_force"])] ** 2, 0)
-        return (
-            at_controls(context, move, controls),
-            {  # type: ignore[return-value]
-                "controls": controls,
-                "average": average,
-                "jump": jnp.where(stage.searches, jump, state["jump"]),
-                "caution": caution,
-                "coordinates": seen.after.position[:_MOST_CHAINS],
-                "squared_force": optax.incremental_update(
-                    squares, state["squared_force"], stage.gain
-                ),
-            },
+        squares = jnp.mean(seen.after.force[:, : size(state.squared_force)] ** 2, 0)
+        state = ScaleMixtureState(
+            controls=controls,
+            average=average,
+            jump=jnp.where(stage.searches, jump, state.jump),
+            caution=caution,
+            coordinates=seen.after.position[:_MOST_CHAINS],
+            squared_force=optax.incremental_update(squares, state.squared_force, stage.gain),
         )
+        return at_controls(context, move, controls), state  # type: ignore[return-value]
 
     def _curvature_at(
         self, target: Target, transform: Coefficients, coordinates: jax.Array
@@ -144,8 +153,8 @@ class ScaleMixtureAdapter(Adapter):
     ) -> tuple[ScaleMixture, PyTree]:
         """Take the mean curvature at the positions of a few chains."""
         transform = _transform(context)
-        chains = state["coordinates"]
-        count = len(state["squared_force"])
+        chains = state.coordinates
+        count = len(state.squared_force)
 
         def add(total: jax.Array, coordinates: jax.Array) -> tuple[jax.Array, None]:
             return total + self._curvature_at(context.target, transform, coordinates), None
@@ -160,10 +169,10 @@ class ScaleMixtureAdapter(Adapter):
             earlier = move.curvature * jnp.exp(2 * (move.log_noise - log_noise))
             curvature = jnp.where(stage.is_early, curvature, (curvature + earlier) / 2)
         diagonal = jnp.abs(jnp.diag(curvature) if self.is_dense else curvature)
-        is_unreported = state["squared_force"] > _UNREPORTED * diagonal
+        is_unreported = state.squared_force > _UNREPORTED * diagonal
         for block in transform.blocks(context.target):
             is_unreported = is_unreported.at[block.span].min(gains_of(block, diagonal) == 0)
-        diagonal = jnp.where(is_unreported, state["squared_force"], diagonal)
+        diagonal = jnp.where(is_unreported, state.squared_force, diagonal)
         old = move.mass.scale
         sd = jnp.where(jnp.isfinite(diagonal) & (diagonal > 0), diagonal**-0.5, old[:count])
         move = move.replace(
@@ -172,4 +181,4 @@ class ScaleMixtureAdapter(Adapter):
             log_noise=log_noise,
             is_collinear=_is_collinear(curvature) if self.is_dense else move.is_collinear,
         )
-        return at_controls(context, move, state["controls"]), state  # type: ignore[return-value]
+        return at_controls(context, move, state.controls), state  # type: ignore[return-value]
