@@ -14,6 +14,8 @@ from phmc_jax._shards import on_host
 from phmc_jax._trees import PyTree, named_leaves, pick
 from phmc_jax.diagnostics.images import image_name
 from phmc_jax.likelihoods.likelihood import Likelihood, log_noise_of
+from phmc_jax.penalties import Horseshoe, TotalGeneralizedVariation
+from phmc_jax.penalties.core import descendants
 from phmc_jax.target import Target, fit
 
 _NUM_REPLICATES = 4
@@ -85,7 +87,15 @@ def check_structure(
     mean = result.mean
     like = pick(result.positions, 0)
     without = np.asarray(without)
+    kinds = {type(term) for term in descendants(target.penalty)}
+    if kinds & {Horseshoe, TotalGeneralizedVariation}:
+        raise ValueError(
+            "Under a horseshoe or TGV, the potential of one image does not tell whether that image "
+            "is plausible. Judge the structure by the interval of its sum over the draws."
+        )
     leaves = named_leaves(mean)
+    for name in getattr(target.likelihood, "score_leaves", ()):
+        leaves[name] = np.median(result.positions[name])
     is_complex = {"real", "imag", "magnitude"} <= set(leaves)
     name = "x" if is_complex else image_name(mean, None)
     image = leaves["real"] + 1j * leaves["imag"] if is_complex else leaves[name]

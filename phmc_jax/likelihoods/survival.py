@@ -45,7 +45,7 @@ class Cox(Family):
         place = xp.maximum(xp.argsort(order) - num_surviving, 0)
         share_gone = is_efron * place / xp.maximum(num_tied, 1)
         counts = (each.astype(np.int32) for each in (num_at_risk, num_surviving))
-        return cls(order.astype(np.int32), weights[order], *counts, share_gone)  # type: ignore[call-arg]
+        return cls(order.astype(np.int32), xp.asarray(weights)[order], *counts, share_gone)  # type: ignore[call-arg]
 
     def risk_sums(self, predictor: jax.Array) -> jax.Array:
         """The sum of the hazard ratios of the latest 0, 1, 2, ... rows."""

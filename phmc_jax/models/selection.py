@@ -245,11 +245,11 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
     missed, differences, errors = np.array(rows).T
     explained = 1 - missed / (missed[0] or 1)
     if scorer is None:
-        size = _first(explained >= _ENOUGH)
+        enough = _first(explained >= _ENOUGH)
     else:
-        size = _size_by_score(differences, errors, matrix.shape[1], scorer.times.sum())
-    is_enough = size is not None
-    size = len(path) if size is None else size
+        enough = _size_by_score(differences, errors, matrix.shape[1], float(scorer.times.sum()))
+    is_enough = enough is not None
+    size = len(path) if enough is None else enough
     names: list = [column.name for column in reader.coding.columns] or list(range(matrix.shape[1]))
     table = pd.DataFrame(
         {

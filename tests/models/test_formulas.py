@@ -164,3 +164,16 @@ def test_selection_keeps_what_matters_and_a_factor_whole():
     assert selection.table.elpd_difference[0] < -50 < -1 < selection.table.elpd_difference.iloc[-1]
     labels = [label.get_text() for label in selection.plot().axes[0].get_yticklabels()]
     assert len(labels) == len(selection.table) == 9 and "+ site" in labels
+
+
+@pytest.mark.parametrize("family", ["cox", "gamma"])
+def test_traced_data_give_the_same_target(family):
+    rows = table(20)
+    X, y = rows[["a", "b"]].to_numpy(), rows[["time", "event"] if family == "cox" else "cost"]
+
+    def potential(X, y):
+        target, start = glm(X, y, family, penalty=phmc.penalties.Horseshoe(slab=2.0))
+        return target(start | {"beta": np.array([0.5, -0.2])})
+
+    y = y.to_numpy(float)
+    np.testing.assert_allclose(jax.jit(potential)(X, y), potential(X, y), rtol=1e-4)

@@ -206,10 +206,9 @@ def test_every_layout_of_k_space_gives_one_target(coils):
         operator, values = Fourier(given, coils).laid_out(data, None)
         np.testing.assert_array_equal(values, whole)
         np.testing.assert_array_equal(operator.seen, mask)
-    options = {"noise": 0.1, "complex_image": False}
     assert_same_target(
-        inverse_problem(data, Fourier(given, coils), TV, **options),
-        inverse_problem(whole, Fourier(mask, coils), TV, **options),
+        inverse_problem(data, Fourier(given, coils), TV, noise=np.full(data.shape, 0.1)),
+        inverse_problem(whole, Fourier(mask, coils), TV, noise=0.1),
     )
 
 
