@@ -4,6 +4,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import filelock
 import jax
 import jax.numpy as jnp
 import jaxlib
@@ -67,6 +68,33 @@ def pytest_collection_modifyitems(config, items):
             seen[item.function] += 1
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(scope="session")
+def turnstile(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    is_worker = "PYTEST_XDIST_WORKER" in os.environ
+    return filelock.FileLock((folder.parent if is_worker else folder) / "turnstile")
+
+
+@pytest.fixture(autouse=True)
+def wait_for_a_test_that_runs_alone(request, turnstile):
+    """Processes that spin while they wait for each other are far slower on cores that are busy."""
+    with turnstile:
+        if request.node.get_closest_marker("alone"):
+            yield
+            return
+    yield
+
+
+# The programs of these tests run so briefly that it does not pay to optimise them at all.
+BRIEF = ("phmc_jax/", "tests/faults/", "tests/interop/", "tests/storage/", "tests/penalties/")
+BRIEF += ("tests/prox/", "tests/likelihoods/", "tests/planning/", "tests/test_")
+
+
+@pytest.fixture(autouse=True)
+def unoptimised_if_brief(request):
+    jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(BRIEF))
 
 
 @pytest.fixture

@@ -300,8 +300,8 @@ def inverse_problem(
     like = np.zeros(setup.shape, jax.dtypes.canonicalize_dtype(float))
     seen = setup.operator.observed_entries
     check_operator(setup.operator, term, like, is_poisson and link is None)
-    if np.ndim(noise) and np.shape(noise) == np.shape(observed) != values.shape[setup.has_phase :]:
-        noise = given.laid_out(np.asarray(noise), as_shape(shape))[1]  # packed as the data are
+    if getattr(noise, "shape", None) == np.shape(observed) != values.shape[setup.has_phase :]:
+        noise = given.laid_out(_numbers(noise), as_shape(shape))[1]  # it is packed as the data are
     level = None if is_poisson else noise_level(noise, values, seen, setup.has_phase)
     law = base_family(family, dof, read_noise, values, seen)
     if link is not None:

@@ -132,8 +132,7 @@ class Checkpoint:
         snapshot = _in_live_classes(schema.read_snapshot(state), target, like)
         snapshot = snapshot._replace(plan=snapshot.plan.replace(settings=settings))
         x = pick(snapshot.positions, 0)
-        current = identity.behaviour(target, x)
-        if name := identity.changed_function(notes["behaviour"], current, dtype_of(x)):
+        if name := identity.changed_function(notes["behaviour"], target, x):
             raise self.mismatch(f"target: its {name} returns other values")
         if identity.has_other_data(notes["closed_over"], self.notes["closed_over"]):
             raise self.mismatch("target: one of its functions closes over other data")

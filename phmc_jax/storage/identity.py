@@ -14,7 +14,7 @@ from phmc_jax._compiling import Compiled
 from phmc_jax._inputs import is_key, is_sparse
 from phmc_jax._shards import on_host
 from phmc_jax._tracing import Traced
-from phmc_jax._trees import PyTree, flatten, named_leaves, probe
+from phmc_jax._trees import PyTree, dtype_of, flatten, named_leaves, probe
 from phmc_jax.penalties.core import Term, descendants
 from phmc_jax.penalties.smoothing import smoothed
 from phmc_jax.target import Target, cast_floats
@@ -140,15 +140,23 @@ def behaviour(target: Target, x: PyTree) -> list:
     return np.asarray(_measure(target, x), float).tolist()
 
 
-def changed_function(stored: list, current: list, dtype: Any) -> str | None:
-    """The name of a function whose `behaviour` differs by more than rounding."""
+@Compiled
+def _sensitivity(target: Target, x: PyTree) -> jax.Array:
+    """How far f could move if each entry changed by its own size."""
+    return jnp.sum(jnp.abs(flatten(x) * flatten(target.gradient_function()(x))))
+
+
+def changed_function(stored: list, target: Target, x: PyTree) -> str | None:
+    """The name of a function whose `behaviour` at x differs by more than rounding."""
     names = ("f", "f", "penalty", "store or output function")
-    rounding = 200 * np.finfo(dtype).eps
+    eps = np.finfo(dtype_of(x)).eps
+    rounding = 200 * eps
     # A gradient is a difference of large terms, so it gets more room.
-    tolerances = (rounding, rounding**0.5, rounding, rounding)
-    for name, tolerance, (old, scale), (new, _) in zip(
-        names, tolerances, stored, current, strict=True
-    ):
-        if not np.isclose(old, new, 0, tolerance * np.nan_to_num(scale), equal_nan=True):
-            return name
-    return None
+    tolerances = np.array([rounding, rounding**0.5, rounding, rounding])
+    (old, scales), (new, _) = np.transpose(stored), np.transpose(behaviour(target, x))
+    room = tolerances * np.nan_to_num(scales)
+    if not np.isclose(old[0], new[0], 0, room[0], equal_nan=True):
+        # The terms of f may cancel too, and another processor rounds them differently.
+        room[0] += 4 * eps * np.nan_to_num(float(_sensitivity(target, x)), posinf=0)
+    differs = ~np.isclose(old, new, 0, room, equal_nan=True)
+    return names[differs.argmax()] if differs.any() else None

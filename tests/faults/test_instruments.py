@@ -131,7 +131,7 @@ def test_an_f_that_closes_over_a_reference():
         (lambda: Blur(KERNEL) @ IMAGE, r"A\(image\)"),
         (lambda: np.asarray(Downsample(2) @ IMAGE), r"A\(image\)"),
         (lambda: p.TotalVariation(None), "UnknownWeight"),
-        (lambda: Radon(4)(COLOUR), "For a stack"),
+        (lambda: Radon(4)(COLOUR.T), "slices of a stack first"),
     ],
 )
 def test_a_slip_is_met_with_its_mend(attempt, mend):

@@ -13,6 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import phmc_jax as phmc
 from phmc_jax.models import glm
+from phmc_jax.models.selection import _size_by_score
 from tests.truth import KEY, assert_mean, rng, standard_error
 
 
@@ -164,6 +165,13 @@ def test_selection_keeps_what_matters_and_a_factor_whole():
     assert selection.table.elpd_difference[0] < -50 < -1 < selection.table.elpd_difference.iloc[-1]
     labels = [label.get_text() for label in selection.plot().axes[0].get_yticklabels()]
     assert len(labels) == len(selection.table) == 9 and "+ site" in labels
+
+
+def test_a_wide_models_path_ends_where_columns_gain_only_what_chance_does():
+    differences, errors = np.array([-160.0, -80.0, -20.0, -13.0, -7.0, -1.0]), np.full(6, 3.0)
+    assert _size_by_score(differences, errors, num_columns=2000, num_rows=100) == 2
+    assert _size_by_score(differences, errors, num_columns=2000, num_rows=10_000) == 4
+    assert _size_by_score(differences[:3], errors[:3], num_columns=2000, num_rows=100) is None
 
 
 @pytest.mark.parametrize("family", ["cox", "gamma"])

@@ -71,6 +71,7 @@ def test_other_entry_points_take_sharded_data_and_a_closure_is_refused(tmp_path)
     assert_virial(np.load(tmp_path / "draws.npy"), workers.regression()[0])
 
 
+@pytest.mark.alone
 def test_two_hosts(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

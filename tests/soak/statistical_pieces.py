@@ -46,12 +46,16 @@ def horseshoe_means(generator):
 
 def horseshoe_regression(generator):
     """The columns are so alike that effects must trade places, and the noise level is unknown."""
-    X = _columns(generator, 5, generator.choice([-0.97, 0.5, 0.97]))
-    y = X[:, 0] + generator.normal(size=5)
+    X = _columns(generator, 8, generator.choice([-0.93, 0.93]))
+    y = X[:, 0] + generator.normal(0, 0.5, 8)
     prior = p.Horseshoe(0.5, slab=3.0)
 
     def density(z):
-        logs, beta = horseshoe_prior(z[1:], np.log(0.5), 3.0)
+        # The data hold the coefficients, so those are the free coordinates, with their scales.
+        beta, sds = z[1:3], (4 * np.exp(-2 * z[3:]) + 3.0**-2) ** -0.5
+        beta = beta * np.minimum(sds, 0.5)
+        logs = stats.norm.logpdf(beta, 0, sds) + np.log(np.minimum(sds, 0.5) / np.cosh(z[3:]))
+        logs = logs.sum(0)
         logs += stats.norm.logpdf(y[:, None], X @ beta, np.exp(z[0])).sum(0)
         logs += stats.norm.logpdf(z[0], np.log(y.std() / 3), 1.5)
         return logs, {"beta": beta, "log_noise": z[0]}

@@ -68,12 +68,12 @@ def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
         return jnp.clip(inside, *self), forward(self, free, width)[1]
 
     patch(BoundsMap, "forward", cancelling)
-    assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY)[0] != "agrees"
+    assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY, 1000)[0] != "agrees"
 
 
-def test_a_swap_with_a_wrong_hastings_ratio_is_found(patch):
-    def lenient(rest, state, proposed, _, threshold, metropolis=swaps.metropolis):
-        return metropolis(rest, state, proposed, -2.0, threshold)
+def test_a_swap_that_is_accepted_too_readily_is_found(patch):
+    def lenient(rest, state, proposed, error, threshold, metropolis=swaps.metropolis):
+        return metropolis(rest, state, proposed, error - 30, threshold)
 
     patch(swaps, "metropolis", lenient)
     assert judge_piece(horseshoe_regression, SHIFT, is_jitted=True)[0] in WRONG
