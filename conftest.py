@@ -94,7 +94,9 @@ BRIEF += ("tests/prox/", "tests/likelihoods/", "tests/planning/", "tests/test_")
 
 @pytest.fixture(autouse=True)
 def unoptimised_if_brief(request):
-    jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(BRIEF))
+    name = request.node.nodeid
+    is_brief = name.startswith(BRIEF) and "calibration" not in name
+    jax.config.update("jax_disable_most_optimizations", is_brief)
 
 
 @pytest.fixture

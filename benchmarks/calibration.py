@@ -109,6 +109,8 @@ PROBLEMS = {
     "horseshoe with an unknown scale": _horseshoe,
     "unknown width of a blur": _unknown_width,
 }
+# The chains, their warm-up and their thinning, where a transition is dear.
+_EFFORT = {"horseshoe with an unknown scale": (1, 100, 3), "unknown width of a blur": (1, 150, 6)}
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -121,11 +123,16 @@ def ranks(key: jax.Array, problem: str, count: int, weight_error: float = 1.0) -
     def one_data_set(key: jax.Array) -> jax.Array:
         keys = jax.random.split(key, 3)
         target, truth, weights = PROBLEMS[problem](keys[0], weight_error)
-        tuned = phmc.warm_up(keys[1], target, jax.tree.map(jnp.zeros_like, truth))
-        chains = phmc.run_chains(keys[2], target, *tuned, num_draws=NUM_DRAWS // 4, thin=10)
+        num_chains, num_warmup, thin = _EFFORT.get(problem, (4, None, 10))
+        start = jax.tree.map(jnp.zeros_like, truth)
+        tuned = phmc.warm_up(keys[1], target, start, num_chains=num_chains, num_warmup=num_warmup)
+        num_draws = NUM_DRAWS // num_chains
+        chains = phmc.run_chains(keys[2], target, *tuned, num_draws=num_draws, thin=thin)
 
         def quantities(x: Any, weights: dict[str, jax.Array]) -> jax.Array:
-            return flatten([x, weights, target.penalty(x), target.smooth(x)])
+            # The horseshoe's value takes a double integral, so the L1 norm stands for it.
+            penalty = L1() if isinstance(target.penalty, Horseshoe) else target.penalty
+            return flatten([x, weights, penalty(x), target.smooth(x)])
 
         drawn = jax.vmap(jax.vmap(quantities))(chains.draws, chains.weights)
         # One draw is dropped, so that the number of possible ranks divides into the bins.
