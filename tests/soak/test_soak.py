@@ -33,7 +33,7 @@ def test_a_random_case_never_disagrees_in_silence(seed):
 
 
 @pytest.mark.parametrize("build", PIECES, ids=lambda build: build.__name__)
-@pytest.mark.sweep(4)
+@pytest.mark.sweep(6)
 def test_each_piece_agrees_with_importance_sampling(build):
     verdict, detail = judge_piece(build, SHIFT, is_jitted=PIECES.index(build) % 3 == 1)
     assert verdict in ("agrees", "warns") and "ESS" not in detail, detail
