@@ -35,7 +35,10 @@ def _quantile(table: Array, score: jax.Array) -> jax.Array:
 
 
 class Parametric(Operator):
-    """``function(signal, values)``. Its structure is that of ``typical``, at the medians."""
+    """The operator ``function(signal, parameters)``.
+
+    The plan reads its structure from ``typical``, which is the operator at the priors' medians.
+    """
 
     function: Callable[[jax.Array, dict], jax.Array]
     whole: Callable[[jax.Array, dict], jax.Array] | None  # without a last mask, if there is one
@@ -73,13 +76,13 @@ class Parametric(Operator):
 
 
 class ParametricLikelihood(Likelihood):
-    """With the prior of the scores. Its predictor is linear in the signal alone."""
+    """A likelihood whose operator has unknown parameters. It adds their standard normal prior."""
 
     operator: Parametric
 
     @property
     def score_leaves(self) -> list[str]:
-        """One for each parameter."""
+        """The names of the leaves that hold the parameters' normal scores."""
         return [score_leaf(name) for name in sorted(self.operator.quantiles)]
 
     @property

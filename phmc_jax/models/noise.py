@@ -50,13 +50,7 @@ def _sd_of_each(sd: Any, name: str, shape: tuple[int, ...], seen: Any) -> Numeri
     sd = _inputs.as_float(np.ma.filled(sd, np.nan) if np.ma.is_masked(sd) else sd, name)
     if np.size(sd) == 1:
         return _inputs.positive_number(sd, name)
-    own = np.shape(sd)
-    if len(own) > len(shape) or any(
-        k not in (1, n) for k, n in zip(own[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(
-            f"{name} has shape {own}, but the data have shape {shape}. Give it one sd for each."
-        )
+    _inputs.broadcasts_to(sd, shape, name)
     xp = _inputs.library(sd, seen)
     is_seen = xp.broadcast_to(True if seen is None else seen > 0, shape)
     sd = xp.broadcast_to(sd, shape)

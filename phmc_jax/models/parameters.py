@@ -10,6 +10,7 @@ import numpy as np
 from phmc_jax import _inputs
 from phmc_jax._tracing import trace
 from phmc_jax._trees import Array, as_pytree
+from phmc_jax.likelihoods.host import is_host_operator
 from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.likelihoods.operators import Operator, as_operator
 from phmc_jax.likelihoods.parameters import SCORES, Parametric, score_leaf
@@ -57,7 +58,7 @@ class Unknowns(NamedTuple):
             raise TypeError("parameters must map names to priors, as in {'width': (0.5, 3.0)}.")
         if clash := [name for name in priors if name in (*_TAKEN, *map(score_leaf, priors))]:
             raise ValueError(f"A parameter cannot be called {clash[0]!r}. Choose another name.")
-        if isinstance(function, Operator) or hasattr(function, "matvec") or not callable(function):
+        if isinstance(function, Operator) or is_host_operator(function) or not callable(function):
             raise TypeError(
                 "With parameters=, operator must be a function of them: lambda width: Blur(...), "
                 "or lambda x, width: ... for the image x."
@@ -76,7 +77,7 @@ class Unknowns(NamedTuple):
 
     @property
     def medians(self) -> dict[str, Any]:
-        """Of the priors."""
+        """The median of each parameter's prior."""
         return {name: table[len(SCORES) // 2] for name, table in self.quantiles.items()}
 
     def at(self, values: dict[str, Any]) -> Operator:
@@ -86,7 +87,10 @@ class Unknowns(NamedTuple):
         return as_operator(lambda x: self.function(x, **values))
 
     def operator(self, typical: Operator, prepared: Callable, like: np.ndarray) -> Parametric:
-        """``prepared`` does to any operator what made ``typical`` from that at the medians."""
+        """The operator as a traced function of the image and the parameters.
+
+        ``prepared`` fits a user's operator to the data. ``typical`` is its result at the medians.
+        """
         values = {name: np.zeros((), like.dtype) for name in self.quantiles}
 
         def traced(change: Callable[[Operator], Operator]) -> Callable:
