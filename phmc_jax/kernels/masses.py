@@ -12,7 +12,7 @@ import numpy as np
 
 from phmc_jax import _inputs
 from phmc_jax._platforms import by_platform
-from phmc_jax._trees import Array, Node, PyTree, dtype_of, flatten, size, unflatten
+from phmc_jax._trees import Array, Node, PyTree, dtype_of, flatten, size, static, unflatten
 
 
 def _product(left: Array, right: Array) -> jax.Array:
@@ -57,6 +57,29 @@ class LowRank(Correlation):
         vector = flatten(tree)
         change = (self.eigenvalues**exponent - 1) * _product(self.basis, vector)
         return unflatten(vector + _product(change, self.basis), tree)
+
+
+class SharedByClasses(Correlation):
+    """`LowRank` for a vector that begins with a classifier's coefficients, as (column, class).
+
+    The same rows serve every contrast between classes. What all classes have in common changes no
+    prediction, and C is the identity there.
+    """
+
+    basis: Array
+    eigenvalues: Array
+    num_classes: int = static()
+
+    def contrasts(self, vector: jax.Array) -> jax.Array:
+        """The vector's components along the rows, with axes (class, row)."""
+        coefficients = vector[: self.basis.shape[1] * self.num_classes]
+        along = _product(coefficients.reshape(-1, self.num_classes).T, self.basis.T)
+        return along if self.num_classes == 1 else along - jnp.mean(along, 0)
+
+    def power(self, tree: PyTree, exponent: float) -> PyTree:
+        vector = flatten(tree)
+        change = _product((self.eigenvalues**exponent - 1) * self.contrasts(vector), self.basis)
+        return unflatten(vector + jnp.pad(change.T.ravel(), (0, len(vector) - change.size)), tree)
 
 
 class Dense(Correlation):

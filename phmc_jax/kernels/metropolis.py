@@ -117,6 +117,9 @@ def transition(
     # Ending outside a set is an ordinary rejection, as is any long jump of a random walk.
     broken = jnp.isnan(error) | jnp.isneginf(error) | ~jnp.isfinite(kinetic)
     too_large = (error > DIVERGENCE) & ~jnp.isposinf(new.g) & (not potential.is_flat)
+    if potential.has_steep_walls:
+        # So is ending just beyond such a wall. An unstable trajectory shows in its momentum.
+        too_large &= kinetic > DIVERGENCE
     accepted = ~broken & (error < threshold + tolerance)
     accepted, point = choose(accepted, (True, Point(x, force, new)), (False, start))
     potential_energy = point.energy.f + point.energy.g

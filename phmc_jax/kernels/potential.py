@@ -37,6 +37,7 @@ class Potential:
     """The force and the energy of a target, at one smoothing."""
 
     is_polytope = False  # whether trajectories reflect from linear constraints
+    has_steep_walls = False  # whether U may rise so fast that it acts as a constraint
 
     def __init__(self, target: Target, force: Force, smoothing: PyTree, like: PyTree) -> None:
         self.target = target

@@ -16,6 +16,7 @@ from phmc_jax.hyperparameters.prior_scale import PriorScale
 from phmc_jax.hyperparameters.weight import Precision, Weight
 from phmc_jax.kernels.forces import PenaltyEnvelope
 from phmc_jax.moves.adapters.multigrid import MultigridAdapter, MultigridEstimator
+from phmc_jax.moves.adapters.separation import SeparableAdapter
 from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
 from phmc_jax.moves.base import Adapter
@@ -35,6 +36,7 @@ from phmc_jax.transforms.approximation import Approximation
 from phmc_jax.transforms.base import Recipe, Transform, Untransformed
 from phmc_jax.transforms.fitting import WhiteningRecipe
 from phmc_jax.transforms.planes import OntoSet, PlaneRecipe
+from phmc_jax.transforms.separation import PriorScaling
 
 HYPERPARAMETERS: tuple[Hyperparameter, ...] = (
     Weight(),
@@ -106,7 +108,8 @@ def _offers(
         return _with_hyperparameters(problem, may_transform) if is_usable else (None, None, None)
     if options.is_coupled_regression(problem):
         reason = "The data couple the coefficients more tightly than warm-up could learn."
-        return Option(options.whitening_for(problem, None), options.PREFERRED, reason), None, None
+        recipe = options.for_separable_classes(problem, options.whitening_for(problem, None))
+        return Option(recipe, options.PREFERRED, reason), None, None
     if options.has_several_grids(problem):
         return (
             Option(options.whitening_for(problem, None), options.PREFERRED, options.TIED),
@@ -190,6 +193,8 @@ def choose(
     elif not best and not no_transform and (axes := options.smooth_axes(problem)):
         moves.append(MultigridAdapter(MultigridEstimator(axes)))
         reasons = [_SMOOTH_DIRECTIONS]
+    elif best and isinstance(best.structure, PriorScaling) and options.has_small_design(problem):
+        moves.append(SeparableAdapter())
     else:
         moves.append(TrajectoryAdapter())
     num_warmup = _warm_up_length(settings)

@@ -14,7 +14,9 @@ from phmc_jax import _inputs
 from phmc_jax._trees import PyTree, size
 from phmc_jax.hyperparameters.operator_parameter import OperatorParameter
 from phmc_jax.kernels.multigrid import coarse_shapes
+from phmc_jax.likelihoods.counts import Bernoulli, Multinomial
 from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.locality import reach_of, terms_of_f
 from phmc_jax.moves.grid import frees_every_entry
 from phmc_jax.moves.tiles import reach_of_potential
@@ -178,19 +180,36 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
 
 
 def for_separable_classes(problem: Approximation, recipe: WhiteningRecipe) -> WhiteningRecipe:
-    """Scale by the prior, where the recipe would give a wide classifier only a diagonal."""
+    """Scale a classifier with more coefficients than rows by its prior, in place of the recipe."""
     target, like, hyperparameters = problem
     f = target.likelihood
-    if f is None or not f.family.may_separate or not isinstance(recipe, HarmonicWhitening):
+    if (
+        f is None
+        or type(f.family) not in (Bernoulli, Multinomial)
+        or not isinstance(f.operator, Design)
+    ):
         return recipe
-    is_diagonal = recipe.rank is None and not any(recipe.axes)
     is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
     # Many rows are seldom divided by a wide margin, however many columns there are.
     is_separable = is_wide and len(f.observed) <= limits.MOST_ROWS
-    is_plain = len(hyperparameters) == 1 and not is_constrained(target.penalty)
-    intercepts_follow = list(recipe.free) == _free_entries(problem)
-    suits = is_diagonal and is_separable and is_plain and intercepts_follow
-    return PriorScaling(**vars(recipe)) if suits else recipe
+    free = _free_entries(problem)
+    ties_entries = any(isinstance(each, OnGrid | GraphTV) for each in descendants(target.penalty))
+    is_plain = len(hyperparameters) <= 1 and not (ties_entries or is_constrained(target.penalty))
+    # A known weight keeps the walls soft, and then a basis that sees the data serves better.
+    is_blind = isinstance(recipe, HarmonicWhitening) and recipe.rank is None
+    if not (is_separable and is_plain and (hyperparameters or is_blind)):
+        return recipe
+    if len(free) > limits.MOST_FREE:
+        return recipe
+    no_axes = ((),) * len(jax.tree.leaves(problem.signal))
+    return PriorScaling(hyperparameters, no_axes, False, tuple(free), None, None)
+
+
+def has_small_design(problem: Approximation) -> bool:
+    """Whether a mass as large as a dense design is affordable."""
+    f = problem.target.likelihood
+    is_design = f is not None and isinstance(f.operator, Design)
+    return is_design and math.prod(f.operator.X.shape) <= limits.LARGEST_DESIGN  # type: ignore[union-attr]
 
 
 def tiles_for(

@@ -8,6 +8,8 @@ LEARNED_AT_ALL = 1024
 LARGEST_DENSE = 512
 # A low-rank correction costs two products with this many rows a step, and a QR to fit.
 MOST_ROWS = 2048
+# A wide classifier's mass is as large as its design, and takes one SVD of it, up to this size.
+LARGEST_DESIGN = 2**22
 # Entries without a penalty follow the others by a dense map, so there may be only a few.
 MOST_FREE = 32
 # An f of the user's with more such entries than an intercept and a noise level may well be

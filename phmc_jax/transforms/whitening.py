@@ -68,20 +68,24 @@ class Whitening(Transform):
         """How far θ is from where the transform was fitted."""
         return coordinates[len(self.centre) :] * self.units
 
+    def multipliers(self, offsets: jax.Array) -> jax.Array:
+        """The factor by which each term of the approximation grows when θ moves so far."""
+        return self.hyperparameters.multipliers(offsets)
+
     def _bend_width(self, offsets: jax.Array) -> jax.Array:
         """The map onto the bounds bends over a standard deviation, which changes with θ."""
-        multipliers = self.hyperparameters.multipliers(offsets)
+        multipliers = self.multipliers(offsets)
         shrinking = jnp.mean(jnp.log(self.gaussian.diagonal.precision(multipliers))) / 2
         return flatten(self.hyperparameters.signal_of(self.sd)) * jnp.exp(-shrinking)
 
     def coloured(self, offsets: jax.Array, white: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The coefficients in the basis, and the logarithm of this map's Jacobian determinant."""
-        multipliers = self.hyperparameters.multipliers(offsets)
+        multipliers = self.multipliers(offsets)
         return self.gaussian.colour(multipliers, white), self.gaussian.log_det(multipliers)
 
     def whitened(self, offsets: jax.Array, coefficients: jax.Array) -> jax.Array:
         """Undo `coloured`."""
-        return self.gaussian.whiten(self.hyperparameters.multipliers(offsets), coefficients)
+        return self.gaussian.whiten(self.multipliers(offsets), coefficients)
 
     def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:
         offsets = self.offsets(coordinates)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from phmc_jax._trees import Array, Numeric, PyTree, chain_count, dtype_of, pick, size
 from phmc_jax.kernels.metropolis import Info
 from phmc_jax.kernels.potential import Point
+from phmc_jax.likelihoods.counts import Multinomial
 from phmc_jax.moves.base import Chain
 from phmc_jax.penalties.horseshoe import names_of_unknowns
 from phmc_jax.target import Target
@@ -87,6 +88,10 @@ def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
     mass = size(shared.sampler.trajectory.mass.correlation.as_matrix())
     fewest = 4 if size(shared.target.replace(derivative=None)) - mass >= _MUCH_DATA else 16
     count = chain_count(positions)
+    f = shared.target.likelihood
+    if f is not None and isinstance(f.family, Multinomial) and fewest == 4:
+        # Each product with the classes' coefficients first repacks the design, once for a batch.
+        return count > 1
     return count >= fewest and size(positions) <= _LARGEST_BATCHED * count
 
 

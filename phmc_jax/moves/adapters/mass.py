@@ -148,7 +148,7 @@ class MassEstimator(Node):
     def initial(self, like: PyTree) -> tuple[Mass, Moments]:
         """The mass to begin with, and the empty sums to learn from."""
 
-    def observed(self, tree: PyTree) -> jax.Array:
+    def observed(self, mass: Mass, tree: PyTree) -> jax.Array:
         """What the moments are taken of, for a position or a force. Its own entries come first."""
         return flatten(tree)
 

@@ -25,7 +25,7 @@ class MultigridEstimator(MassEstimator):
         moments = empty_moments(size((like, coarse)), dtype_of(like), coupled=False)
         return Mass(jax.tree.map(jnp.ones_like, like), correlation), moments
 
-    def observed(self, tree: PyTree) -> jax.Array:
+    def observed(self, mass: Mass, tree: PyTree) -> jax.Array:
         (image,) = jax.tree.leaves(tree)
         return flatten([image, restrictions(image, self.axes)])
 

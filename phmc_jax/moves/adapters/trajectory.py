@@ -115,7 +115,8 @@ class TrajectoryAdapter(Adapter):
         aims = aims._replace(step=1 - (1 - aims.step) * 2**-state.caution)
         positions = _rows(seen.after.position)
         energy = seen.after.energy
-        observed = jax.vmap(self._estimator(context, move.mass.scale).observed)
+        estimator = self._estimator(context, move.mass.scale)
+        observed = jax.vmap(lambda tree: estimator.observed(move.mass, tree))
         batch = jnp.stack([observed(seen.after.position), observed(seen.after.force)], 1)
         moments = accumulate(state.moments, batch)
         travel = _travel(move.mass, state.relative_variance, moments, proposals)

@@ -1,0 +1,97 @@
+"""The mass for a wide classifier, whose posterior is nearly its prior within a cone.
+
+The walls of the cone limit the step, by the speed of the predictor. Let the design have singular
+values sⱼ, and give their directions the inverse masses vⱼ ≤ 1. The steps of a trajectory then go as
+√(Σ vⱼsⱼ²), and the autocorrelation time of a typical coefficient as m + Σ 1/vⱼ, where m counts the
+directions that the rows do not see. The product of the two is least at vⱼ = Σ s / (m·sⱼ).
+"""
+
+import jax
+import jax.numpy as jnp
+
+from phmc_jax import _inputs
+from phmc_jax._trees import Array, PyTree, dtype_of, size
+from phmc_jax.kernels.masses import Mass, SharedByClasses
+from phmc_jax.likelihoods.predictors import Design
+from phmc_jax.moves.adapters.mass import MassEstimator, Moments, empty_moments, estimate_scale
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
+from phmc_jax.moves.base import Context
+from phmc_jax.transforms.separation import TemperedWhitening
+
+# Predictions mix only as fast as the directions that the rows see. However wide the table is,
+# those are therefore slowed by at most this factor on average.
+_MOST_SLOWING = 4
+
+
+class SeparableEstimator(MassEstimator):
+    """Slows the directions that the rows see, and learns the scales of the intercepts and weight.
+
+    The coefficients keep the scale of their prior, since uneven scales would turn those directions.
+    """
+
+    design: Design
+    whitening: TemperedWhitening
+
+    def _rows(self) -> jax.Array:
+        """The design, as it multiplies the coordinates."""
+        X = self.design.X
+        rows = X.todense() if _inputs.is_sparse(X) else X
+        if "intercept" in self.whitening.sd:  # which follows the mean row
+            rows = rows - jnp.mean(rows, 0)
+        scale = self.whitening.scale[: self.whitening.sd["beta"].size]
+        return rows * jnp.mean(scale.reshape(X.shape[1], -1), 1)
+
+    def _ceilings(self, singular_values: jax.Array) -> jax.Array:
+        """The best vⱼ where the cone is wide in every direction."""
+        num_classes = self.whitening.sd["beta"].size // self.design.X.shape[1]
+        for_each_contrast = self.whitening.sd["beta"].size / max(num_classes - 1, 1)
+        slowing = min(max(for_each_contrast / len(singular_values) - 1, 1), _MOST_SLOWING)
+        return jnp.fmin(jnp.mean(singular_values) / slowing / singular_values, 1)
+
+    def initial(self, like: PyTree) -> tuple[Mass, Moments]:
+        _, values, basis = jnp.linalg.svd(self._rows(), full_matrices=False)
+        num_classes = self.whitening.sd["beta"].size // basis.shape[1]
+        correlation = SharedByClasses(basis, self._ceilings(values), num_classes)
+        moments = empty_moments(
+            size(like) + len(basis) * num_classes, dtype_of(like), coupled=False
+        )
+        return Mass(jnp.ones_like(like), correlation), moments
+
+    def observed(self, mass: Mass, tree: PyTree) -> jax.Array:
+        assert isinstance(mass.correlation, SharedByClasses)
+        return jnp.append(tree, mass.correlation.contrasts(tree))
+
+    def estimate(self, old: Mass, moments: Moments, is_early: Array | bool) -> Mass:
+        correlation = old.correlation
+        assert isinstance(correlation, SharedByClasses)
+        own = moments.leading(len(old.scale))
+        scale = estimate_scale(own, old.scale, True, False, is_early)
+        scale = scale.at[: self.whitening.sd["beta"].size].set(1)
+        # The walls' forces would hold the weight back, although it adds little to the predictor's
+        # speed. Its own prior allows its logarithm a scale of one.
+        first = len(self.whitening.centre)
+        spread = jnp.fmin(own.variance[0, first:] ** 0.5, 1 / self.whitening.units)
+        scale = scale.at[first:].max(spread)
+        # Along some directions the cone is narrow, or the data pin the coefficients.
+        along = moments.variance[:, len(scale) :].reshape(2, correlation.num_classes, -1)
+        of_positions, of_forces = jnp.sum(along, 1)
+        learned = jnp.sqrt(of_positions / of_forces)
+        ceilings = self._ceilings(jnp.linalg.norm(self._rows() @ correlation.basis.T, axis=0))
+        eigenvalues = jnp.where(
+            learned > 0, jnp.minimum(learned, ceilings), correlation.eigenvalues
+        )
+        return Mass(scale, correlation.replace(eigenvalues=eigenvalues))
+
+
+class SeparableAdapter(TrajectoryAdapter):
+    """Tunes a trajectory under `TemperedWhitening`, with a mass along the rows of the design."""
+
+    def describe(self) -> str:
+        return "a trajectory with one Metropolis test, whose mass follows the rows of the design"
+
+    def _estimator(self, context: Context, like: PyTree) -> MassEstimator:
+        f = context.target.likelihood
+        has_design = f is not None and isinstance(f.operator, Design)
+        if has_design and isinstance(context.transform, TemperedWhitening):
+            return SeparableEstimator(f.operator, context.transform)
+        return super()._estimator(context, like)
