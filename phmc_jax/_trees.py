@@ -139,9 +139,25 @@ def probe(like: PyTree, seed: int = 0) -> PyTree:
     return unflatten((mixed >> 8).astype(dtype_of(like)) / 2**23 - 1, like)
 
 
-def random_signs(key: jax.Array, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    """±1. JAX's own goes through float64 whenever that is switched on."""
-    return 2 * (jax.random.bits(key, shape, jnp.uint32) >> 31).astype(dtype) - 1
+def scattered(seed: Numeric, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    """Numbers that are uniform on (−1, 1), for estimates that only steer the sampler.
+
+    They come from a hash of their index, which compiles to one loop. JAX's generator makes twenty.
+    """
+
+    def hashed(word: jax.Array) -> jax.Array:
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # as in MurmurHash3
+            word = (word ^ (word >> shift)) * np.uint32(factor)
+        return word ^ (word >> 16)
+
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    words = hashed(hashed(index) + hashed(jnp.asarray(seed + 1).astype(jnp.uint32)))
+    return ((words >> 9).astype(dtype) + 0.5) / 2**22 - 1
+
+
+def random_signs(seed: Numeric, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    """±1, with which to estimate a trace or a diagonal."""
+    return jnp.sign(scattered(seed, shape, dtype))
 
 
 def named_leaves(tree: PyTree, root: str = "x") -> dict[str, Any]:

@@ -73,11 +73,20 @@ def _scores(count: int) -> np.ndarray:
     return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)).astype("f4")
 
 
+def _argsort(rows: np.ndarray) -> np.ndarray:
+    """NumPy sorts integers three times as fast, so float32 is packed with its index into them."""
+    if rows.dtype != np.float32:
+        return np.argsort(rows)
+    bits = rows.view(np.int32)
+    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32
+    return np.sort(keys | np.arange(rows.shape[1])) & 0xFFFFFFFF
+
+
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """Ties share their mean rank."""
     flat = values.reshape(len(values), -1)
     count = flat.shape[1]
-    order = (np.argsort(flat) + count * np.arange(len(flat))[:, None]).ravel()
+    order = (_argsort(flat) + count * np.arange(len(flat))[:, None]).ravel()
     ordered = flat.ravel()[order]
     is_first = np.append(True, ordered[1:] != ordered[:-1])
     is_first[::count] = True
@@ -123,7 +132,7 @@ class _Block:
         is_whole = self.draws.shape[2] % 2 == 0
         ordered = self.ordered if is_whole else np.sort(self.halves.reshape(len(self.draws), -1))
         folded = np.abs(self.halves - quantiles(ordered, [0.5]).reshape(-1, 1, 1))
-        return np.fmax(_rhat(self.scores), _rhat(_normal_scores(folded)))
+        return np.fmax(_rhat(self.scores), _rhat(_normal_scores(folded.astype(ordered.dtype))))
 
     def figure(self, name: str | float) -> np.ndarray:
         if isinstance(name, float):

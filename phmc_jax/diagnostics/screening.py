@@ -150,8 +150,10 @@ def has_reached(evidence: Evidence, min_ess: float) -> bool:
     leaves = evidence.leaves
     quick = [_quick_screen(leaf) for leaf in leaves]
     # First the few that are likeliest to fail, which is usually enough to know.
-    for count in (_NUM_SUSPECTS, size(evidence.layout)):
-        parts = [_verified(*pair, np.inf, count) for pair in zip(leaves, quick, strict=True)]
+    # Then all whose quick ESS is not several times what is wanted.
+    ample = 2 * max(min_ess, MIN_ESS)
+    for wanted, count in ((np.inf, _NUM_SUSPECTS), (ample, size(evidence.layout))):
+        parts = [_verified(*pair, wanted, count) for pair in zip(leaves, quick, strict=True)]
         if not passes(_joined(evidence, parts)):
             return False
     return True

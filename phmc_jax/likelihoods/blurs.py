@@ -1,4 +1,4 @@
-"""Convolutions, by FFT."""
+"""Convolutions: by FFT, or entry by entry for a small kernel that does not wrap round."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax import _inputs
+from phmc_jax._platforms import stored
 from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.likelihoods.operators import Composition, FastLeastSquares, Footprint, Operator, Shape
 
 _SHORTEST_CHECKED = 16
+# Up to this many entries, a kernel costs less directly than by two FFTs, on an image of any size.
+_MOST_TAPS = 49
 _BOUNDARIES = ("periodic", "reflect", "valid")
 
 
@@ -98,12 +101,20 @@ class PeriodicBlur(FastLeastSquares):
         return value_and_gradient
 
 
+def _correlated(signal: jax.Array, kernel: Array) -> jax.Array:
+    """The kernel's inner product with each window that lies within the signal."""
+    shape = np.subtract(signal.shape, kernel.shape) + 1
+    corners = list(np.ndindex(kernel.shape))
+    return stored(lambda: sum(kernel[k] * jax.lax.slice(signal, k, shape + k) for k in corners))
+
+
 class _ValidBlur(Operator):
     """The outputs that see nothing beyond the edges."""
 
     blur: PeriodicBlur
     lengths: Shape = static()  # of the kernel
     padded: Shape = static()  # with zeros, to lengths whose transform is quick
+    taps: Array | None  # the kernel itself, if it is small
 
     @classmethod
     def of(cls, kernel: np.ndarray, shape: Shape) -> Self:
@@ -111,19 +122,31 @@ class _ValidBlur(Operator):
 
         pairs = zip(shape, kernel.shape, strict=True)
         padded = tuple(next_fast_len(n, real=True) if k > 1 else n for n, k in pairs)
-        return cls(PeriodicBlur.of(kernel, padded), kernel.shape, padded)
+        # A traced kernel may be differentiated, which the FFT does for all its entries at once.
+        is_direct = kernel.size <= _MOST_TAPS and _inputs.is_concrete(kernel)
+        return cls(
+            PeriodicBlur.of(kernel, padded), kernel.shape, padded, kernel if is_direct else None
+        )
+
+    def as_hashed(self) -> Self:
+        """A checkpoint identifies it by the frequency response alone."""
+        return self.replace(taps=None)
 
     def _margins(self, shape: Shape) -> list[tuple[int, int]]:
         sides = zip(shape, self.lengths, self.padded, strict=True)
         return [((k - 1) // 2, whole - n + k // 2) for n, k, whole in sides]
 
     def apply(self, signal: jax.Array) -> jax.Array:
+        if self.taps is not None:
+            return _correlated(signal, jnp.flip(self.taps))
         zeros = [(0, whole - n) for whole, n in zip(self.padded, signal.shape, strict=True)]
         blurred = self.blur.apply(jnp.pad(signal, zeros))
         margins = self._margins(signal.shape)
         return blurred[tuple(slice(low, -high or None) for low, high in margins)]
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
+        if self.taps is not None:
+            return _correlated(jnp.pad(values, [(k - 1, k - 1) for k in self.lengths]), self.taps)
         spread = self.blur.pull_back(jnp.pad(values, self._margins(like.shape)), None)
         return spread[tuple(map(slice, like.shape))]
 

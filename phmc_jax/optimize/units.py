@@ -38,7 +38,7 @@ def find_units(target: Target, x: PyTree) -> PyTree:
         return curved + pull_back(of_prior(change))[0] if is_iterative else curved
 
     def signs(index: jax.Array, like: jax.Array, count: int = _NUM_PROBES) -> jax.Array:
-        return random_signs(jax.random.key(index), (count, *like.shape), like.dtype)
+        return random_signs(index, (count, *like.shape), like.dtype)
 
     def equilibrate(index: jax.Array, state: tuple) -> tuple[jax.Array, jax.Array]:
         units, _ = state

@@ -47,7 +47,9 @@ def data_digest(target: Target, dtype: np.dtype) -> str:
     f = target.likelihood
     if f is not None and (hashed := f.operator.hashed_with(f.observed)) is not None:
         return digest(cast_floats((f.observed, f.noise, hashed), dtype))
-    return digest(cast_floats((target.f, target.args), dtype))
+    parts, structure = jax.tree.flatten((target.f, target.args), lambda x: hasattr(x, "as_hashed"))
+    parts = [part.as_hashed() if hasattr(part, "as_hashed") else part for part in parts]
+    return digest(cast_floats(jax.tree.unflatten(structure, parts), dtype))
 
 
 def sampler_digest(sampler: Sampler) -> str:

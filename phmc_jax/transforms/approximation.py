@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, random_signs, size, unflatten
+from phmc_jax._trees import Numeric, PyTree, flatten, random_signs, size, unflatten
 from phmc_jax.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.penalties.approximation import prior_residual
@@ -31,8 +31,8 @@ class Quadratic(NamedTuple):
     value: jax.Array
     negative_gradient: jax.Array
     hessian: VectorMap
-    # From a key, a vector whose covariance is the Hessian; None if that takes a factorisation.
-    noise: VectorMap | None
+    # From a seed, a vector whose covariance is the Hessian; None if that takes a factorisation.
+    noise: Callable[[Numeric], jax.Array] | None
 
 
 def _held_by(
@@ -52,7 +52,7 @@ def _held_by(
         return data.hessian(signs) + sum(term.hessian(signs) for term in penalties)
 
     # This is about the length of each row of the Hessian. With one probe, neighbours could cancel.
-    probes = random_signs(jax.random.key(0), (_NUM_PROBES, len(signal)), signal.dtype)
+    probes = random_signs(0, (_NUM_PROBES, len(signal)), signal.dtype)
     curvature = jnp.mean(jnp.abs(jax.lax.map(product, probes)), 0)
     curvature = jnp.where(curvature > 0, curvature, 1)
     most = gap * curvature + _MOST_OVERSHOOT * jnp.sqrt(curvature)
@@ -122,7 +122,7 @@ class Approximation(NamedTuple):
             value=jnp.sum(residual**2) / 2,
             negative_gradient=-transposed(residual)[0],
             hessian=lambda v: transposed(forward(v))[0],
-            noise=lambda key: transposed(random_signs(key, residual.shape, residual.dtype))[0],
+            noise=lambda seed: transposed(random_signs(seed, residual.shape, residual.dtype))[0],
         )
 
     def terms(self, signal: jax.Array, theta: jax.Array) -> list[Quadratic]:

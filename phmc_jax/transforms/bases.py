@@ -33,6 +33,15 @@ def combined(factors: jax.Array, rows: Array) -> jax.Array:
     return sum((factors[k] * rows[k] for k in range(1, len(rows))), factors[0] * rows[0])
 
 
+def thin_product(inputs: jax.Array, matrix: Array) -> jax.Array:
+    """``matrix.T @ inputs``, where the two have only a few rows."""
+    # The GPU compiler of JAX 0.10 fails where it fuses so thin a product with what feeds it.
+    return by_platform(
+        cpu=lambda: product(inputs.T, matrix).T,
+        accelerator=lambda: jnp.sum(inputs[:, None] * matrix[..., None], 0),
+    )
+
+
 class Basis(Node):
     """An invertible linear map from coefficients to the flattened signal."""
 
@@ -162,13 +171,7 @@ class Harmonic(Basis):
 
 
 def _cellwise(inputs: jax.Array, matrices: Array) -> jax.Array:
-    if matrices.ndim == 3:
-        return combined(inputs, matrices)
-    # The GPU compiler of JAX 0.10 fails where it fuses so thin a product with what feeds it.
-    return by_platform(
-        cpu=lambda: product(inputs.T, matrices).T,
-        accelerator=lambda: jnp.sum(inputs[:, None] * matrices[..., None], 0),
-    )
+    return combined(inputs, matrices) if matrices.ndim == 3 else thin_product(inputs, matrices)
 
 
 class Level(Node):

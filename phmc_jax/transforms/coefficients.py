@@ -164,7 +164,7 @@ class Coefficients(Transform):
     def probed_curvature(self, target: Target, position: PyTree) -> jax.Array:
         """Hutchinson's estimate of the curvature along each entry, or else its standard error."""
         vector = flatten(position)
-        signs = random_signs(jax.random.key(0), (_NUM_PROBES, len(vector)), vector.dtype)
+        signs = random_signs(0, (_NUM_PROBES, len(vector)), vector.dtype)
         products = signs * self.curvature_times(target, position, signs)
         return jnp.maximum(jnp.abs(products.mean(0)), products.std(0) / _NUM_PROBES**0.5)
 

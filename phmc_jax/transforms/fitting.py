@@ -178,7 +178,7 @@ def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
     of_priors = np.array([each.term != DATA_TERM for each in hyperparameters.members], bool)
     if not of_priors.any():
         return theta
-    signs = random_signs(jax.random.key(0), signal.shape, signal.dtype)
+    signs = random_signs(0, signal.shape, signal.dtype)
     terms = approximation.terms(signal, jnp.where(of_priors, 0, theta))
     curvatures = [jnp.abs(term.hessian(signs)) for term in terms]
     for index in np.flatnonzero(of_priors):
@@ -285,7 +285,7 @@ def _scales(
 
     def sums_of_squares(deviation: VectorMap) -> tuple[jax.Array, jax.Array]:
         def add(index: jax.Array, sums: tuple) -> tuple:
-            change = deviation(random_signs(jax.random.key(index), zero.shape, zero.dtype))
+            change = deviation(random_signs(index, zero.shape, zero.dtype))
             _, moved = jax.jvp(lambda v: approximation.residuals(v, theta), (zero,), (change,))
             return optax.tree.add(sums, (change**2, jnp.stack([jnp.sum(r**2) for r in moved])))
 

@@ -11,7 +11,20 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._trees import Array
-from phmc_jax.transforms.bases import combined, product
+from phmc_jax.transforms.bases import combined, product, thin_product
+
+
+@jax.custom_jvp
+def _weighted_sum(multipliers: jax.Array, terms: Array) -> jax.Array:
+    return combined(multipliers, terms)
+
+
+@_weighted_sum.defjvp
+def _weighted_sum_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # In reverse mode this is one product, where a CPU would compile four loops for each term.
+    multipliers, terms = primals
+    change = thin_product(tangents[0][:, None], terms)[:, 0] + combined(multipliers, tangents[1])
+    return combined(multipliers, terms), change
 
 
 class Spectrum(NamedTuple):
@@ -22,11 +35,11 @@ class Spectrum(NamedTuple):
 
     def precision(self, multipliers: jax.Array) -> jax.Array:
         """The precision along each direction."""
-        return combined(multipliers, self.curvature)
+        return _weighted_sum(multipliers, self.curvature)
 
     def mean(self, multipliers: jax.Array) -> jax.Array:
         """The mean along each direction."""
-        return combined(multipliers, self.negative_gradient) / self.precision(multipliers)
+        return _weighted_sum(multipliers, self.negative_gradient) / self.precision(multipliers)
 
     def expected_rise(self, multipliers: jax.Array) -> tuple[jax.Array, jax.Array]:
         """How much each term rises from the origin to the mean, and how much the variance adds."""
@@ -53,7 +66,7 @@ class Gaussian(NamedTuple):
         """The standard deviation and the mean, in units of the diagonal's standard deviation."""
         assert self.leading is not None
         _, spectrum, without_data = self.leading
-        unit = jnp.sqrt(combined(multipliers, without_data))
+        unit = jnp.sqrt(_weighted_sum(multipliers, without_data))
         sd = jax.lax.rsqrt(spectrum.precision(multipliers))
         return unit * sd, unit * spectrum.mean(multipliers)
 
@@ -64,7 +77,7 @@ class Gaussian(NamedTuple):
             along = product(self.leading.rows, white)
             white = white + product((sd - 1) * along + mean, self.leading.rows)
         sd = jax.lax.rsqrt(self.diagonal.precision(multipliers))
-        return (white + combined(multipliers, self.diagonal.negative_gradient) * sd) * sd
+        return (white + _weighted_sum(multipliers, self.diagonal.negative_gradient) * sd) * sd
 
     def whiten(self, multipliers: jax.Array, coefficients: jax.Array) -> jax.Array:
         """Undo `colour`."""

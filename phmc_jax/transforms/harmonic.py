@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._moments import welford
-from phmc_jax._trees import PyTree, random_signs, static
+from phmc_jax._trees import PyTree, random_signs, scattered, static
 from phmc_jax.transforms.approximation import Approximation, Quadratic, VectorMap
 from phmc_jax.transforms.bases import Basis, Harmonic
 from phmc_jax.transforms.fitting import Diagonalised, WhiteningRecipe
@@ -40,7 +40,7 @@ class HarmonicWhitening(WhiteningRecipe):
 
     def _is_even(self, terms: list[Quadratic], contrast: float) -> jax.Array:
         data, error = _probed_diagonal(terms[0])
-        prior = sum(jnp.mean(term.noise(jax.random.key(0)) ** 2) for term in terms if term.noise)
+        prior = sum(jnp.mean(term.noise(0) ** 2) for term in terms if term.noise)
         # A hyperparameter may yet make the data weigh five times more, and so their curvature 25.
         least = prior / (25 if self.hyperparameters.leaves else 1)
         is_uneven = jnp.max(data) + least > contrast * (jnp.min(data) + least)
@@ -75,7 +75,7 @@ def _probed_diagonal(term: Quadratic) -> tuple[jax.Array, jax.Array]:
     zeros = jnp.zeros_like(term.negative_gradient)
 
     def add_probe(index: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple:
-        signs = random_signs(jax.random.key(index), zeros.shape, zeros.dtype)
+        signs = random_signs(index, zeros.shape, zeros.dtype)
         mean, before, after = welford(sums[0], (signs * term.hessian(signs))[None], index + 1)
         return mean, sums[1] + before[0] * after[0]
 
@@ -90,7 +90,7 @@ def _diagonal(term: Quadratic) -> jax.Array:
 
     # This estimate is never exact, but it is as good for the smallest entries as for the largest.
     def add_square(index: jax.Array, total: jax.Array) -> jax.Array:
-        return total + noise(jax.random.key(index)) ** 2 / _NUM_PROBES
+        return total + noise(index) ** 2 / _NUM_PROBES
 
     squares = jax.lax.fori_loop(0, _NUM_PROBES, add_square, jnp.zeros_like(mean))
     is_better = (error < squares * math.sqrt(2 / _NUM_PROBES)) & (mean > squares / 4)
@@ -104,7 +104,7 @@ def _in_basis(term: Quadratic, synthesise: VectorMap) -> Quadratic:
         term.value,
         adjoint(term.negative_gradient)[0],
         lambda v: adjoint(term.hessian(synthesise(v)))[0],
-        noise and (lambda key: adjoint(noise(key))[0]),
+        noise and (lambda seed: adjoint(noise(seed))[0]),
     )
 
 
@@ -119,7 +119,7 @@ def _shear(data: Quadratic, free: tuple[int, ...]) -> jax.Array:
 
 
 def _missed_curvature(product: jax.Array, rows: jax.Array, dimension: jax.Array) -> jax.Array:
-    """The typical curvature outside the rows, from the Hessian's product with a normal vector.
+    """The typical curvature outside the rows, from the Hessian's product with white noise.
 
     The rank is a guess. Directions that it misses would not shrink with the noise level, and
     would form a funnel whose neck the chains never enter.
@@ -142,7 +142,7 @@ def _with_leading(found: Diagonalised, data: Quadratic, rank: int, has_grid: boo
     scale = found.scale * ~is_free
 
     apply = jax.vmap(lambda v: scale * data.hessian(scale * v))
-    sketch = apply(jax.random.normal(jax.random.key(0), (rank + 1, len(scale)), scale.dtype))
+    sketch = apply(3**0.5 * scattered(0, (rank + 1, len(scale)), scale.dtype))
     span = jnp.linalg.qr(sketch[:rank].T)[0].T
     values, rotation = jnp.linalg.eigh(apply(span) @ span.T)
     rows = rotation.T @ span

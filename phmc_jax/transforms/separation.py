@@ -63,7 +63,7 @@ class PriorScaling(HarmonicWhitening):
         self, approximation: Approximation, basis: Basis, scale: jax.Array
     ) -> jax.Array:
         """What the prior of the coefficients adds to the variance of a row's latent log odds."""
-        signs = random_signs(jax.random.key(0), scale.shape, scale.dtype)
+        signs = random_signs(0, scale.shape, scale.dtype)
         change = (signs * scale).at[np.array(self.free, int)].set(0)
         log_odds = _log_odds(approximation.target, basis, change, approximation.signal)
         return log_odds**2 / _LOGISTIC_VARIANCE

@@ -14,7 +14,7 @@ import optax
 
 from phmc_jax import _inputs
 from phmc_jax._compiling import Compiled
-from phmc_jax._trees import Array, PyTree, inner, pick, shapes_of
+from phmc_jax._trees import Array, PyTree, inner, pick, scattered, shapes_of
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.planning.choice import Choice
@@ -51,10 +51,9 @@ def _out_of_neck(target: Target, x: PyTree) -> PyTree:
 
 def _dispersed(target: Target, whitening: Whitening, x: PyTree, key_data: jax.Array) -> PyTree:
     """A draw from the approximation, at a θ of its own, moved toward x until it is feasible."""
-    key = jax.random.wrap_key_data(~key_data, impl="threefry2x32")
     of_theta = jnp.minimum(_DISPERSION, 1 / whitening.units)
     reach = jnp.concatenate([jnp.full_like(whitening.centre, 3**0.5), of_theta])
-    uniform = jax.random.uniform(key, reach.shape, reach.dtype, -1, 1)
+    uniform = scattered(key_data[0] + 3 * key_data[1], reach.shape, reach.dtype)
     away = optax.tree.sub(whitening.forward(target, reach * uniform)[0], x)
 
     def is_infeasible(share: jax.Array) -> jax.Array:
