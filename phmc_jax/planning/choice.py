@@ -27,6 +27,7 @@ from phmc_jax.penalties.horseshoe import has_horseshoe
 from phmc_jax.penalties.polytope import has_linear_constraints
 from phmc_jax.planning import options
 from phmc_jax.planning import thresholds as limits
+from phmc_jax.planning.evidence import is_pinned
 from phmc_jax.planning.options import Option
 from phmc_jax.planning.plan import Plan
 from phmc_jax.planning.required import Required, check_transform, for_equalities, for_horseshoes
@@ -105,6 +106,7 @@ def _offers(
     """The transform and the tiles that are on offer, and that transform if it has been fitted."""
     if problem.hyperparameters:
         is_usable = options.can_approximate(problem) and not options.is_mostly_hierarchy(problem)
+        is_usable = is_usable and not is_pinned(problem)
         return _with_hyperparameters(problem, may_transform) if is_usable else (None, None, None)
     if options.is_coupled_regression(problem):
         reason = "The data couple the coefficients more tightly than warm-up could learn."

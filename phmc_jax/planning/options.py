@@ -66,7 +66,7 @@ def can_approximate(problem: Approximation) -> bool:
     )
 
 
-def _free_entries(problem: Approximation) -> list[int]:
+def free_entries(problem: Approximation) -> list[int]:
     """The entries of the flattened signal that no penalty is a prior on."""
     leaves, structure = jax.tree.flatten(problem.like)
     indices = jax.tree.unflatten(structure, range(len(leaves)))
@@ -82,7 +82,7 @@ def _may_be_hierarchical(problem: Approximation, num_free: int) -> bool:
 
 def is_mostly_hierarchy(problem: Approximation) -> bool:
     """Whether a few penalised entries sit beside at least as many others, like random effects."""
-    num_free = len(_free_entries(problem))
+    num_free = len(free_entries(problem))
     are_few = size(problem.signal) - num_free <= min(num_free, limits.LEARNED_WELL)
     return are_few and _may_be_hierarchical(problem, num_free)
 
@@ -146,7 +146,7 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
         }
         axes.append(tuple(sorted(along)))
     dimension = size(problem.signal)
-    free = _free_entries(problem)
+    free = free_entries(problem)
     operator = None if target.likelihood is None else target.likelihood.operator
     is_pointwise = operator is not None and operator.is_pointwise
     is_hierarchical = _may_be_hierarchical(problem, len(free))
@@ -192,7 +192,7 @@ def for_separable_classes(problem: Approximation, recipe: WhiteningRecipe) -> Wh
     is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
     # Many rows are seldom divided by a wide margin, however many columns there are.
     is_separable = is_wide and len(f.observed) <= limits.MOST_ROWS
-    free = _free_entries(problem)
+    free = free_entries(problem)
     ties_entries = any(isinstance(each, OnGrid | GraphTV) for each in descendants(target.penalty))
     is_plain = len(hyperparameters) <= 1 and not (ties_entries or is_constrained(target.penalty))
     # A known weight keeps the walls soft, and then a basis that sees the data serves better.
