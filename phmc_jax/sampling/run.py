@@ -140,8 +140,9 @@ class Run:
         for point in (pick(gathered, chain) for chain in range(placement.num_chains)):
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point)):
                 return point
-        if placement.is_host:
-            self._compile_updates()
+        if placement.is_host and self.is_warming:
+            self._compile_iteration()
+            self._compile_closing()
         points = points if placement.is_host else points.without_smoothed()
         placement.advance(self.shared(), points, placement.scatter(self.streams.sampling.chains))
         return None
@@ -159,9 +160,13 @@ class Run:
 
         placement.compile_ahead(shared)
 
-    def _compile_updates(self) -> None:
+    def _compile_iteration(self) -> None:
+        placement = self.placement
         sampler = self.state.sampler
-        compile_pooled = self.placement.compile_pooled
+        if placement.warms_in_stretches(self.shared()):
+            arguments = (self.warm_up, self.streams.warmup, self.schedule, np.zeros(2, np.int32))
+            placement.warm(self.state, self.positions, *arguments)
+            return
 
         def observation(x: PyTree) -> Observation:
             point = Point(x, x, Energy(*[jax.tree.leaves(x)[0].sum()] * 3))
@@ -170,13 +175,15 @@ class Run:
             )
 
         one = jax.eval_shape(observation, sampler.trajectory.mass.scale)
-        seen = jax.tree.map(lambda x: np.zeros((self.placement.num_chains, *x.shape), x.dtype), one)
-        if self.is_warming:
-            compile_pooled(driver.update, self.state, self.warm_up, seen, pick(self.schedule, 0))
+        seen = jax.tree.map(lambda x: np.zeros((placement.num_chains, *x.shape), x.dtype), one)
+        placement.compile_pooled(
+            driver.update, self.state, self.warm_up, seen, pick(self.schedule, 0)
+        )
+
+    def _compile_closing(self) -> None:
         if self.schedule.closes_window.any():
-            compile_pooled(
-                driver.close_window, self.state, self.warm_up, pick(self.schedule, 0), is_rare=True
-            )
+            arguments = (self.state, self.warm_up, pick(self.schedule, 0))
+            self.placement.compile_pooled(driver.close_window, *arguments, is_rare=True)
 
     def resume(self, resumed: Resumed, num_warmup: int | None) -> None:
         """Go on from a checkpoint, which holds the plan and the transform."""

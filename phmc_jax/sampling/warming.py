@@ -71,6 +71,7 @@ def finish_warm_up(
     placement = run.placement
     searches = int(run.schedule.searches.sum())
     longest = 1
+    in_stretches = placement.warms_in_stretches(run.shared())
     stream = Stream(run.streams.warmup.shared, placement.scatter(run.streams.warmup.chains))
     total = len(run.schedule.gain) - searches
 
@@ -83,10 +84,10 @@ def finish_warm_up(
         while run.is_warming:
             first = run.iteration
             began = time.perf_counter()
-            if placement.is_host:
-                _iterate_once(run, stream, progress)
-            else:
+            if in_stretches:
                 _iterate_on_device(run, stream, progress, longest)
+            else:
+                _iterate_once(run, stream, progress)
             fitting = (run.iteration - first) * _STRETCH_SECONDS / (time.perf_counter() - began)
             trajectory = run.state.sampler.trajectory
             if _GAVE_WAY not in run.plan.reasons and not on_host(trajectory.is_certified):

@@ -64,6 +64,10 @@ class Placement(Executor):
         """What runs the chains from inside a program."""
         return Executor(mode=self.mode._replace(thin=1))
 
+    def warms_in_stretches(self, shared: Shared) -> bool:
+        """Whether warm-up runs through `warm`, and not through a call for each iteration."""
+        return not self.is_host
+
     def warm(self, *args: PyTree) -> Warmed:
         """Run `run_iterations`."""
         return Compiled(run_iterations)(*args, executor=self.inner())

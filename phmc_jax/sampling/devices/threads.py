@@ -16,13 +16,17 @@ from phmc_jax._trees import Array, PyTree, dtype_of, pick, size
 from phmc_jax.kernels.potential import Energy, Point
 from phmc_jax.sampling.devices.placement import Placement
 from phmc_jax.target import is_little_work
+from phmc_jax.transforms.base import Untransformed
 from phmc_jax.transitions.chains import Chunk, Record, advance, initialise
 from phmc_jax.transitions.sweep import Shared
+from phmc_jax.warmup.driver import Warmed, run_iterations
 
 T = TypeVar("T")
 
 # From here on, clearing the room for draws that warm-up never makes costs more than compiling.
 _FEWEST_FOR_OWN_PROGRAM = 2**19
+# Up to this many entries in all chains, an iteration of warm-up takes far less than its calls do.
+_MOST_IN_ONE_PROGRAM = 2**7
 
 
 def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,6 +87,16 @@ class Threads(Placement):
     def _transition(self, shared: Shared) -> Compiled[Chunk]:
         # On so few entries, the quicker code generator gives a program that is just as fast.
         return Compiled(advance, quick=self._is_small(shared), wide=True)
+
+    def warms_in_stretches(self, shared: Shared) -> bool:
+        # That compiles the transition a second time, which pays only for the plainest of them.
+        sampler = shared.sampler
+        is_few = self.num_chains * size(sampler.spread) <= _MOST_IN_ONE_PROGRAM
+        return is_few and isinstance(sampler.transform, Untransformed) and self._is_small(shared)
+
+    def warm(self, *args: PyTree) -> Warmed:
+        warmed = Compiled(run_iterations, light=True)(*args, executor=self.inner())
+        return warmed._replace(positions=jax.tree.map(np.asarray, warmed.positions))
 
     def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
         def run(group: np.ndarray | slice) -> T:
