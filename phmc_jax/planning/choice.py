@@ -51,6 +51,8 @@ _SMOOTH_DIRECTIONS = (
     "help to move them."
 )
 
+_PINNED = "The data pin these few entries, so the weight is integrated out and needs no transform."
+
 
 class Choice(NamedTuple):
     """A plan, and its approximation if that had to be fitted in order to choose."""
@@ -106,7 +108,6 @@ def _offers(
     """The transform and the tiles that are on offer, and that transform if it has been fitted."""
     if problem.hyperparameters:
         is_usable = options.can_approximate(problem) and not options.is_mostly_hierarchy(problem)
-        is_usable = is_usable and not is_pinned(problem)
         return _with_hyperparameters(problem, may_transform) if is_usable else (None, None, None)
     if options.is_coupled_regression(problem):
         reason = "The data couple the coefficients more tightly than warm-up could learn."
@@ -145,6 +146,12 @@ def _warm_up_length(settings: Settings) -> int:
     return limits.ONE_STEP_WARMUP if settings.method.single_step else limits.WARMUP
 
 
+def _plan_of_one_move(found: Required, start: PyTree, settings: Settings) -> Plan:
+    shapes = tuple(map(np.shape, jax.tree.leaves(start)))
+    length = _warm_up_length(settings)
+    return Plan(found.transform, (found.move,), settings, length, (found.reason,), None, shapes)
+
+
 def _required_plan(
     target: Target, start: PyTree, settings: Settings, obstacle: str | None
 ) -> Plan | None:
@@ -157,11 +164,7 @@ def _required_plan(
             _inputs.warn(f"{reason} Its pole at zero then makes sampling many times slower.")
             sweeps = found or Required(Untransformed(), TrajectoryAdapter(), reason)
         found = sweeps
-    if not isinstance(found, Required):
-        return None
-    shapes = tuple(map(np.shape, jax.tree.leaves(start)))
-    length = _warm_up_length(settings)
-    return Plan(found.transform, (found.move,), settings, length, (found.reason,), None, shapes)
+    return _plan_of_one_move(found, start, settings) if isinstance(found, Required) else None
 
 
 def choose(
@@ -180,6 +183,12 @@ def choose(
     problem = Approximation(target.replace(output=None), start, hyperparameters)
     if is_sharded and size(start) > limits.LARGEST_GATHERED and not hyperparameters:
         no_transform = no_transform or "the position is sharded, and too large to gather"
+    if not no_transform and not is_sharded and is_pinned(problem):
+        return Choice(
+            _plan_of_one_move(
+                Required(Untransformed(), TrajectoryAdapter(), _PINNED), start, settings
+            )
+        )
     transform, tiles, fitted = _offers(problem, may_transform=no_transform is None)
     # The gains are over a diagonal mass. A dense one, given or learned, may lose nothing.
     is_diagonal = no_tiles is None if settings.mass else size(start) > limits.LEARNED_AT_ALL

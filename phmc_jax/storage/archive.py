@@ -14,7 +14,7 @@ import numpy as np
 
 from phmc_jax._trees import PyTree, have_same_structure
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 PARTIAL = ".partial"
 _PATIENCE = 60.0 if os.name == "nt" else 0.0  # seconds
 

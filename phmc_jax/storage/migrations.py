@@ -192,6 +192,21 @@ def _from_6(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
     return notes, state
 
 
+def _from_7(notes: _Plain, state: _Plain) -> tuple[_Plain, _Plain]:
+    """A wide classifier's intercepts kept one scale, as they do now if no variance is added."""
+
+    def with_variance(stored: Any) -> Any:
+        if type(stored) in (list, tuple):
+            return type(stored)(map(with_variance, stored))
+        if not isinstance(stored, dict) or "tree" in stored:
+            return stored
+        if (own := stored.get("TemperedWhitening")) is not None:
+            return {"TemperedWhitening": own | {"added_variance": np.zeros_like(own["scale"][0])}}
+        return {name: with_variance(value) for name, value in stored.items()}
+
+    return notes, state | {name: with_variance(state[name]) for name in ("plan", "sampler")}
+
+
 _STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {
     1: _from_1,
     2: _from_2,
@@ -199,6 +214,7 @@ _STEPS: dict[int, Callable[[_Plain, _Plain], tuple[_Plain, _Plain]]] = {
     4: _from_4,
     5: _from_5,
     6: _from_6,
+    7: _from_7,
 }
 
 

@@ -7,6 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from phmc_jax._noise import box_muller, draw_numbers, threefry
+from phmc_jax._trees import scattered
 from phmc_jax.kernels.streams import substream
 from tests.truth import FALSE_ALARM, KEY, assert_distributed, rng
 
@@ -58,3 +59,10 @@ def test_neighbouring_entries_chains_transitions_and_streams_are_independent():
     for values in (rows, np.abs(rows)):
         scores = np.corrcoef(values.T)[np.triu_indices(rows.shape[1], 1)] * len(rows) ** 0.5
         assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size)
+
+
+def test_the_probes_are_uniform_and_unrelated_across_seeds_and_entries():
+    probes = np.array([scattered(seed, (20_000,), np.float32) for seed in range(8)])
+    assert_distributed(probes.ravel(), stats.uniform(-1, 2).cdf)
+    correlations = np.corrcoef(np.vstack([probes, np.roll(probes, 1, 1)]))[np.triu_indices(16, 1)]
+    assert np.abs(correlations).max() < stats.norm.isf(FALSE_ALARM / 240) / 20_000**0.5

@@ -15,6 +15,8 @@ X, KERNEL = RANDOM.normal(size=(14, 14)), RANDOM.normal(size=(3, 4))
 SEEN, MATRIX = RANDOM.uniform(size=(14, 14)) < 0.5, RANDOM.normal(size=(5, 49))
 COILS, ANGLES = RANDOM.normal(size=(3, 14, 14, 2)) @ [1, 1j], [0.0, 17.0, 90.0, 133.0]
 
+LARGE = RANDOM.normal(size=(8, 7))  # a kernel that goes through the FFT
+
 
 def halved(x):
     return transform.downscale_local_mean(x, 2)
@@ -24,6 +26,7 @@ CASES = {
     "periodic": (Blur(KERNEL), lambda x: ndimage.convolve(x, KERNEL, mode="wrap")),
     "reflect": (Blur(KERNEL, "reflect"), lambda x: ndimage.convolve(x, KERNEL, mode="reflect")),
     "valid": (Blur(KERNEL, "valid"), lambda x: signal.convolve(x, KERNEL, "valid")),
+    "large valid": (Blur(LARGE, "valid"), lambda x: signal.convolve(x, LARGE, "valid")),
     "mask": (Mask(SEEN), lambda x: x * SEEN),
     "downsample": (Downsample(2), halved),
     "fourier": (Fourier(SEEN), lambda x: SEEN * fft.fft2(x, norm="ortho")),

@@ -48,6 +48,10 @@ CHOICES = {
         lambda: models.glm(WIDE[:, :200], np.arange(20) % 3, "multinomial"),
         "scale of the prior",
     ),
+    "wide labels": (
+        lambda: models.glm(WIDE[:, :200], np.arange(20) % 2, "bernoulli"),
+        "rows of the design",
+    ),
     "a wide lasso": (
         lambda: models.lasso(WIDE, WIDE[:, :2].sum(1), weight=10.0, noise=0.05),
         "20 directions",
@@ -81,6 +85,17 @@ def test_numbers_that_are_known_inside_jit_still_refine_the_choice(weight):
     jax.eval_shape(lambda y: plans.append(plan(y)), NOISE.ravel())
     assert str(plans[0]) == str(plan(NOISE.ravel()))
     assert (TILES if weight < 1 else "banded") in str(plans[0])
+
+
+def test_a_weight_stays_integrated_out_only_if_the_data_rule_out_the_neck():
+    X, noise = rng().normal(size=(300, 3)), rng(1).logistic(size=300)
+    clear, empty, separable = (
+        models.glm(X, labels > 0, "bernoulli") for labels in (X.sum(1) + noise, noise, X.sum(1))
+    )
+    assert PLAIN in str(phmc.plan(clear)) and "pin" in str(phmc.plan(clear))
+    assert "dense basis" in str(phmc.plan(empty))
+    assert "dense basis" in str(phmc.plan(separable))
+    assert "dense basis" in str(plan_in(jax.jit, *clear))
 
 
 def test_a_traced_curvature_is_admitted():

@@ -190,7 +190,21 @@ def trend_of_counts(generator):
     return Piece(trend_filtering(y, weight=2.0, family=family, trials=trials), 4, density)
 
 
+def wide_classifier(generator):
+    X = generator.normal(size=(2, 3))
+    X -= X.mean(0)
+
+    def density(z):
+        log_odds = X @ z[1:] + z[0]
+        logs = unknown_weight(np.abs(z[1:]).sum(0), 3) + stats.norm.logpdf(z[0], 0, 10)
+        logs += special.log_expit(-log_odds[0]) + special.log_expit(log_odds[1])
+        return logs, {"intercept": z[0], "beta": z[1:]}
+
+    prior = p.UnknownWeight(p.L1(), shape=3.0, rate=3.0)
+    return Piece(glm(X, [0, 1], "bernoulli", penalty=prior, standardize=False), 4, density)
+
+
 PIECES = (
     *(horseshoe_means, horseshoe_regression, horseshoe_steps, simplex, equalities, graph),
-    *(gamma, ordinal, cox, random_effects, trend_of_counts),
+    *(gamma, ordinal, cox, random_effects, trend_of_counts, wide_classifier),
 )

@@ -90,8 +90,8 @@ class SeparableAdapter(TrajectoryAdapter):
         return "a trajectory with one Metropolis test, whose mass follows the rows of the design"
 
     def _estimator(self, context: Context, like: PyTree) -> MassEstimator:
-        f = context.target.likelihood
-        has_design = f is not None and isinstance(f.operator, Design)
-        if has_design and isinstance(context.transform, TemperedWhitening):
-            return SeparableEstimator(f.operator, context.transform)
+        design = getattr(context.target.likelihood, "operator", None)
+        # A transform that was not finite at the start has been dropped.
+        if isinstance(design, Design) and isinstance(context.transform, TemperedWhitening):
+            return SeparableEstimator(design, context.transform)
         return super()._estimator(context, like)
