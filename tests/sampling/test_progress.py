@@ -34,7 +34,7 @@ def test_bar_shows_only_to_people_and_changes_no_draw(kind, monkeypatch):
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     whole = phmc.sample(KEY, *MODEL, num_draws=20_000)
-    monkeypatch.setattr(Progress, "update", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Progress, "report", lambda *_: signal.raise_signal(signal.SIGINT))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(phmc.SamplingWarning, match="Interrupted"):
         part = phmc.sample(KEY, *MODEL, num_draws=20_000)
