@@ -90,12 +90,13 @@ def wait_for_a_test_that_runs_alone(request, turnstile):
 # The programs of these tests run so briefly that it does not pay to optimise them at all.
 BRIEF = ("phmc_jax/", "tests/faults/", "tests/interop/", "tests/storage/", "tests/penalties/")
 BRIEF += ("tests/prox/", "tests/likelihoods/", "tests/planning/", "tests/test_")
+LONG = ("calibration", "no_chain_is_left_behind")
 
 
 @pytest.fixture(autouse=True)
 def unoptimised_if_brief(request):
     name = request.node.nodeid
-    is_brief = name.startswith(BRIEF) and "calibration" not in name
+    is_brief = name.startswith(BRIEF) and not any(word in name for word in LONG)
     jax.config.update("jax_disable_most_optimizations", is_brief)
 
 

@@ -26,7 +26,7 @@ CASES = {
     "periodic": (Blur(KERNEL), lambda x: ndimage.convolve(x, KERNEL, mode="wrap")),
     "reflect": (Blur(KERNEL, "reflect"), lambda x: ndimage.convolve(x, KERNEL, mode="reflect")),
     "valid": (Blur(KERNEL, "valid"), lambda x: signal.convolve(x, KERNEL, "valid")),
-    "large valid": (Blur(LARGE, "valid"), lambda x: signal.convolve(x, LARGE, "valid")),
+    "large": (Blur(LARGE, "reflect"), lambda x: ndimage.convolve(x, LARGE, mode="reflect")),
     "mask": (Mask(SEEN), lambda x: x * SEEN),
     "downsample": (Downsample(2), halved),
     "fourier": (Fourier(SEEN), lambda x: SEEN * fft.fft2(x, norm="ortho")),

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.sampling import drawing
+from phmc_jax.sampling import drawing, warming
 from phmc_jax.storage import archive, checkpoint
 
 # As in tests.truth, whose import would start a backend.
@@ -155,6 +155,7 @@ def _run_until_killed(folder, seed):
         sample(Path(folder, "unbroken"), num_warmup=60)
         sample(Path(folder, "run"), num_warmup=60)
         return
+    warming._STRETCH_SECONDS = 0  # a write after each iteration, so that kills fall into warm-up
     generator, save = np.random.default_rng(SHIFT + seed), np.savez
     writes = iter(range(generator.integers(2, 18), -(10**6), -1))
 

@@ -27,6 +27,7 @@ T = TypeVar("T")
 _FEWEST_FOR_OWN_PROGRAM = 2**19
 # Up to this many entries in all chains, an iteration of warm-up takes far less than its calls do.
 _MOST_IN_ONE_PROGRAM = 2**7
+_SCHEDULE_LENGTH = 2**11
 
 
 def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,7 +96,11 @@ class Threads(Placement):
         return is_few and isinstance(sampler.transform, Untransformed) and self._is_small(shared)
 
     def warm(self, *args: PyTree) -> Warmed:
-        warmed = Compiled(run_iterations, light=True)(*args, executor=self.inner())
+        *others, schedule, limits = args
+        # With its length rounded up, another ``num_warmup`` seldom compiles anything.
+        schedule = jax.tree.map(lambda x: np.pad(x, (0, -len(x) % _SCHEDULE_LENGTH)), schedule)
+        program = Compiled(run_iterations, light=True)
+        warmed = program(*others, schedule, limits, executor=self.inner())
         return warmed._replace(positions=jax.tree.map(np.asarray, warmed.positions))
 
     def _by_group(self, work: Callable[..., T], shared: Shared, *each: PyTree) -> T:
