@@ -100,6 +100,8 @@ class Drawing:
             ahead = launch(chunk.points, done) if placement.runs_ahead and done < count else None
             self._collect(chunk, length, progress)
             fitting = length * _CHUNK_SECONDS / (time.perf_counter() - began)
+            # A short chunk may take longer, or else the cost of a call would keep it short.
+            fitting = max(fitting, _FEWEST_CHUNK_DRAWS * min(fitting, 1))
             stop, self.chunk_length = run.pause(
                 self.interruption, int(np.clip(fitting, 1, longest))
             )

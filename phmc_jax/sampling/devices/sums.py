@@ -99,11 +99,20 @@ def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Arra
     return jax.lax.fori_loop(start, stop, add_draw, sums)
 
 
-def _merge(sums: _Sums, frame: tuple, is_kept: Array, is_first: Array) -> _Sums:
-    """Merge neighbouring batches. The first time they are single draws, and not yet counted."""
+def _count_first_draws(sums: _Sums, frame: tuple, is_kept: Array) -> _Sums:
+    """Count the batches while they are single draws, which came before there were bins.
+
+    In one program with `_merge`, XLA would copy all the batches to keep the two loops apart.
+    """
 
     def count(index: jax.Array, histogram: jax.Array) -> jax.Array:
         return _counted(histogram, sums.batches[:, index, None], is_kept, frame)
+
+    return sums._replace(histogram=jax.lax.fori_loop(0, NUM_BATCHES, count, sums.histogram))
+
+
+def _merge(sums: _Sums) -> _Sums:
+    """Merge neighbouring batches."""
 
     def merge(index: jax.Array, batches: jax.Array) -> jax.Array:
         pair = jax.lax.dynamic_slice_in_dim(batches, 2 * index, 2, 1)
@@ -111,10 +120,7 @@ def _merge(sums: _Sums, frame: tuple, is_kept: Array, is_first: Array) -> _Sums:
             batches, jax.lax.optimization_barrier(pair.mean(1)), index, 1
         )
 
-    histogram = jax.lax.fori_loop(0, NUM_BATCHES * is_first, count, sums.histogram)
-    return sums._replace(
-        histogram=histogram, batches=jax.lax.fori_loop(0, NUM_BATCHES // 2, merge, sums.batches)
-    )
+    return sums._replace(batches=jax.lax.fori_loop(0, NUM_BATCHES // 2, merge, sums.batches))
 
 
 class DeviceSums:
@@ -159,9 +165,8 @@ class DeviceSums:
             if self.count == self.batch_size * NUM_BATCHES:
                 if self.batch_size == 1:
                     self._fix_bins()
-                self.sums = update(
-                    _merge, self.sums, self.frame, self.is_kept, np.int32(self.batch_size == 1)
-                )
+                    self.sums = update(_count_first_draws, self.sums, self.frame, self.is_kept)
+                self.sums = update(_merge, self.sums)
                 self.batch_size *= 2
 
     def _fix_bins(self) -> None:
