@@ -19,9 +19,10 @@ from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.potential import Energy, Potential
 from phmc_jax.kernels.rough import without_f
 from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.target import Target
 from phmc_jax.transforms.approximation import Approximation, Quadratic
-from phmc_jax.transforms.bases import Basis
+from phmc_jax.transforms.bases import Basis, Harmonic
 from phmc_jax.transforms.fitting import Diagonalised
 from phmc_jax.transforms.harmonic import HarmonicWhitening
 from phmc_jax.transforms.whitening import Whitening
@@ -53,6 +54,25 @@ def _weak_curvature(approximation: Approximation, free: tuple[int, ...]) -> jax.
     return zeros.at[index].set(jnp.diag(hessian(zeros[index])))
 
 
+def _holding_level(approximation: Approximation, basis: Basis) -> Basis:
+    """The basis with intercepts that keep the predictor at the mean row to the last digit.
+
+    A solve with the Hessian gets three or four digits, and a small weight magnifies its error
+    until the prior of that level makes trajectories diverge.
+    """
+    like = approximation.signal
+    design = _likelihood(approximation.target).operator
+    assert isinstance(design, Design) and isinstance(basis, Harmonic)
+    if design.means is None or basis.shear is None or "intercept" not in like:
+        return basis
+    free = np.array(basis.free)
+    slopes = jax.jacrev(lambda v: jnp.ravel(design.level(unflatten(v, like))))(flatten(like))
+    with jax.default_matmul_precision("highest"):
+        drift = (slopes + slopes[:, free] @ basis.shear).at[:, free].set(0)
+    # The intercepts are the last leaf, and so the last of the free entries.
+    return basis.replace(shear=jnp.asarray(basis.shear).at[-len(drift) :].add(-drift))
+
+
 class PriorScaling(HarmonicWhitening):
     """Whitens the prior alone. Entries without a penalty keep a share of the data's curvature."""
 
@@ -72,6 +92,7 @@ class PriorScaling(HarmonicWhitening):
         self, approximation: Approximation, terms: list[Quadratic], theta: jax.Array
     ) -> Diagonalised:
         basis, scale, ((curvature, gradients), _) = super().diagonalise(approximation, terms, theta)
+        basis = _holding_level(approximation, basis)
         data, priors = jnp.split(curvature / scale**2, [FIXED_TERM])
         of_priors = jnp.sum(priors, 0)
         prior_sd = jax.lax.rsqrt(jnp.where(of_priors > 0, of_priors, 1))

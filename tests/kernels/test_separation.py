@@ -9,7 +9,9 @@ import phmc_jax as phmc
 from phmc_jax._trees import pick
 from phmc_jax.kernels.masses import SharedByClasses
 from phmc_jax.models import glm
+from phmc_jax.moves.rescaling import rescaled_about_level
 from phmc_jax.penalties import L1, UnknownWeight
+from phmc_jax.target import prepare
 from tests.truth import FALSE_ALARM, KEY, rng, trajectory_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
@@ -31,18 +33,54 @@ def test_the_mass_is_a_power_of_one_matrix(num_classes, float64):
     np.testing.assert_allclose(root @ inverse_root, np.eye(len(expected)), atol=1e-12)
 
 
-def test_exact_draws_stay_exact():
+def three_rows(column_means):
+    """A target, its design, and exact draws of the position and the weight by rejection."""
     generator, count = rng(), 10**6
     X = 3 * generator.normal(size=(3, 4))
     X -= X.mean(0)
     penalty = UnknownWeight(L1(), shape=3.0, rate=3.0)
-    target, start = glm(X, [0, 1, 2], "multinomial", penalty=penalty, standardize=False)
+    target, start = glm(
+        X + column_means, [0, 1, 2], "multinomial", penalty=penalty, standardize=False
+    )
     weight = generator.gamma(3, 1 / 3, count)
     beta = generator.laplace(size=(count, 4, 3)) / weight[:, None, None]
     intercept = generator.normal(start["intercept"], 10, (count, 3))
     logs = special.log_softmax(X @ beta + intercept[:, None], -1)
     is_kept = generator.exponential(size=count) > -np.trace(logs, axis1=1, axis2=2)
-    exact = pick(({"beta": beta, "intercept": intercept}, weight), np.flatnonzero(is_kept))
+    x = {"beta": beta, "intercept": intercept - column_means @ beta}
+    return target, X + column_means, pick((x, weight), np.flatnonzero(is_kept))
+
+
+def test_rescaling_about_the_level_holds_it_and_is_exact():
+    means = np.array([5.0, -3, 0, 8])
+    target, _, (exact, _) = three_rows(means)
+    starts, truth = pick(exact, np.s_[:20_000]), pick(exact, np.s_[20_000:])
+    target, _ = prepare(target, pick(starts, 0), "x")
+    keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 20_000)
+    ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, x)))(keys, starts)
+
+    levels = [x["intercept"] + means @ x["beta"] for x in (starts, ends)]
+    np.testing.assert_allclose(*levels, atol=0.02)
+    before, after, known = (np.log(np.abs(x["beta"]).sum((1, 2))) for x in (starts, ends, truth))
+    assert np.corrcoef(before, after)[0, 1] < 0.7
+    assert stats.ks_2samp(after, known).pvalue > FALSE_ALARM
+
+
+def test_the_level_stays_within_its_prior_at_a_tiny_weight():
+    X = 10 + rng().normal(size=(12, 200))
+    model = glm(X, np.arange(12) % 4, "multinomial")
+    target, start = prepare(*model, "x")
+    whitening = jax.jit(phmc.plan(model).transform.fit)(target, start)
+    coordinates = rng().normal(size=805).astype(np.float32)
+    coordinates[-1:] = (np.log(1e-3) - whitening.theta) / whitening.units
+    coordinates[800:804] = 0
+    x, _ = whitening.forward(target, coordinates)
+    assert np.abs(x["beta"]).mean() > 500
+    assert np.abs(target.likelihood.operator.level(x) - start["intercept"]).max() < 2
+
+
+def test_exact_draws_stay_exact():
+    target, X, exact = three_rows(np.zeros(4))
     (starts, _), truth = pick(exact, np.s_[:6000]), pick(exact, np.s_[6000:])
 
     _, tuning = phmc.warm_up(KEY, target, initial_positions=pick(starts, np.s_[:4]))

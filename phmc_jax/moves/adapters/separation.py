@@ -66,12 +66,11 @@ class SeparableEstimator(MassEstimator):
         assert isinstance(correlation, SharedByClasses)
         own = moments.leading(len(old.scale))
         scale = estimate_scale(own, old.scale, True, False, is_early)
-        scale = scale.at[: self.whitening.sd["beta"].size].set(1)
-        # The walls' forces would hold the weight back, although it adds little to the predictor's
-        # speed. Its own prior allows its logarithm a scale of one.
-        first = len(self.whitening.centre)
-        spread = jnp.fmin(own.variance[0, first:] ** 0.5, 1 / self.whitening.units)
-        scale = scale.at[first:].max(spread)
+        # The walls' forces would hold the intercepts and the weight back, although they add little
+        # to the predictor's speed. The weight's own prior allows its logarithm a scale of one.
+        spread = jnp.nan_to_num(own.variance[0] ** 0.5, posinf=0)
+        spread = spread.at[len(self.whitening.centre) :].min(1 / self.whitening.units)
+        scale = jnp.maximum(scale, spread).at[: self.whitening.sd["beta"].size].set(1)
         # Along some directions the cone is narrow, or the data pin the coefficients.
         along = moments.variance[:, len(scale) :].reshape(2, correlation.num_classes, -1)
         of_positions, of_forces = jnp.sum(along, 1)
