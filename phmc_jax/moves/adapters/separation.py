@@ -67,9 +67,11 @@ class SeparableEstimator(MassEstimator):
         own = moments.leading(len(old.scale))
         scale = estimate_scale(own, old.scale, True, False, is_early)
         # The walls' forces would hold the intercepts and the weight back, although they add little
-        # to the predictor's speed. The weight's own prior allows its logarithm a scale of one.
+        # to the predictor's speed. While the weight still drifts, its logarithm gets at most the
+        # scale of its own prior, which is one.
         spread = jnp.nan_to_num(own.variance[0] ** 0.5, posinf=0)
-        spread = spread.at[len(self.whitening.centre) :].min(1 / self.whitening.units)
+        most = jnp.where(is_early, 1 / self.whitening.units, jnp.inf)
+        spread = spread.at[len(self.whitening.centre) :].min(most)
         scale = jnp.maximum(scale, spread).at[: self.whitening.sd["beta"].size].set(1)
         # Along some directions the cone is narrow, or the data pin the coefficients.
         along = moments.variance[:, len(scale) :].reshape(2, correlation.num_classes, -1)
