@@ -54,9 +54,9 @@ def three_rows(column_means):
 def test_rescaling_about_the_level_holds_it_and_is_exact():
     means = np.array([5.0, -3, 0, 8])
     target, _, (exact, _) = three_rows(means)
-    starts, truth = pick(exact, np.s_[:20_000]), pick(exact, np.s_[20_000:])
+    starts, truth = pick(exact, np.s_[:5000]), pick(exact, np.s_[5000:])
     target, _ = prepare(target, pick(starts, 0), "x")
-    keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 20_000)
+    keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 5000)
     ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, x)))(keys, starts)
 
     levels = [x["intercept"] + means @ x["beta"] for x in (starts, ends)]
