@@ -14,8 +14,9 @@ from phmc_jax._trees import Array, PyTree, dtype_of, size
 from phmc_jax.kernels.masses import Mass, SharedByClasses
 from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.moves.adapters.mass import MassEstimator, Moments, empty_moments, estimate_scale
-from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
-from phmc_jax.moves.base import Context
+from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter, TrajectoryState
+from phmc_jax.moves.base import Context, Stage
+from phmc_jax.moves.hamiltonian import Hamiltonian
 from phmc_jax.transforms.separation import TemperedWhitening
 
 # Predictions mix only as fast as the directions that the rows see. However wide the table is,
@@ -96,3 +97,10 @@ class SeparableAdapter(TrajectoryAdapter):
         if isinstance(design, Design) and isinstance(context.transform, TemperedWhitening):
             return SeparableEstimator(design, context.transform)
         return super()._estimator(context, like)
+
+    def close_window(
+        self, context: Context, move: Hamiltonian, state: PyTree, stage: Stage
+    ) -> tuple[Hamiltonian, TrajectoryState]:
+        move, state = super().close_window(context, move, state, stage)
+        # Chains can reach the cone late, and diverge as they do. That says nothing of the new mass.
+        return move, state._replace(caution=jnp.zeros_like(state.caution))
