@@ -13,13 +13,14 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from jax.scipy.signal import convolve2d
-from numpyro.diagnostics import summary
+from numpyro.diagnostics import effective_sample_size, summary
 
 from benchmarks import common
 from benchmarks.whole_jobs import data
 
 _WARMUP = 500
 _DRAWS_AT_A_TIME = 500
+_ENTRIES_AT_A_TIME = 256
 
 
 def _noise(spread: float) -> jax.Array:
@@ -92,6 +93,17 @@ def model_of(job: str) -> Callable[[], None]:
     return functools.partial(_regression, (X - X.mean(0)) / X.std(0), y, family)
 
 
+def _has_ess(draws: dict[str, np.ndarray], wanted: float) -> bool:
+    """It stops at the first shortfall, since all entries of a long run at once exhaust memory."""
+    for site in sorted(draws.values(), key=np.size):
+        entries = site.reshape(*site.shape[:2], -1)
+        for start in range(0, entries.shape[2], _ENTRIES_AT_A_TIME):
+            block = entries[..., start : start + _ENTRIES_AT_A_TIME]
+            if not np.min(effective_sample_size(block)) >= wanted:
+                return False
+    return True
+
+
 def run(job: str, seed: int, wanted: float) -> None:
     """Sample until every site has the ESS that is wanted."""
     numpyro.set_host_device_count(cores := common.core_count())
@@ -110,7 +122,8 @@ def run(job: str, seed: int, wanted: float) -> None:
         mcmc.run(key)
         parts.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
         draws = jax.tree.map(lambda *chunks: np.concatenate(chunks, 1), *parts)
-        if all(np.min(site["n_eff"]) >= wanted for site in summary(draws).values()):
+        if _has_ess(draws, wanted):
+            summary(draws)
             return
         mcmc.post_warmup_state = mcmc.last_state
         key = mcmc.last_state.rng_key

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._trees import Array, Numeric, PyTree, flatten, probe, random_signs, unflatten
+from phmc_jax._trees import Array, Numeric, PyTree, flatten, probe, random_signs, size, unflatten
 from phmc_jax.hyperparameters.base import DATA_TERM, FIXED_TERM
 from phmc_jax.kernels.forces import Force
 from phmc_jax.kernels.masses import Mass
@@ -63,14 +63,12 @@ def _holding_level(approximation: Approximation, basis: Basis) -> Basis:
     like = approximation.signal
     design = _likelihood(approximation.target).operator
     assert isinstance(design, Design) and isinstance(basis, Harmonic)
-    if design.means is None or basis.shear is None or "intercept" not in like:
+    num_intercepts = size(like.get("intercept"))
+    intercepts = tuple(range(like["beta"].size, like["beta"].size + num_intercepts))
+    if design.means is None or not intercepts or basis.free != intercepts:
         return basis
-    free = np.array(basis.free)
-    slopes = jax.jacrev(lambda v: jnp.ravel(design.level(unflatten(v, like))))(flatten(like))
-    with jax.default_matmul_precision("highest"):
-        drift = (slopes + slopes[:, free] @ basis.shear).at[:, free].set(0)
-    # The intercepts are the last leaf, and so the last of the free entries.
-    return basis.replace(shear=jnp.asarray(basis.shear).at[-len(drift) :].add(-drift))
+    shear = -jnp.kron(design.means[None], jnp.eye(num_intercepts, dtype=design.means.dtype))
+    return basis.replace(shear=jnp.pad(shear, [(0, 0), (0, size(like) - shear.shape[1])]))
 
 
 class PriorScaling(HarmonicWhitening):
