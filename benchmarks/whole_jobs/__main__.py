@@ -1,6 +1,5 @@
 """Seconds from a fresh process to a summary in which every entry and weight has an ESS of 400."""
 
-import math
 import subprocess
 import sys
 import time
@@ -11,34 +10,36 @@ from benchmarks import common
 from benchmarks.whole_jobs.data import JOBS
 
 _WANTED = 400
+_KILLED = -9  # the return code after SIGKILL
 
 
-def _seconds(sampler: str, job: str, seed: int, limit: float) -> float:
-    """Infinite if the sampler does not get there in time."""
+def _timed(sampler: str, job: str, seed: int, limit: float) -> tuple[float, bool]:
+    """The seconds, and whether they are only a bound, because time or memory ran out."""
     program = f"from benchmarks.whole_jobs.{sampler} import run; run({job!r}, {seed}, {_WANTED})"
     began = time.perf_counter()
     try:
         subprocess.run([sys.executable, "-c", program], cwd=common.ROOT, timeout=limit, check=True)
     except subprocess.TimeoutExpired:
-        return math.inf
-    return time.perf_counter() - began
+        return limit, True
+    except subprocess.CalledProcessError as error:
+        if error.returncode != _KILLED:
+            raise
+        print(f"The system killed {sampler} on {job}, most likely for want of memory.")
+        return time.perf_counter() - began, True
+    return time.perf_counter() - began, False
 
 
 def _row(job: str, seeds: int, limit: float) -> dict[str, str]:
-    times = [
-        [_seconds(name, job, seed, limit) for name in ("ours", "nuts")] for seed in range(seeds)
-    ]
-    ours, nuts = np.median(times, 0)
-    ratio = f"{'over ' * math.isinf(nuts)}{min(nuts, limit) / ours:.2g}"
-
-    def shown(seconds: float) -> str:
-        return f"over {limit:g}" if math.isinf(seconds) else f"{seconds:.3g}"
-
+    runs = np.array(
+        [[_timed(name, job, seed, limit) for name in ("ours", "nuts")] for seed in range(seeds)]
+    )
+    ours, nuts = np.median(runs[..., 0], 0)
+    ours_over, nuts_over = ("over " if is_bound else "" for is_bound in runs[..., 1].any(0))
     return {
         "job": job,
-        "phmc_jax": shown(ours),
-        "NumPyro NUTS": shown(nuts),
-        "times NUTS": "" if math.isinf(ours) else ratio,
+        "phmc_jax": f"{ours_over}{ours:.3g}",
+        "NumPyro NUTS": f"{nuts_over}{nuts:.3g}",
+        "times NUTS": "" if ours_over else f"{nuts_over}{nuts / ours:.2g}",
     }
 
 
