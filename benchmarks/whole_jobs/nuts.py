@@ -94,7 +94,7 @@ def model_of(job: str) -> Callable[[], None]:
 
 
 def _has_ess(draws: dict[str, np.ndarray], wanted: float) -> bool:
-    """It stops at the first shortfall, since all entries of a long run at once exhaust memory."""
+    """Whether every entry has this ESS. Stopping at the first shortfall saves the peer time."""
     for site in sorted(draws.values(), key=np.size):
         entries = site.reshape(*site.shape[:2], -1)
         for start in range(0, entries.shape[2], _ENTRIES_AT_A_TIME):
@@ -123,7 +123,7 @@ def run(job: str, seed: int, wanted: float) -> None:
         parts.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
         draws = jax.tree.map(lambda *chunks: np.concatenate(chunks, 1), *parts)
         if _has_ess(draws, wanted):
-            summary(draws)
+            summary(draws)  # which is part of the job that is timed
             return
         mcmc.post_warmup_state = mcmc.last_state
         key = mcmc.last_state.rng_key
