@@ -30,7 +30,7 @@ class Inputs(NamedTuple):
     tolerance: Numeric  # the energy error that a Metropolis test forgives; zero after warm-up
     one_step_probability: Numeric
     adapts: Numeric  # whether warm-up will read the move's report
-    checks: Numeric  # whether the move should verify its assumptions this time
+    checks: Numeric  # whether the move must verify its assumptions this time
     is_sharded: bool  # whether the position is sharded, so that its noise must be too
     drawn: PyTree = None  # the move's `randomness`, if that was drawn ahead
 

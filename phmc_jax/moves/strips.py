@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phmc_jax._tracing import Traced
 from phmc_jax._trees import PyTree
@@ -64,6 +65,10 @@ class Strips(NamedTuple):
             )
 
         return jax.tree.map(paste, position, window)
+
+    def added(self, tree: PyTree, window: PyTree, start: jax.Array) -> PyTree:
+        """The images with these windows added to them."""
+        return self.pasted(tree, optax.tree.add(self.cropped(tree, start), window), start)
 
 
 def strips_of(

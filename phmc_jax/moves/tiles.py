@@ -168,7 +168,7 @@ class Tiled(Hamiltonian):
 
             if strips is None or inputs.is_sharded:
                 return whole()
-            # Warm-up and the certificate need the whole proposal, which strips do not keep.
+            # The certificate needs the whole proposal and its forces, which strips do not keep.
             lean = functools.partial(self._move_in_strips, potential, chain, inputs, strips, reach)
             return by_platform(
                 cpu=lambda: jax.lax.cond(inputs.checks | ~self.is_split, whole, lean),
@@ -191,24 +191,27 @@ class Tiled(Hamiltonian):
             return step_with_hyperparameters
         return functools.partial(move, space.potential)
 
-    def _smoothing_gap(self, target: Target, x: PyTree) -> jax.Array:
-        """How much smoothing changes each local term of the penalty."""
+    def _gap_changes(self, target: Target, start: PyTree, end: PyTree) -> jax.Array:
+        """The change in each local term's gap between the smoothed penalty and the exact one."""
         force = METHODS[self.method].force
         assert isinstance(force, PenaltyEnvelope)
-        smoothed = local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
-        return smoothed - _terms(target, x)[1]
+        before, after = (
+            local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
+            - _terms(target, x)[1]
+            for x in (start, end)
+        )
+        return after - before
 
     def _trajectory(
         self, potential: Potential, old: Point, inputs: Inputs, drawn: Draw
     ) -> tuple[Phase, jax.Array]:
-        """The end of the trajectory, and each tile's energy error."""
+        """The end of the trajectory, and each entry's share of the energy error."""
         mass = Mass(_on_grid(lambda scale: drawn.is_free * scale, self.mass.scale))
         start = Phase(old.position, _on_grid(lambda _: drawn.momentum, old.position), old.force)
         end = leapfrog(potential, mass, start, self.step_size, self.num_steps(inputs), freezes=True)
         f_old, g_old = _terms(potential.target, old.position)
         f_new, g_new = _terms(potential.target, end.position)
-        errors = stored(lambda: kinetic_changes(drawn, end) + (f_new - f_old) + (g_new - g_old))
-        return end, Grid(errors.shape, self.tile_size, drawn.offsets).sums(errors)
+        return end, stored(lambda: kinetic_changes(drawn, end) + (f_new - f_old) + (g_new - g_old))
 
     def _move(
         self, potential: Potential, chain: Chain, inputs: Inputs, drawn: Draw
@@ -217,8 +220,9 @@ class Tiled(Hamiltonian):
         old = chain.point
         # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
         skip_unless = always_computed if inputs.is_sharded else computed_if
-        end, error = self._trajectory(potential, old, inputs, drawn)
+        end, errors = self._trajectory(potential, old, inputs, drawn)
         grid = Grid(drawn.momentum.shape, self.tile_size, drawn.offsets)
+        error = grid.sums(errors)
         by_tile = (error, drawn.threshold + inputs.tolerance / self.num_tests)
 
         def all_at_once() -> tuple[jax.Array, jax.Array]:
@@ -236,13 +240,13 @@ class Tiled(Hamiltonian):
             step = drawn.is_free * grid_leaf(self.mass.scale) * self.step_size
             return _are_independent(target, old, end, point, tested.is_taken, step)
 
-        is_certified = skip_unless(inputs.checks & self.is_split, certify, jnp.asarray(True))
+        checks = (inputs.checks | inputs.adapts) & self.is_split
+        is_certified = skip_unless(checks, certify, jnp.asarray(True))
         integration_error = None
         if old.energy.smoothed is not None:
 
             def without_gap() -> jax.Array:
-                before = self._smoothing_gap(target, old.position)
-                gaps = grid.sums(self._smoothing_gap(target, end.position) - before)
+                gaps = grid.sums(self._gap_changes(target, old.position, end.position))
                 return tested.error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
 
             integration_error = skip_unless(inputs.adapts, without_gap, tested.error).ravel()
@@ -258,7 +262,7 @@ class Tiled(Hamiltonian):
     def _move_in_strips(
         self, potential: Potential, chain: Chain, inputs: Inputs, strips: Strips, reach: LocalTerms
     ) -> tuple[Chain, Proposal]:
-        """The same move, a strip at a time. Its report is blank."""
+        """The same move, a strip at a time."""
         old = chain.point
         image = grid_leaf(old.position)
         side = self.tile_size[0]
@@ -266,8 +270,8 @@ class Tiled(Hamiltonian):
         all_lines = stored(lambda: Grid(image.shape, self.tile_size, offsets).free_lines(reach))
         offset, *others = offsets
 
-        def move_strip(index: jax.Array, carry: tuple[PyTree, Tally]) -> tuple[PyTree, Tally]:
-            position, tally = carry
+        def move_strip(index: jax.Array, carry: tuple) -> tuple[PyTree, Tally, Proposal | None]:
+            position, tally, report = carry
             start, is_own = strips.place(index, offset)
             # No other strip moves an entry that this one's forces see, so those are still true.
             whole = (self, potential.target, position, old.force, all_lines)
@@ -281,17 +285,30 @@ class Tiled(Hamiltonian):
             normal, _, threshold = stored(lambda: tile_noise(own_inputs, like, counts))
             drawn = Draw(grid.offsets, is_free, is_free * normal, threshold)
             within = move.potential(target, Untransformed())
-            end, error = move._trajectory(within, Point(x, force, old.energy), inputs, drawn)
-            tested = accept_tiles(grid, x, end, drawn, error, threshold)
+            end, errors = move._trajectory(within, Point(x, force, old.energy), inputs, drawn)
+            threshold += inputs.tolerance / self.num_tests
+            tested = accept_tiles(grid, x, end, drawn, grid.sums(errors), threshold)
+            if report is not None:
+                # All of it is zero in the rows of the window that are not the strip's own.
+                integration = errors + move._gap_changes(target, x, end.position)
+                part = Proposal(optax.tree.sub(end.position, x), end.momentum, errors, integration)
+                report = strips.added(report, part, start)
             rows = Grid(column.shape, (side, *column.shape[1:]), grid.offsets)
             counted = jnp.broadcast_to(rows.sums(1 * column) > 0, counts).astype(like.dtype)
             position = strips.pasted(position, tested.position, start)
-            return position, optax.tree.add(tally, Tally.of(tested, counted))
+            return position, optax.tree.add(tally, Tally.of(tested, counted)), report
 
         nothing = Tally._make(jnp.zeros(len(Tally._fields), image.dtype))
-        position, tally = jax.lax.fori_loop(
-            jnp.int32(0), strips.number(offset), move_strip, (old.position, nothing)
+        # Until the strips are done, this report has an error for each entry and not for each tile.
+        blank = optax.tree.zeros_like(Proposal(old.position, old.position, image, image))
+        first = (old.position, nothing, None if old.energy.smoothed is None else blank)
+        position, tally, report = jax.lax.fori_loop(
+            jnp.int32(0), strips.number(offset), move_strip, first
         )
         point = _point_at(potential, position, old)
-        info = tally.info(point, self.num_steps(inputs))
-        return chain._replace(point=point, info=info), self.blank_report(point)
+        chain = chain._replace(point=point, info=tally.info(point, self.num_steps(inputs)))
+        if report is None:
+            return chain, self.blank_report(point)
+        grid = Grid(image.shape, self.tile_size, offsets)
+        error, integration_error = (grid.sums(each).ravel() for each in report[2:4])
+        return chain, Proposal(*report[:2], error, integration_error, jnp.stack(offsets))

@@ -116,7 +116,8 @@ class Drawing:
         is_enough = False
         points = run.points or placement.initialise(run.shared(), run.positions)
         # Where the smoothed energy is nearly free, a CPU keeps it and reuses warm-up's program.
-        keeps_smoothed = placement.is_host and run.plan.settings.method.force.has_cheap_value
+        is_cheap = run.plan.settings.method.force.has_cheap_value
+        keeps_smoothed = is_cheap and placement.shares_program(run.positions)
         run.points = points if keeps_smoothed else points.without_smoothed()
         checks = set() if min_ess is None else _ess_checks(num_draws)
         looks = set()

@@ -143,7 +143,7 @@ class Run:
         if placement.is_host and self.is_warming:
             self._compile_iteration()
             self._compile_closing()
-        points = points if placement.is_host else points.without_smoothed()
+        points = points if placement.shares_program(self.positions) else points.without_smoothed()
         placement.advance(self.shared(), points, placement.scatter(self.streams.sampling.chains))
         return None
 

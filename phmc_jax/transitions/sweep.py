@@ -17,7 +17,7 @@ from phmc_jax.transitions.tuning import Sampler
 
 # An occasional single step keeps a chain ergodic where long trajectories are all rejected.
 ONE_STEP_PROBABILITY = 0.02
-# After warm-up, the moves verify their assumptions in one transition of this many.
+# The moves verify their assumptions in at least one transition of this many.
 _CHECK_EVERY = 32
 
 
@@ -86,7 +86,7 @@ class Sweep:
             tolerance=jnp.asarray(span.tolerance, dtype_of(self.space.like)),
             one_step_probability=span.one_step_probability,
             adapts=span.adapts,
-            checks=span.adapts | (index % _CHECK_EVERY == 0),
+            checks=index % _CHECK_EVERY == 0,
             is_sharded=self.is_sharded,
         )
 

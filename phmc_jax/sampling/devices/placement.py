@@ -68,6 +68,10 @@ class Placement(Executor):
         """Whether warm-up runs through `warm`, and not through a call for each iteration."""
         return not self.is_host
 
+    def shares_program(self, positions: PyTree) -> bool:
+        """Whether warm-up's transitions can run on the program that makes the draws."""
+        return False
+
     def warm(self, *args: PyTree) -> Warmed:
         """Run `run_iterations`."""
         return Compiled(run_iterations)(*args, executor=self.inner())

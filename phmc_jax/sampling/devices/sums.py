@@ -1,21 +1,22 @@
 """Add draws to the running summaries, on the devices where the draws are made."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._platforms import by_platform, stored
+from phmc_jax._platforms import by_platform
 from phmc_jax._shards import on_host
 from phmc_jax._trees import Array, PyTree, dtype_of, flatten, pick, size, unflatten
 from phmc_jax.results.blocks import block_means
 from phmc_jax.results.running import NUM_BATCHES, NUM_BINS, RunningStats, bin_of
 from phmc_jax.sampling.devices.placement import Placement
 
-# Each draw that is compared with the bins lengthens the program. Large images come in fewer.
-_MOST_COMPARED = 32
+# The bins of this many entries fit a core's second cache.
+_ENTRIES_IN_CACHE = 256
 
 
 class _Sums(NamedTuple):
@@ -30,42 +31,47 @@ class _Sums(NamedTuple):
     highest: jax.Array
 
 
-def _counted_on_cpu(histogram: jax.Array, bins: jax.Array, counts: Array) -> jax.Array:
-    """A scatter adds one count at a time, whereas bytes are compared with many bins at once."""
-    if len(bins) > _MOST_COMPARED:
-        ones = counts.astype(histogram.dtype)
-        return jax.vmap(lambda own, found: own.at[found].add(ones, mode="promise_in_bounds"))(
-            histogram, bins.T
-        )
-    rows = stored(lambda: jnp.where(counts[:, None], bins, NUM_BINS).astype(jnp.uint8))
-    every = jnp.arange(NUM_BINS, dtype=jnp.uint8)
-    return histogram + sum((row[:, None] == every).astype(jnp.uint8) for row in rows)
+def _scattered(histogram: jax.Array, bins: jax.Array, ones: Array, width: int) -> jax.Array:
+    """Add ``ones`` to the ``bins``, with axes (draw, entry), for ``width`` entries at a time."""
+    num_entries = len(histogram)
+
+    def add_block(block: jax.Array, histogram: jax.Array) -> jax.Array:
+        # The last block overlaps the one before it, whose entries must not count twice.
+        start = jnp.minimum(block * width, num_entries - width)
+        entries = start + jnp.arange(width, dtype=start.dtype)
+        counts = ones[:, None] * (entries >= block * width)
+        cells = (entries, jax.lax.dynamic_slice_in_dim(bins, start, width, 1))
+        return histogram.at[cells].add(counts, mode="promise_in_bounds")
+
+    return jax.lax.fori_loop(0, -(-num_entries // width), add_block, histogram)
 
 
-def _counted(histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tuple) -> jax.Array:
+def _counted(
+    histogram: jax.Array, offsets: jax.Array, counts: Array, frame: tuple, width: int
+) -> jax.Array:
     """Count ``offsets``, with axes (slot, draw, entry), where ``counts`` is true."""
     _, centre, scale = frame
 
-    def of_group(histogram: jax.Array, offsets: jax.Array, counts: Array) -> jax.Array:
-        bins = bin_of((offsets - centre) / scale).T
-        ones = counts.astype(histogram.dtype)
+    def of_group(histogram: jax.Array, offsets: jax.Array, ones: Array) -> jax.Array:
+        bins = bin_of((offsets - centre) / scale).astype(jnp.uint8)
+
+        def compared_with_every_bin() -> jax.Array:
+            is_in = bins.T[..., None] == jnp.arange(NUM_BINS, dtype=bins.dtype)
+            return histogram + jnp.sum(is_in * ones[:, None], 1, histogram.dtype)
+
         return by_platform(
-            cpu=lambda: _counted_on_cpu(histogram, bins.T, counts),
-            accelerator=lambda: (
-                histogram
-                + jnp.sum(
-                    (bins[..., None] == jnp.arange(NUM_BINS)) * ones[:, None], 1, histogram.dtype
-                )
-            ),
+            cpu=lambda: _scattered(histogram, bins, ones, width),
+            accelerator=compared_with_every_bin,
         )
 
     groups = len(histogram)
-    return jax.vmap(of_group)(
-        histogram, offsets.reshape(groups, -1, len(centre)), counts.reshape(groups, -1)
-    )
+    ones = counts.reshape(groups, -1).astype(histogram.dtype)
+    return jax.vmap(of_group)(histogram, offsets.reshape(groups, -1, len(centre)), ones)
 
 
-def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Array) -> _Sums:
+def _add(
+    sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Array, *, width: int
+) -> _Sums:
     """Add the draws from ``start`` to ``stop`` of a chunk, within one size of batch."""
     start, stop, done, batch_size = numbers
     origin = frame[0]
@@ -95,18 +101,18 @@ def _add(sums: _Sums, draws: PyTree, frame: tuple, is_kept: Array, numbers: Arra
 
     indices = jnp.arange(rows.shape[1])
     counts = is_kept[:, None] & (start <= indices) & (indices < stop) & (batch_size > 1)
-    sums = sums._replace(histogram=_counted(sums.histogram, rows - origin, counts, frame))
+    sums = sums._replace(histogram=_counted(sums.histogram, rows - origin, counts, frame, width))
     return jax.lax.fori_loop(start, stop, add_draw, sums)
 
 
-def _count_first_draws(sums: _Sums, frame: tuple, is_kept: Array) -> _Sums:
+def _count_first_draws(sums: _Sums, frame: tuple, is_kept: Array, *, width: int) -> _Sums:
     """Count the batches while they are single draws, which came before there were bins.
 
     In one program with `_merge`, XLA would copy all the batches to keep the two loops apart.
     """
 
     def count(index: jax.Array, histogram: jax.Array) -> jax.Array:
-        return _counted(histogram, sums.batches[:, index, None], is_kept, frame)
+        return _counted(histogram, sums.batches[:, index, None], is_kept, frame, width)
 
     return sums._replace(histogram=jax.lax.fori_loop(0, NUM_BATCHES, count, sums.histogram))
 
@@ -155,7 +161,10 @@ class DeviceSums:
     def add(self, draws: PyTree, length: int) -> None:
         """Take in the first ``length`` draws of a chunk."""
         start = 0
-        update = self.placement.by_group
+        # A block of a sharded histogram would have to be fetched from its device.
+        num_entries = len(self.frame[0])
+        width = min(num_entries, _ENTRIES_IN_CACHE) if self.placement.is_host else num_entries
+        update = functools.partial(self.placement.by_group, width=width)
         while start < length:
             stop = min(length, start + self.batch_size * NUM_BATCHES - self.count)
             numbers = np.array([start, stop, self.count, self.batch_size], np.int32)
@@ -166,7 +175,7 @@ class DeviceSums:
                 if self.batch_size == 1:
                     self._fix_bins()
                     self.sums = update(_count_first_draws, self.sums, self.frame, self.is_kept)
-                self.sums = update(_merge, self.sums)
+                self.sums = self.placement.by_group(_merge, self.sums)
                 self.batch_size *= 2
 
     def _fix_bins(self) -> None:

@@ -28,6 +28,9 @@ _FEWEST_FOR_OWN_PROGRAM = 2**19
 # Up to this many entries in all chains, an iteration of warm-up takes far less than its calls do.
 _MOST_IN_ONE_PROGRAM = 2**7
 _SCHEDULE_LENGTH = 2**11
+# JAX uses a NumPy array in place if it begins at a multiple of this many bytes, and else copies it.
+_ALIGNMENT = 64
+_FEWEST_ALIGNED_BYTES = 2**16
 
 
 def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,6 +52,16 @@ def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
     loaded = threadpoolctl.ThreadpoolController().select(user_api="blas")
     over = [library["filepath"] for library in loaded.info() if library["num_threads"] > limit]
     return loaded.select(filepath=over).limit(limits=limit)
+
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    """Concatenate the groups' arrays, such that the next program need not copy a large one."""
+    num_bytes = sum(part.nbytes for part in parts)
+    if num_bytes < _FEWEST_ALIGNED_BYTES:
+        return np.concatenate(parts)
+    memory = np.empty(num_bytes + _ALIGNMENT, np.uint8)
+    aligned = memory[-memory.ctypes.data % _ALIGNMENT :][:num_bytes]
+    return np.concatenate(parts, out=aligned.view(parts[0].dtype).reshape(-1, *parts[0].shape[1:]))
 
 
 def _first(record: Record, count: int) -> Record:
@@ -95,6 +108,12 @@ class Threads(Placement):
         is_few = self.num_chains * size(sampler.spread) <= _MOST_IN_ONE_PROGRAM
         return is_few and isinstance(sampler.transform, Untransformed) and self._is_small(shared)
 
+    def shares_program(self, positions: PyTree) -> bool:
+        return size(pick(positions, 0)) * self.group_size < _FEWEST_FOR_OWN_PROGRAM
+
+    def _warm_up_capacity(self, positions: PyTree) -> int:
+        return self.capacity if self.shares_program(positions) else 1
+
     def warm(self, *args: PyTree) -> Warmed:
         *others, schedule, limits = args
         # With its length rounded up, another ``num_warmup`` seldom compiles anything.
@@ -118,7 +137,7 @@ class Threads(Placement):
             # BLAS threads spin after each SVD, on the other groups' cores. JAX loads the library
             # when it first compiles a call to it, so the limit cannot be set earlier.
             self.limits.enter_context(_blas_threads_at_most(self.cores_per_group))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
+        return jax.tree.map(lambda *leaves: _joined(*leaves)[: self.num_chains], *parts)
 
     def _initialise_group(self, shared: Shared, positions: PyTree) -> Point:
         program = Compiled(initialise, light=self._is_small(shared), quick=True)
@@ -151,8 +170,7 @@ class Threads(Placement):
 
     def _restart_group(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         points = self._initialise_group(shared, positions)
-        capacity = 1 if size(positions) >= _FEWEST_FOR_OWN_PROGRAM else self.capacity
-        chunk = self._advance_group(shared, points, keys, capacity)
+        chunk = self._advance_group(shared, points, keys, self._warm_up_capacity(positions))
         return chunk._replace(record=_first(chunk.record, 1))
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
@@ -181,9 +199,8 @@ class Threads(Placement):
         x = jax.tree.map(lambda leaf: np.zeros((self.group_size, *leaf.shape), leaf.dtype), scale)
         points = Point(x, x, Energy(*np.zeros((3, self.group_size), dtype_of(x))))
         keys = np.zeros((self.group_size, 2), np.uint32)
-        self._transition(shared).prepare(
-            shared, points, keys, capacity=self.capacity, mode=self.mode
-        )
+        capacity = self._warm_up_capacity(x)
+        self._transition(shared).prepare(shared, points, keys, capacity=capacity, mode=self.mode)
 
     def compile_ahead(self, shared: Callable[[], Shared]) -> None:
         if self.compiling is None:
