@@ -76,6 +76,7 @@ def stored(compute: Callable[[], PyTree]) -> PyTree:
 
     On a CPU some versions ignore a barrier, but none looks through a conditional.
     """
+    compute = jax.jit(compute, inline=True)  # so that its three uses share one trace
     zeros = optax.tree.zeros_like(jax.eval_shape(compute))
     return by_platform(
         cpu=lambda: jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: zeros),

@@ -101,6 +101,7 @@ class PeriodicBlur(FastLeastSquares):
         return value_and_gradient
 
 
+@jax.jit  # A fit applies it dozens of times, and it is slow to trace.
 def _correlated(signal: jax.Array, kernel: Array) -> jax.Array:
     """The kernel's inner product with each window that lies within the signal."""
     shape = np.subtract(signal.shape, kernel.shape) + 1
