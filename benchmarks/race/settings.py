@@ -30,11 +30,11 @@ DROPPED = {
 ONE_SEED = ("deblur-256",)
 
 
-def _specialist(sampler: str, problem: str, units: int) -> list[dict[str, Any]]:
+def _specialist(sampler: str, counts: list[int]) -> list[dict[str, Any]]:
     if sampler == "gibbs":
-        return [{"chains": units, "warmup": 1000, "length": 500}]
-    counts = [25] if sampler == "sk_rock" else [1, 2, 3]
-    return [{"chains": units, "warmup": 200, "length": 25, "inner": inner} for inner in counts]
+        return [{"chains": count, "warmup": 1000, "length": 500} for count in counts]
+    inner = [25] if sampler == "sk_rock" else [1, 2, 3]
+    return [{"chains": counts[-1], "warmup": 200, "length": 25, "inner": each} for each in inner]
 
 
 def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict[str, Any]]:
@@ -43,10 +43,10 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
         return []
     dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
     units = machine["cores"] if on_cpu else machine["devices"]
-    is_batched = problem in ("pima", "sparse") or not on_cpu
+    is_batched = dimension < 1000 or not on_cpu
     counts = [units, 32 * units] if is_batched else [units]
     if sampler in SPECIALISTS:
-        return _specialist(sampler, problem, counts[-1])
+        return _specialist(sampler, counts)
     if sampler not in PEERS:
         smoothing = {"smoothing": 1e-12} if sampler == UNSMOOTHED else {}
         return [{"num_chains": count} | smoothing for count in (2 * units, *counts[1:])]

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._noise import draw_numbers
 from phmc_jax._platforms import always_computed, by_platform, computed_if, stored
 from phmc_jax._trees import Array, PyTree, static
 from phmc_jax.hyperparameters.base import Hyperparameters
@@ -23,21 +22,18 @@ from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.methods import METHODS
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import Energy, Point, Potential
-from phmc_jax.kernels.streams import substream
 from phmc_jax.locality import reach_of, terms_of_f
 from phmc_jax.moves.base import Chain, Inputs, Space, Step
 from phmc_jax.moves.certificate import Evaluation, add_up, are_independent
 from phmc_jax.moves.gibbs import draw_hyperparameters
 from phmc_jax.moves.grid import Grid, frees_every_entry, tile_counts
 from phmc_jax.moves.hamiltonian import Hamiltonian
+from phmc_jax.moves.strip_by_strip import move_strips
 from phmc_jax.moves.strips import Strips, strips_of
 from phmc_jax.moves.tile_tests import Draw, Tally, accept_tiles, kinetic_changes, tile_noise
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf, local_terms
 from phmc_jax.penalties.unknown_weight import at_weights, terms_by_leaf, unknown_weights
 from phmc_jax.target import Target
-from phmc_jax.transforms.base import Untransformed
-
-_FIRST_STRIP = 64  # among the substreams of a transition
 
 
 def reach_of_potential(
@@ -137,7 +133,8 @@ class Tiled(Hamiltonian):
         assert reach is not None
         return reach
 
-    def _offsets(self, exponentials: jax.Array) -> list[jax.Array]:
+    def offsets(self, exponentials: jax.Array) -> list[jax.Array]:
+        """A uniform offset of the grid along each axis, from an exponential number for each."""
         pairs = zip(jnp.exp(-exponentials), self.tile_size, strict=True)
         return [jnp.minimum((u * side).astype(jnp.int32), side - 1) for u, side in pairs]
 
@@ -147,7 +144,7 @@ class Tiled(Hamiltonian):
         normal, of_axes, of_tiles = stored(lambda: tile_noise(inputs, like, counts))
 
         def place_lines() -> tuple[list[jax.Array], list[jax.Array]]:
-            offsets = self._offsets(of_axes)
+            offsets = self.offsets(of_axes)
             lines = Grid(like.shape, self.tile_size, offsets).free_lines(self._reach(space))
             return offsets, [line | ~self.is_split for line in lines]
 
@@ -191,7 +188,7 @@ class Tiled(Hamiltonian):
             return step_with_hyperparameters
         return functools.partial(move, space.potential)
 
-    def _gap_changes(self, target: Target, start: PyTree, end: PyTree) -> jax.Array:
+    def gap_changes(self, target: Target, start: PyTree, end: PyTree) -> jax.Array:
         """The change in each local term's gap between the smoothed penalty and the exact one."""
         force = METHODS[self.method].force
         assert isinstance(force, PenaltyEnvelope)
@@ -202,7 +199,7 @@ class Tiled(Hamiltonian):
         )
         return after - before
 
-    def _trajectory(
+    def trajectory(
         self, potential: Potential, old: Point, inputs: Inputs, drawn: Draw
     ) -> tuple[Phase, jax.Array]:
         """The end of the trajectory, and each entry's share of the energy error."""
@@ -220,7 +217,7 @@ class Tiled(Hamiltonian):
         old = chain.point
         # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
         skip_unless = always_computed if inputs.is_sharded else computed_if
-        end, errors = self._trajectory(potential, old, inputs, drawn)
+        end, errors = self.trajectory(potential, old, inputs, drawn)
         grid = Grid(drawn.momentum.shape, self.tile_size, drawn.offsets)
         error = grid.sums(errors)
         by_tile = (error, drawn.threshold + inputs.tolerance / self.num_tests)
@@ -240,13 +237,13 @@ class Tiled(Hamiltonian):
             step = drawn.is_free * grid_leaf(self.mass.scale) * self.step_size
             return _are_independent(target, old, end, point, tested.is_taken, step)
 
-        checks = (inputs.checks | inputs.adapts) & self.is_split
+        checks = jnp.logical_or(inputs.checks, inputs.adapts) & self.is_split
         is_certified = skip_unless(checks, certify, jnp.asarray(True))
         integration_error = None
         if old.energy.smoothed is not None:
 
             def without_gap() -> jax.Array:
-                gaps = grid.sums(self._gap_changes(target, old.position, end.position))
+                gaps = grid.sums(self.gap_changes(target, old.position, end.position))
                 return tested.error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
 
             integration_error = skip_unless(inputs.adapts, without_gap, tested.error).ravel()
@@ -263,52 +260,9 @@ class Tiled(Hamiltonian):
         self, potential: Potential, chain: Chain, inputs: Inputs, strips: Strips, reach: LocalTerms
     ) -> tuple[Chain, Proposal]:
         """The same move, a strip at a time."""
-        old = chain.point
-        image = grid_leaf(old.position)
-        side = self.tile_size[0]
-        offsets = self._offsets(draw_numbers(inputs.key, 0, image.ndim, image.dtype)[1])
-        all_lines = stored(lambda: Grid(image.shape, self.tile_size, offsets).free_lines(reach))
-        offset, *others = offsets
-
-        def move_strip(index: jax.Array, carry: tuple) -> tuple[PyTree, Tally, Proposal | None]:
-            position, tally, report = carry
-            start, is_own = strips.place(index, offset)
-            # No other strip moves an entry that this one's forces see, so those are still true.
-            whole = (self, potential.target, position, old.force, all_lines)
-            move, target, x, force, lines = stored(lambda: strips.cropped(whole, start))
-            like = grid_leaf(x)
-            grid = Grid(like.shape, self.tile_size, [(start + offset) % side, *others])
-            column = is_own.reshape(-1, *[1] * (like.ndim - 1))
-            is_free = functools.reduce(jnp.logical_and, lines, column)
-            own_inputs = inputs._replace(key=substream(inputs.key, _FIRST_STRIP + index))
-            counts = tile_counts(like.shape, self.tile_size)
-            normal, _, threshold = stored(lambda: tile_noise(own_inputs, like, counts))
-            drawn = Draw(grid.offsets, is_free, is_free * normal, threshold)
-            within = move.potential(target, Untransformed())
-            end, errors = move._trajectory(within, Point(x, force, old.energy), inputs, drawn)
-            threshold += inputs.tolerance / self.num_tests
-            tested = accept_tiles(grid, x, end, drawn, grid.sums(errors), threshold)
-            if report is not None:
-                # All of it is zero in the rows of the window that are not the strip's own.
-                integration = errors + move._gap_changes(target, x, end.position)
-                part = Proposal(optax.tree.sub(end.position, x), end.momentum, errors, integration)
-                report = strips.added(report, part, start)
-            rows = Grid(column.shape, (side, *column.shape[1:]), grid.offsets)
-            counted = jnp.broadcast_to(rows.sums(1 * column) > 0, counts).astype(like.dtype)
-            position = strips.pasted(position, tested.position, start)
-            return position, optax.tree.add(tally, Tally.of(tested, counted)), report
-
-        nothing = Tally._make(jnp.zeros(len(Tally._fields), image.dtype))
-        # Until the strips are done, this report has an error for each entry and not for each tile.
-        blank = optax.tree.zeros_like(Proposal(old.position, old.position, image, image))
-        first = (old.position, nothing, None if old.energy.smoothed is None else blank)
-        position, tally, report = jax.lax.fori_loop(
-            jnp.int32(0), strips.number(offset), move_strip, first
+        position, tally, report = move_strips(
+            self, potential.target, chain.point, inputs, strips, reach
         )
-        point = _point_at(potential, position, old)
+        point = _point_at(potential, position, chain.point)
         chain = chain._replace(point=point, info=tally.info(point, self.num_steps(inputs)))
-        if report is None:
-            return chain, self.blank_report(point)
-        grid = Grid(image.shape, self.tile_size, offsets)
-        error, integration_error = (grid.sums(each).ravel() for each in report[2:4])
-        return chain, Proposal(*report[:2], error, integration_error, jnp.stack(offsets))
+        return chain, self.blank_report(point) if report is None else report

@@ -79,6 +79,8 @@ class RoundingWatch:
         rounding = max(noise, float(np.spacing(magnitude)))
         if fall > min(_FALLING * rounding, max(size(pick(positions, 0)), magnitude / 2)):
             return
+        # The chains have arrived, so the verdict will hardly change, and a check is not cheap.
+        self.next_check *= 2
         self.has_warned = health.check_energy_rounding(health.energy_magnitude(energy, num_tiles))
         noise /= num_tiles**0.5
         if not self.has_warned and noise > _MAX_NOISE:

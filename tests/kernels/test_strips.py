@@ -8,10 +8,13 @@ import phmc_jax as phmc
 from phmc_jax import models
 from phmc_jax import penalties as p
 from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax.moves.grid import Grid, tile_counts
 from phmc_jax.moves.strips import Strips, strips_of
 from phmc_jax.moves.tiles import reach_of_potential
 from phmc_jax.operators import Blur
 from phmc_jax.target import prepare
+from phmc_jax.transitions.chains import advance, initialise
+from phmc_jax.transitions.sweep import Shared, sampling_span
 from tests.soak.trials import narrow_strips
 from tests.truth import KEY, assert_mean, assert_virial, rng, squares, standard_error
 
@@ -59,3 +62,43 @@ def test_strips_give_the_posterior_of_the_whole():
     # The slivers at the top and at the bottom are tested apart here, and so accept a little more.
     rates = [run.stats["acceptance_rate"].mean() for run in (chains, whole)]
     assert rates[0] == pytest.approx(rates[1], abs=0.05)
+
+
+def test_strips_tell_warm_up_each_tile_s_errors():
+    model = models.tv_denoising(rng().normal(size=(43, 40)), weight=0.5, noise=0.5)
+    tuned = phmc.sample(KEY, model, num_draws=200)
+    target, sampler = prepare(*model)[0], tuned.tuning._sampler
+    # The first transition would check the tiles' independence, and so move the whole at once.
+    span = sampling_span(np.zeros(2, np.uint32), 1, 1, 1)._replace(adapts=np.array(True))
+    shared = Shared(target, sampler, span._replace(one_step_probability=np.float32(0)))
+
+    def transition(x, keys):
+        before = initialise(shared, x)
+        after = advance(shared, before, keys, capacity=1)
+        return before, after, initialise(shared, x + after.reports[0].displacement)
+
+    with narrow_strips():
+        assert strips_for(*model) is not None
+        keys = np.arange(8, dtype=np.uint32).reshape(4, 2)
+        before, after, end = jax.tree.map(np.asarray, jax.jit(transition)(tuned.positions, keys))
+    (report,) = after.reports
+    gaps = [point.energy.smoothed - point.energy.g for point in (before, end)]
+    reported = np.sum(report.integration_error - report.error, 1)
+    np.testing.assert_allclose(reported, gaps[1] - gaps[0], atol=0.01)
+    # What is left of the energy's change is the first kinetic energy, which is half a χ².
+    change = (end.energy.f - before.energy.f) + (end.energy.g - before.energy.g)
+    kinetic = change + np.sum(report.momentum**2, (1, 2)) / 2 - report.error.sum(1)
+    num_free = np.count_nonzero(report.displacement, (1, 2))
+    assert (num_free > 1000).all() and (
+        abs(2 * kinetic - num_free) < 5 * (2 * num_free) ** 0.5
+    ).all()
+    # A tile whose energy fell is always accepted. The slivers that wrap round are tested apart.
+    tile_size = sampler.trajectory.tile_size
+    for chain, offsets in enumerate(report.offsets):
+        errors = report.error[chain].reshape(tile_counts((43, 40), tile_size))
+        fell = np.array(Grid((43, 40), tile_size, list(offsets)).spread(errors < -1e-3))
+        fell[:8] = fell[-8:] = False
+        assert fell.sum() > 50
+        np.testing.assert_allclose(
+            after.positions[chain][fell], end.position[chain][fell], atol=1e-5
+        )

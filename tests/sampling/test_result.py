@@ -74,9 +74,11 @@ def test_running_summaries_match_the_stored_draws(stored, running):
         running.autocorrelation()
 
 
-def summed(draws, chunk):
+def summed(draws, chunk, is_host=False):
     """The running summaries of draws with axes (chain, draw, entry)."""
-    sums = DeviceSums(Placement(len(draws), jax.devices()[:1]), None, draws)
+    placement = Placement(len(draws), jax.devices()[:1])
+    placement.is_host = is_host
+    sums = DeviceSums(placement, None, draws)
     for start in range(0, draws.shape[1], chunk):
         part = draws[:, start : start + chunk]
         sums.add(np.pad(part, [(0, 0), (0, chunk - part.shape[1]), (0, 0)]), part.shape[1])
@@ -95,10 +97,10 @@ def test_running_diagnostics_of_a_known_process():
     assert np.median(stats.quantile(0.975)) == pytest.approx(1.96, abs=0.03)
 
 
-@pytest.mark.parametrize(("chains", "chunk"), [(3, 5), (70, 100)])
-def test_every_draw_is_counted_once_however_the_run_is_cut(chains, chunk):
+@pytest.mark.parametrize(("chains", "chunk", "is_host"), [(3, 5, True), (70, 100, False)])
+def test_every_draw_is_counted_once_however_the_run_is_cut(chains, chunk, is_host):
     draws = rng().normal(size=(chains, 77, 900)).astype(np.float32)
-    stats = summed(draws, chunk)
+    stats = summed(draws, chunk, is_host)
     assert (stats.histogram.sum(1) == 77 * chains).all()
     # The middle edge of the bins is the centre.
     below = np.sum(draws < stats.origin + stats.centre, (0, 1))

@@ -17,16 +17,20 @@ from phmc_jax.kernels.masses import Mass
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.moves.adapters import slow_direction
 from phmc_jax.moves.adapters.constrained_mass import estimator_for
-from phmc_jax.moves.adapters.controls import acceptance, arrival_tolerance
+from phmc_jax.moves.adapters.controls import Aims, acceptance, arrival_tolerance
 from phmc_jax.moves.adapters.slow_direction import SlowDirection
 from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter, TrajectoryState
 from phmc_jax.moves.base import Context, Observation, Stage
 from phmc_jax.moves.grid import Grid, tile_counts
 from phmc_jax.moves.hamiltonian import Hamiltonian
+from phmc_jax.moves.settings import Settings
 from phmc_jax.moves.tiles import Tiled, check_tiles
 from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.target import Target
 
+# The noise and the tests of a transition cost about as much as ten of its steps, and are lost with
+# each rejection. So a smaller step pays here, although the ESS per gradient is no higher.
+_TARGET_ACCEPTANCE = 0.85
 # A tile that is well tuned hardly ever has so large an energy error.
 _HOPELESS = 25
 _SHRINKAGE = 4
@@ -54,6 +58,11 @@ class TileAdapter(TrajectoryAdapter):
 
     def _estimator(self, context: Context, like: PyTree) -> PyTree:
         return self.estimator or estimator_for(context, like, is_diagonal=True)
+
+    def _aims(self, settings: Settings) -> Aims:
+        aims = super()._aims(settings)
+        is_default = settings.target_acceptance is None and not settings.method.single_step
+        return aims._replace(step=_TARGET_ACCEPTANCE) if is_default else aims
 
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array

@@ -54,6 +54,9 @@ class TrajectoryAdapter(Adapter):
     def _blank_move(self, context: Context, mass: Mass) -> Hamiltonian:
         return Hamiltonian(context.settings.method_name, 1.0, 1.0, 1.0, None, mass)
 
+    def _aims(self, settings: Settings) -> control.Aims:
+        return control.aims_of(settings)
+
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array
     ) -> SlowDirection:
@@ -111,7 +114,7 @@ class TrajectoryAdapter(Adapter):
         lenient = stage._replace(tolerance=stage.tolerance + forgiven)
         settings = context.settings
         proposals = seen.report
-        aims = control.aims_of(context.settings)
+        aims = self._aims(settings)
         aims = aims._replace(step=1 - (1 - aims.step) * 2**-state.caution)
         positions = _rows(seen.after.position)
         energy = seen.after.energy

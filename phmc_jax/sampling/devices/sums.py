@@ -17,6 +17,8 @@ from phmc_jax.sampling.devices.placement import Placement
 
 # The bins of this many entries fit a core's second cache.
 _ENTRIES_IN_CACHE = 256
+# A pass over the histogram is slow, but each draw in it takes memory. This divides NUM_BATCHES.
+_DRAWS_A_PASS = 4
 
 
 class _Sums(NamedTuple):
@@ -112,9 +114,12 @@ def _count_first_draws(sums: _Sums, frame: tuple, is_kept: Array, *, width: int)
     """
 
     def count(index: jax.Array, histogram: jax.Array) -> jax.Array:
-        return _counted(histogram, sums.batches[:, index, None], is_kept, frame, width)
+        draws = jax.lax.dynamic_slice_in_dim(sums.batches, index * _DRAWS_A_PASS, _DRAWS_A_PASS, 1)
+        counts = jnp.broadcast_to(is_kept[:, None], draws.shape[:2])
+        return _counted(histogram, draws, counts, frame, width)
 
-    return sums._replace(histogram=jax.lax.fori_loop(0, NUM_BATCHES, count, sums.histogram))
+    passes = NUM_BATCHES // _DRAWS_A_PASS
+    return sums._replace(histogram=jax.lax.fori_loop(0, passes, count, sums.histogram))
 
 
 def _merge(sums: _Sums) -> _Sums:
