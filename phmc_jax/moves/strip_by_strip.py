@@ -1,7 +1,7 @@
 """Make a transition in tiles one strip at a time, so that each trajectory runs in a CPU's cache."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,10 @@ from phmc_jax.moves.base import Inputs
 from phmc_jax.moves.grid import Grid, tile_counts
 from phmc_jax.moves.strips import Strips
 from phmc_jax.moves.tile_tests import Draw, Tally, accept_tiles, tile_noise
+from phmc_jax.moves.tile_trajectory import TileTrajectory
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf
 from phmc_jax.target import Target
 from phmc_jax.transforms.base import Untransformed
-
-if TYPE_CHECKING:
-    from phmc_jax.moves.tiles import Tiled
 
 _FIRST_STRIP = 64  # among the substreams of a transition
 
@@ -36,7 +34,12 @@ class Moved(NamedTuple):
 
 
 def move_strips(
-    move: "Tiled", target: Target, old: Point, inputs: Inputs, strips: Strips, reach: LocalTerms
+    move: TileTrajectory,
+    target: Target,
+    old: Point,
+    inputs: Inputs,
+    strips: Strips,
+    reach: LocalTerms,
 ) -> Moved:
     """Run a trajectory on each strip in turn, and accept or reject each of its tiles."""
     image = grid_leaf(old.position)

@@ -6,20 +6,15 @@ trajectory then moves them all, and each is accepted by itself. The grid shifts 
 """
 
 import functools
-import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from phmc_jax._platforms import always_computed, by_platform, computed_if, stored
-from phmc_jax._trees import Array, PyTree, static
+from phmc_jax._trees import Array, PyTree
 from phmc_jax.hyperparameters.base import Hyperparameters
-from phmc_jax.kernels.forces import PenaltyEnvelope
-from phmc_jax.kernels.leapfrog import Phase, leapfrog
-from phmc_jax.kernels.masses import Mass
-from phmc_jax.kernels.methods import METHODS
+from phmc_jax.kernels.leapfrog import Phase
 from phmc_jax.kernels.metropolis import Proposal
 from phmc_jax.kernels.potential import Energy, Point, Potential
 from phmc_jax.locality import reach_of, terms_of_f
@@ -27,10 +22,10 @@ from phmc_jax.moves.base import Chain, Inputs, Space, Step
 from phmc_jax.moves.certificate import Evaluation, add_up, are_independent
 from phmc_jax.moves.gibbs import draw_hyperparameters
 from phmc_jax.moves.grid import Grid, frees_every_entry, tile_counts
-from phmc_jax.moves.hamiltonian import Hamiltonian
 from phmc_jax.moves.strip_by_strip import move_strips
 from phmc_jax.moves.strips import Strips, strips_of
 from phmc_jax.moves.tile_tests import Draw, Tally, accept_tiles, kinetic_changes, tile_noise
+from phmc_jax.moves.tile_trajectory import TileTrajectory, energy_terms
 from phmc_jax.penalties.locality import LocalTerms, grid_leaf, local_terms
 from phmc_jax.penalties.unknown_weight import at_weights, terms_by_leaf, unknown_weights
 from phmc_jax.target import Target
@@ -66,19 +61,9 @@ def check_tiles(
 
 def _point_at(potential: Potential, x: PyTree, old: Point) -> Point:
     """Only the tiles' own errors are ever read, so the smoothed energy is left as it was."""
-    f, g = potential.target.smooth(x), jnp.sum(_terms(potential.target, x)[1])
+    f, g = potential.target.smooth(x), jnp.sum(energy_terms(potential.target, x)[1])
     energy = optax.tree.cast(Energy(f, g, old.energy.smoothed), old.energy.f.dtype)
     return Point(x, potential.force(x), energy)
-
-
-def _on_grid(change: Callable[..., jax.Array], tree: PyTree) -> PyTree:
-    """Change the array, and give zero for each hyperparameter beside it."""
-    return jax.tree.map(lambda x: change(x) if x.ndim else 0 * x, tree)
-
-
-def _terms(target: Target, x: PyTree) -> tuple[jax.Array, jax.Array]:
-    """The local terms of f and those of the penalty, each shaped like the grid."""
-    return terms_of_f(target, x).values, local_terms(target.penalty, x, None, None).values
 
 
 def _are_independent(
@@ -86,31 +71,28 @@ def _are_independent(
 ) -> jax.Array:
     """The certificate of a transition from ``old`` to ``new``, whose proposal was ``end``."""
     before, proposed, after = (
-        Evaluation(grid_leaf(at.position), _terms(target, at.position)[0], grid_leaf(at.force))
+        Evaluation(
+            grid_leaf(at.position), energy_terms(target, at.position)[0], grid_leaf(at.force)
+        )
         for at in (old, end, new)
     )
     is_whole = add_up(old.energy.f, new.energy.f, before.terms, after.terms)
     return is_whole & are_independent(before, proposed, after, is_taken, step)
 
 
-class Tiled(Hamiltonian):
+class Tiled(TileTrajectory):
     """A trajectory in tiles, for a position that is one array, under a diagonal mass.
 
     It evaluates one more force than it has steps. The unknown weights, and the hyperparameters in
     ``leaves``, are drawn first and then held fixed.
     """
 
-    tile_size: tuple[int, ...] = static()
     leaves: Hyperparameters
     # False once warm-up has found that the tiles are not independent. One test then serves all.
     is_split: Array
 
     def describe(self) -> str:
         return "a trajectory in tiles, as tuned earlier"
-
-    @property
-    def num_tests(self) -> int:
-        return math.prod(tile_counts(grid_leaf(self.mass.scale).shape, self.tile_size))
 
     @property
     def is_certified(self) -> Array:
@@ -132,11 +114,6 @@ class Tiled(Hamiltonian):
         reach = reach_of_potential(space.target, space.like, self.leaves)
         assert reach is not None
         return reach
-
-    def offsets(self, exponentials: jax.Array) -> list[jax.Array]:
-        """A uniform offset of the grid along each axis, from an exponential number for each."""
-        pairs = zip(jnp.exp(-exponentials), self.tile_size, strict=True)
-        return [jnp.minimum((u * side).astype(jnp.int32), side - 1) for u, side in pairs]
 
     def randomness(self, space: Space, inputs: Inputs) -> Draw:
         like = grid_leaf(space.like)
@@ -187,28 +164,6 @@ class Tiled(Hamiltonian):
         if self.leaves or unknown_weights(target.penalty, like):
             return step_with_hyperparameters
         return functools.partial(move, space.potential)
-
-    def gap_changes(self, target: Target, start: PyTree, end: PyTree) -> jax.Array:
-        """The change in each local term's gap between the smoothed penalty and the exact one."""
-        force = METHODS[self.method].force
-        assert isinstance(force, PenaltyEnvelope)
-        before, after = (
-            local_terms(target.penalty, x, self.smoothings, force.smooth_abs).values
-            - _terms(target, x)[1]
-            for x in (start, end)
-        )
-        return after - before
-
-    def trajectory(
-        self, potential: Potential, old: Point, inputs: Inputs, drawn: Draw
-    ) -> tuple[Phase, jax.Array]:
-        """The end of the trajectory, and each entry's share of the energy error."""
-        mass = Mass(_on_grid(lambda scale: drawn.is_free * scale, self.mass.scale))
-        start = Phase(old.position, _on_grid(lambda _: drawn.momentum, old.position), old.force)
-        end = leapfrog(potential, mass, start, self.step_size, self.num_steps(inputs), freezes=True)
-        f_old, g_old = _terms(potential.target, old.position)
-        f_new, g_new = _terms(potential.target, end.position)
-        return end, stored(lambda: kinetic_changes(drawn, end) + (f_new - f_old) + (g_new - g_old))
 
     def _move(
         self, potential: Potential, chain: Chain, inputs: Inputs, drawn: Draw
