@@ -2,7 +2,7 @@
 
 import jax
 
-from phmc_jax._trees import PyTree
+from phmc_jax._trees import PyTree, named_leaves
 from phmc_jax.hyperparameters.base import Hyperparameter, Hyperparameters
 from phmc_jax.kernels.streams import substream
 from phmc_jax.moves.base import Chain, Inputs, Move, Space, Step
@@ -40,7 +40,7 @@ class Gibbs(Move):
             x, _ = transform.forward(target, coordinates)
             x = rescaled(substream(inputs.key, 7), target, x) if rescales else x
             # This costs a few leapfrog steps, which only a wide classifier's trajectories dwarf.
-            if isinstance(transform, TemperedWhitening) and "intercept" in x:
+            if isinstance(transform, TemperedWhitening) and "intercept" in named_leaves(x):
                 x = rescaled_about_level(substream(inputs.key, 6), target, x)
             x, weights = draw_hyperparameters(inputs.key, target, x, Hyperparameters(self.leaves))
             if rescales or self.leaves:

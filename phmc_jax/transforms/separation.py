@@ -62,7 +62,8 @@ def _holding_level(approximation: Approximation, basis: Basis) -> Basis:
     """
     like = approximation.signal
     design = _likelihood(approximation.target).operator
-    assert isinstance(design, Design) and isinstance(basis, Harmonic)
+    if not (isinstance(design, Design) and isinstance(basis, Harmonic)):
+        return basis
     num_intercepts = size(like.get("intercept"))
     intercepts = tuple(range(like["beta"].size, like["beta"].size + num_intercepts))
     if design.means is None or not intercepts or basis.free != intercepts:
