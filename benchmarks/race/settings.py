@@ -43,7 +43,9 @@ def candidates(sampler: str, problem: str, machine: dict[str, Any]) -> list[dict
         return []
     dimension, on_cpu = _DIMENSIONS[problem], machine["platform"] == "cpu"
     units = machine["cores"] if on_cpu else machine["devices"]
-    is_batched = dimension < 1000 or not on_cpu
+    # On trend the peers with gradients do not converge in the time allowed, even with few chains.
+    small = ("pima", "sparse") if sampler in GRADIENT_PEERS else ("pima", "sparse", "trend")
+    is_batched = problem in small or not on_cpu
     counts = [units, 32 * units] if is_batched else [units]
     if sampler in SPECIALISTS:
         return _specialist(sampler, counts)
