@@ -4,19 +4,24 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 
 # Exactness of the kernels, the released names, the recipes of CONTRIBUTING.md, and bad input.
-QUICK = tests/kernels/test_invariance.py tests/test_released.py tests/test_extending.py \
+QUICK = tests/mcmc/test_invariance.py tests/test_released.py tests/test_extending.py \
 	tests/test_tracing.py tests/penalties/test_refusals.py tests/prox
 
-.PHONY: demo test check soak notebooks lint site accelerators race
+.PHONY: demo test test-all check soak notebooks lint site accelerators race
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
+PYTEST = .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(FLAGS)
+	$(PYTEST) -m "not slow" $(FLAGS)
+
+test-all: .venv-test/ready
+	$(PYTEST) $(FLAGS)
 
 check: lint
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)
+	$(PYTEST) -m "not slow" $(QUICK)
 
 # Small programs, each run once: compiling them is most of the time, so it is made quick.
 MINUTES ?= 60

@@ -1,7 +1,5 @@
-import collections
 import gc
 import os
-import subprocess
 from pathlib import Path
 
 import filelock
@@ -41,33 +39,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="run every case of each sweep")
-
-
 def pytest_cmdline_main(config):
     config.option.hypothesis_seed = os.environ.get("PHMC_TEST_SEED")
 
 
-def commit_number():
-    try:
-        found = subprocess.run(
-            ["git", "rev-parse", "HEAD"], capture_output=True, cwd=Path(__file__).parent
-        )
-        return int(found.stdout[:8], 16)
-    except (OSError, ValueError):  # the files are not in a repository
-        return 0
-
-
-def pytest_collection_modifyitems(config, items):
-    """To fit CI's time, a test marked ``sweep(n)`` runs every n-th case. The commit says which."""
-    seen, left_out, turn = collections.Counter(), [], commit_number()
-    for item in items:
-        if (mark := item.get_closest_marker("sweep")) and not config.getoption("all_cases"):
-            left_out += [item] * bool((seen[item.function] + turn) % mark.args[0])
-            seen[item.function] += 1
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = [item for item in items if item not in left_out]
+def pytest_configure(config):
+    """A program that one test compiled serves every worker, and every later run."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or config.cache.mkdir("compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture(scope="session")
@@ -89,7 +69,7 @@ def wait_for_a_test_that_runs_alone(request, turnstile):
 
 # The programs of these tests run so briefly that it does not pay to optimise them at all.
 BRIEF = ("phmc_jax/", "tests/faults/", "tests/interop/", "tests/storage/", "tests/penalties/")
-BRIEF += ("tests/prox/", "tests/likelihoods/", "tests/planning/", "tests/test_")
+BRIEF += ("tests/prox/", "tests/likelihoods/", "tests/strategies/test_plan.py", "tests/test_")
 LONG = ("calibration", "no_chain_is_left_behind")
 
 

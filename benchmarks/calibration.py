@@ -14,7 +14,7 @@ from scipy import stats
 
 import phmc_jax as phmc
 from benchmarks import common
-from phmc_jax._trees import flatten
+from phmc_jax._core.trees import flatten
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, LOG_NOISE_PRIOR_SD, Likelihood
 from phmc_jax.likelihoods.predictors import Design

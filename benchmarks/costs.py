@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jaxlib import _jax
 
-from phmc_jax._platforms import full_precision
-from phmc_jax.kernels.leapfrog import Phase, leapfrog
-from phmc_jax.transitions.sweep import Shared
+from phmc_jax._core.platforms import full_precision
+from phmc_jax.mcmc.leapfrog import Phase, leapfrog
+from phmc_jax.mcmc.sweep import Shared
 
 
 class Cost(NamedTuple):

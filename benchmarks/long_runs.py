@@ -9,9 +9,9 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
-from phmc_jax.kernels.leapfrog import Phase, leapfrog
-from phmc_jax.kernels.metropolis import kinetic_change
-from phmc_jax.storage.checkpoint import Checkpoint
+from phmc_jax.mcmc.leapfrog import Phase, leapfrog
+from phmc_jax.mcmc.metropolis import kinetic_change
+from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.target import prepare
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
-from phmc_jax.sampling.devices.sums import DeviceSums
-from phmc_jax.sampling.drawing import Drawing
+from phmc_jax.run.devices.sums import DeviceSums
+from phmc_jax.run.drawing import Drawing
 
 
 def measure(size: int, draws: int, launched: float) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
-from phmc_jax._trees import size
+from phmc_jax._core.trees import size
 
 # The median ESS of x that an early prototype reached with hand-chosen settings.
 HAND_TUNED = {"pima": 350, "checkerboard": 25, "tv": 2.6, "sparse": 27}

@@ -9,9 +9,9 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common, problems
-from phmc_jax.kernels.leapfrog import Phase, leapfrog
+from phmc_jax.mcmc.leapfrog import Phase, leapfrog
 from phmc_jax.prox.polar import cubics_needed
-from phmc_jax.sampling.drawing import Drawing
+from phmc_jax.run.drawing import Drawing
 from phmc_jax.target import prepare
 
 

@@ -1,20 +1,20 @@
 """Proximal Hamiltonian Monte Carlo: exact, self-tuning sampling of exp(−f − g)."""
 
 from phmc_jax import diagnostics, interop, models, operators, penalties, prox
-from phmc_jax._inputs import SamplingWarning
-from phmc_jax.kernels.fixed import my_mala, ns_hmc, p_hmc, p_mala, rwm
-from phmc_jax.locality import local
+from phmc_jax._core.inputs import SamplingWarning
+from phmc_jax.mcmc.kernels.fixed import my_mala, ns_hmc, p_hmc, p_mala, rwm
+from phmc_jax.mcmc.plan import Plan
+from phmc_jax.mcmc.tuning import Tuning
 from phmc_jax.optimize import find_map
-from phmc_jax.planning.plan import Plan
-from phmc_jax.results.result import Result
-from phmc_jax.sampling.kernel import kernel
-from phmc_jax.sampling.planned import plan
-from phmc_jax.sampling.pure import run_chains, warm_up
-from phmc_jax.sampling.sample import sample
-from phmc_jax.storage.archive import CheckpointError
-from phmc_jax.storage.checkpoint import load
+from phmc_jax.run.kernel import kernel
+from phmc_jax.run.planned import plan
+from phmc_jax.run.pure import run_chains, warm_up
+from phmc_jax.run.results.result import Result
+from phmc_jax.run.sample import sample
+from phmc_jax.run.storage.archive import CheckpointError
+from phmc_jax.run.storage.checkpoint import load
+from phmc_jax.structure.locality import local
 from phmc_jax.target import Target
-from phmc_jax.transitions.tuning import Tuning
 
 __version__ = "0.1.0"
 

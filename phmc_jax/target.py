@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._labels import axis_labels, check_same_order
-from phmc_jax._platforms import full_precision
-from phmc_jax._tracing import Traced, equations, trace
-from phmc_jax._trees import (
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.labels import axis_labels, check_same_order
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.tracing import Traced, equations, trace
+from phmc_jax._core.trees import (
     Node,
     Numeric,
     PyTree,

@@ -14,7 +14,7 @@ from benchmarks.unknowns import entrant
 from benchmarks.unknowns import problems as unknowns
 from benchmarks.whole_jobs import nuts, ours
 from benchmarks.whole_jobs.data import JOBS
-from phmc_jax._trees import flatten, pick
+from phmc_jax._core.trees import flatten, pick
 from phmc_jax.interop.numpyro import from_model
 from phmc_jax.target import fit
 from tests.truth import KEY, assert_mean, rng, standard_error
@@ -43,7 +43,6 @@ def test_peers_get_the_same_potential(name):
     ids=["steps", "lines", "image", "regression"],
 )
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
-@pytest.mark.sweep(4)
 def test_gibbs_and_phmc_agree(model, collapses, float64):
     result = phmc.sample(KEY, *model(), num_draws=3000)
     ours = np.asarray(jax.vmap(jax.vmap(flatten))(result.draws))
@@ -101,7 +100,6 @@ def test_a_race_resumes_only_when_asked_and_on_the_same_machine(tmp_path, monkey
 
 
 @pytest.mark.parametrize("job", JOBS)
-@pytest.mark.sweep(4)
 def test_both_sides_of_a_whole_job_have_the_same_unknowns(job):
     target, start = ours.model_of(job)
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(start)) + 1  # with the weight

@@ -14,9 +14,9 @@ from benchmarks.accelerators import hlo
 from benchmarks.card import schedule, verdicts, waves
 from benchmarks.card.tensor_cores import forces_by
 from benchmarks.problems import checkerboard, pima
-from phmc_jax._tracing import equations
-from phmc_jax.kernels.methods import METHODS
-from phmc_jax.kernels.potential import Potential
+from phmc_jax._core.tracing import equations
+from phmc_jax.mcmc.methods import METHODS
+from phmc_jax.mcmc.potential import Potential
 from phmc_jax.target import prepare
 from tests.truth import python, rng
 

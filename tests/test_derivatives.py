@@ -42,7 +42,6 @@ def assert_gradient(function, at, rtol=1e-4, step=1e-6):
     ("method", "settings"),
     [("p_hmc", {"num_steps": 3}), ("ns_hmc", {"num_steps": 2}), ("my_mala", {}), ("p_mala", {})],
 )
-@pytest.mark.sweep(2)
 def test_steps(method, settings):
     def chain(numbers):
         start, weight, gain, step_size, smoothing, mass, bound = numbers
@@ -90,7 +89,6 @@ MODES = {
 
 
 @pytest.mark.parametrize("name", MODES)
-@pytest.mark.sweep(2)
 def test_modes(name):
     assert_gradient(lambda v: mode_and_value(*MODES[name](*v)), [1.0, 1.0], rtol=2e-3, step=1e-5)
 
@@ -112,7 +110,6 @@ PROXES = {
 
 
 @pytest.mark.parametrize(("name", "count"), [("tv", 3), ("tv", 300), ("sum", 8), ("composed", 4)])
-@pytest.mark.sweep(2)
 def test_unrolled_proxes_under_vmap(name, count):
     def proxes(numbers):
         weight, gain, smoothing, level = numbers

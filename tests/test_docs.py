@@ -45,7 +45,7 @@ def test_the_reference_has_every_public_name():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.sweep(3)
+@pytest.mark.slow
 def test_notebooks_run_at_a_small_size(path):
     def pictures():
         outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))

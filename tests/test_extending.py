@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.hyperparameters.base import Hyperparameter
-from phmc_jax.kernels.masses import Correlation, Mass
-from phmc_jax.moves.adapters.mass import DiagonalEstimator
-from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
-from phmc_jax.moves.base import Adapter, Move
-from phmc_jax.moves.settings import Settings
+from phmc_jax.mcmc.adaptation.mass import DiagonalEstimator
+from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
+from phmc_jax.mcmc.masses import Correlation, Mass
+from phmc_jax.mcmc.move import Adapter, Move
+from phmc_jax.mcmc.settings import Settings
+from phmc_jax.mcmc.transform import Transform
 from phmc_jax.penalties.splitting import Separable
-from phmc_jax.planning.choice import HYPERPARAMETERS, choose
+from phmc_jax.strategies.plan import HYPERPARAMETERS, choose
+from phmc_jax.structure.hyperparameters.base import Hyperparameter
 from phmc_jax.target import prepare
-from phmc_jax.transforms.base import Transform
 from tests.truth import KEY, Grid, assert_mean, assert_moments, squares, trajectory_of, transform_of
 
 

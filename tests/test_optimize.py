@@ -32,7 +32,6 @@ def test_steep_problem_under_vmap():
 
 
 @pytest.mark.parametrize("name", ["isotropic tv", "positive tv", "trend", "ball"])
-@pytest.mark.sweep(2)
 def test_mode_of_a_denoising_problem_is_the_prox(name, precision):
     penalty, shape, *_ = CASES[name]
     y = 2 * rng().normal(size=shape)

@@ -10,7 +10,7 @@ import pytest
 
 import phmc_jax as phmc
 from benchmarks.common import without_compiling
-from phmc_jax import _compiling
+from phmc_jax._core import compiling as _compiling
 from phmc_jax.penalties import L1, Composed, ConvexSet, Custom
 from tests.truth import KEY, assert_mean, squares
 
@@ -22,7 +22,6 @@ def reads_a_global(x):
 
 
 @pytest.mark.parametrize("kind", [float, np.float32, np.atleast_1d, jnp.asarray])
-@pytest.mark.sweep(2)
 def test_a_changed_global_is_seen(kind):
     for y in (8.0, 20.0):
         DATA["y"] = kind(y)

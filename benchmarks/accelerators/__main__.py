@@ -58,7 +58,7 @@ def main() -> None:
 
     tables = {}
     # This process has no accelerator, so the package is told that it has.
-    with mock.patch("phmc_jax._platforms.is_for_cpu", lambda: False):
+    with mock.patch("phmc_jax._core.platforms.is_for_cpu", lambda: False):
         for card in (CARDS[name] for name in options.cards):
             if card.platform == options.platform:
                 tables |= _tables(card, options.cases, options.chains)

@@ -10,7 +10,7 @@ import numpy as np
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
-from phmc_jax.kernels.methods import METHODS
+from phmc_jax.mcmc.methods import METHODS
 
 Case = tuple[Callable[[], Any], dict[str, Any]]
 

@@ -16,24 +16,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from benchmarks.accelerators import cards, hlo
 from benchmarks.accelerators.cases import BENCHMARKS, CASES, LARGE
 from benchmarks.costs import force_cost, step_cost
-from phmc_jax._compiling import bytes_needed, graph_options
-from phmc_jax._platforms import full_precision
-from phmc_jax._trees import pick, shapes_of
-from phmc_jax.kernels.streams import Stream, random_streams
-from phmc_jax.moves.adapters.tiles import TileAdapter
-from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
-from phmc_jax.moves.settings import Settings
-from phmc_jax.planning.choice import choose
-from phmc_jax.sampling.devices.layout import Layout
-from phmc_jax.sampling.devices.meshes import OnMesh
-from phmc_jax.sampling.starts import starting_points
-from phmc_jax.transforms.base import Untransformed
-from phmc_jax.transitions.chains import Mode, advance, initialise
-from phmc_jax.transitions.executor import Executor
-from phmc_jax.transitions.sweep import Shared, sampling_span
-from phmc_jax.warmup.driver import WarmUp, close_window, run_iterations
-from phmc_jax.warmup.schedule import schedule_for
-from phmc_jax.warmup.start import Start, find_start
+from phmc_jax._core.compiling import bytes_needed, graph_options
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import pick, shapes_of
+from phmc_jax.mcmc.adaptation.driver import WarmUp, close_window, run_iterations
+from phmc_jax.mcmc.adaptation.schedule import schedule_for
+from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
+from phmc_jax.mcmc.chains import Mode, advance, initialise
+from phmc_jax.mcmc.executor import Executor
+from phmc_jax.mcmc.settings import Settings
+from phmc_jax.mcmc.streams import Stream, random_streams
+from phmc_jax.mcmc.sweep import Shared, sampling_span
+from phmc_jax.mcmc.transform import Untransformed
+from phmc_jax.run.devices.layout import Layout
+from phmc_jax.run.devices.meshes import OnMesh
+from phmc_jax.run.starts import starting_points
+from phmc_jax.strategies.plan import choose
+from phmc_jax.strategies.start import Start, find_start
+from phmc_jax.strategies.tiles.adapter import TileAdapter
 
 
 class Setup(NamedTuple):

@@ -19,8 +19,8 @@ from benchmarks import common, problems
 from benchmarks.card.waves import Case
 from benchmarks.card.worker import Reporter
 from phmc_jax.diagnostics import convergence
-from phmc_jax.sampling.drawing import Drawing
-from phmc_jax.storage.checkpoint import Checkpoint
+from phmc_jax.run.drawing import Drawing
+from phmc_jax.run.storage.checkpoint import Checkpoint
 
 _SMALL = {"checkerboard": 16, "tv": 40, "megapixel": 48}
 _DRAWS_BEFORE_THE_KILL = 20
@@ -99,7 +99,7 @@ def killed(report: Reporter, checkpoint: str, seed: int, is_small: bool) -> None
     with (
         mock.patch.object(Drawing, "_collect", collect_or_die),
         mock.patch.object(Checkpoint, "is_due", True),
-        mock.patch("phmc_jax.sampling.drawing._CHUNK_SECONDS", 0),
+        mock.patch("phmc_jax.run.drawing._CHUNK_SECONDS", 0),
     ):
         phmc.sample(jax.random.key(2 * seed), model_of("tv", is_small), checkpoint=checkpoint)
 

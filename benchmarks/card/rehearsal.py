@@ -6,7 +6,7 @@ from unittest import mock
 
 import jax
 
-from phmc_jax.sampling.devices.placement import Placement
+from phmc_jax.run.devices.placement import Placement
 
 
 def _as_a_gpu(num_chains: int, *_: object) -> Placement:
@@ -19,8 +19,8 @@ def _as_a_gpu(num_chains: int, *_: object) -> Placement:
 def as_on_an_accelerator() -> Iterator[None]:
     """Chains are vectorised on one device, and each choice by platform goes the other way."""
     with (
-        mock.patch("phmc_jax.sampling.call.place", _as_a_gpu),
-        mock.patch("phmc_jax._platforms.is_for_cpu", lambda: False),
+        mock.patch("phmc_jax.run.call.place", _as_a_gpu),
+        mock.patch("phmc_jax._core.platforms.is_for_cpu", lambda: False),
         mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)),
     ):
         yield

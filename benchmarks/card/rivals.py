@@ -10,7 +10,7 @@ from benchmarks.card.jobs import model_of
 from benchmarks.card.worker import Reporter
 from benchmarks.problems import autodiff_potential
 from benchmarks.race import peers
-from phmc_jax._platforms import full_precision
+from phmc_jax._core.platforms import full_precision
 
 
 def run(

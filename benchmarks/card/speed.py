@@ -20,9 +20,9 @@ from benchmarks.card import timing
 from benchmarks.card.jobs import model_of
 from benchmarks.card.tensor_cores import forces_by
 from benchmarks.card.worker import Reporter
-from phmc_jax.kernels.masses import Choice
-from phmc_jax.sampling.drawing import Drawing
-from phmc_jax.sampling.run import Run
+from phmc_jax.mcmc.masses import Choice
+from phmc_jax.run.drawing import Drawing
+from phmc_jax.run.run import Run
 
 _BLOCK_SECONDS = 0.2
 # Longer than a peer's timing, since our run counts only if R-hat passes, which takes some draws.

@@ -11,7 +11,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 
-from phmc_jax.kernels.potential import Potential
+from phmc_jax.mcmc.potential import Potential
 
 
 def _rewritten(value: Any, algorithm: jax.lax.DotAlgorithmPreset) -> Any:

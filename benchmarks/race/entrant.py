@@ -35,7 +35,7 @@ def _shortfall(draws: np.ndarray, seconds: float, limit: float) -> float:
 def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
     import phmc_jax as phmc
     from benchmarks.problems import RACED
-    from phmc_jax.sampling.drawing import Drawing
+    from phmc_jax.run.drawing import Drawing
 
     warnings.simplefilter("ignore", phmc.SamplingWarning)
     key, model = jax.random.key(seed), RACED[problem]()

@@ -19,11 +19,11 @@ from benchmarks import common
 from benchmarks.race import peers
 from benchmarks.unknowns import gibbs
 from benchmarks.unknowns.problems import PROBLEMS
-from phmc_jax._trees import flatten, pick, unflatten
+from phmc_jax._core.trees import flatten, pick, unflatten
 from phmc_jax.diagnostics import arviz_bridge
 from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.penalties.unknown_weight import draw_weights
-from phmc_jax.sampling.drawing import Drawing
+from phmc_jax.run.drawing import Drawing
 from phmc_jax.target import fit
 
 _ENTRIES = 256

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._inputs import warn
-from phmc_jax._shards import on_host
-from phmc_jax._trees import Numeric, PyTree, named_leaves, pick, shapes_of, size
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.inputs import warn
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import Numeric, PyTree, named_leaves, pick, shapes_of, size
 from phmc_jax.diagnostics import convergence
 from phmc_jax.diagnostics.between_chains import MAX_NESTED_RHAT, drifts
 from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, size, unflatten
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, size, unflatten
 from phmc_jax.penalties.smoothing import smoothed
 from phmc_jax.target import Target, prepare
 

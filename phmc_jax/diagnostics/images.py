@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phmc_jax._trees import Numeric, PyTree, named_leaves
+from phmc_jax._core.trees import Numeric, PyTree, named_leaves
 from phmc_jax.diagnostics.plots import subplots
 
 _MISSING = "#3b75af"

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._trees import PyTree, named_leaves, size, unflatten
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import PyTree, named_leaves, size, unflatten
 from phmc_jax.diagnostics.smoothing import SmoothingCurve
-from phmc_jax.kernels.forces import PenaltyEnvelope, PotentialEnvelope
-from phmc_jax.kernels.leapfrog import Phase, leapfrog
-from phmc_jax.kernels.masses import as_mass
-from phmc_jax.kernels.methods import method_named
-from phmc_jax.kernels.potential import Potential
+from phmc_jax.mcmc.forces import PenaltyEnvelope, PotentialEnvelope
+from phmc_jax.mcmc.leapfrog import Phase, leapfrog
+from phmc_jax.mcmc.masses import as_mass
+from phmc_jax.mcmc.methods import method_named
+from phmc_jax.mcmc.potential import Potential
 from phmc_jax.target import Target, prepare
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from phmc_jax._trees import PyTree, named_leaves, size
+from phmc_jax._core.trees import PyTree, named_leaves, size
 from phmc_jax.diagnostics import convergence
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
 from phmc_jax.diagnostics.between_chains import ChainMoments

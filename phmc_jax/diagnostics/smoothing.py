@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Numeric, PyTree, dtype_of, inner
-from phmc_jax.kernels.forces import PenaltyEnvelope
-from phmc_jax.kernels.masses import as_mass
-from phmc_jax.kernels.metropolis import Noise, draw_noise, transition
-from phmc_jax.kernels.potential import Potential
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, inner
+from phmc_jax.mcmc.forces import PenaltyEnvelope
+from phmc_jax.mcmc.masses import as_mass
+from phmc_jax.mcmc.metropolis import Noise, draw_noise, transition
+from phmc_jax.mcmc.potential import Potential
 from phmc_jax.target import Target, prepare
 
 

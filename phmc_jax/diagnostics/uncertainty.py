@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._shards import on_host
-from phmc_jax._trees import PyTree, named_leaves, pick
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import PyTree, named_leaves, pick
 from phmc_jax.diagnostics.images import image_name
 from phmc_jax.likelihoods.likelihood import Likelihood, log_noise_of
 from phmc_jax.penalties import Horseshoe, TotalGeneralizedVariation

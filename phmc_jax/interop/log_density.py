@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Numeric, PyTree
-from phmc_jax.kernels.log_density import SmoothedLogDensity
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Numeric, PyTree
+from phmc_jax.mcmc.kernels.log_density import SmoothedLogDensity
 from phmc_jax.target import Target
 
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._platforms import full_precision
-from phmc_jax._shards import is_sharded
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.shards import is_sharded
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import signal_in
 

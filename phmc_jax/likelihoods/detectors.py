@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._platforms import stored
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core.platforms import stored
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import signal_in

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._trees import Array, Node, Numeric, PyTree, probe, size
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, probe, size
 
 # Errors beyond this many standard deviations are outliers.
 _LARGEST_ORDINARY = 4.0

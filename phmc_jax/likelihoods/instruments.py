@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._shards import on_host
-from phmc_jax._trees import Array, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import Array, PyTree, static
 from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
 
 

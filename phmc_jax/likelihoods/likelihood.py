@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.operators import FastLeastSquares, Operator
 

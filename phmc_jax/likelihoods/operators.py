@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.host import HostMap, is_host_operator
 
 Shape: TypeAlias = tuple[int, ...]

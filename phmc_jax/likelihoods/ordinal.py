@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._trees import Array, Numeric, PyTree
+from phmc_jax._core.trees import Array, Numeric, PyTree
 from phmc_jax.likelihoods.counts import draw_classes, softplus
 from phmc_jax.likelihoods.families import Family
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._trees import Array, PyTree
+from phmc_jax._core.trees import Array, PyTree
 from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
 from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.operators import Operator
 
 

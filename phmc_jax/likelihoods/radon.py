@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._machine import available_memory
-from phmc_jax._platforms import by_platform
-from phmc_jax._trees import Array, Node, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.machine import available_memory
+from phmc_jax._core.platforms import by_platform
+from phmc_jax._core.trees import Array, Node, PyTree, static
 from phmc_jax.likelihoods.operators import Operator, Shape
 
 # A CPU adds up this many entries of every row in one pass, which keeps the sums in its cache.

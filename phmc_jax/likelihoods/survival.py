@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.families import Family
 
 NOT_BY_ROW = (

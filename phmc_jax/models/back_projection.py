@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import inner, largest
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import inner, largest
 from phmc_jax.likelihoods.operators import Operator
 from phmc_jax.prox.conjugate import conjugate_gradients, ratio
 from phmc_jax.target import cast_floats

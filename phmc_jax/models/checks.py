@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from phmc_jax._inputs import is_concrete, library, warn
-from phmc_jax._trees import pick, shapes_of
+from phmc_jax._core.inputs import is_concrete, library, warn
+from phmc_jax._core.trees import pick, shapes_of
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.likelihoods.operators import Mask
 from phmc_jax.penalties import NuclearNorm
 from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.core import descendants
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target
 
 # A sampled noise level has collapsed if it is this many times below a robust estimate.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phmc_jax import _inputs
+from phmc_jax._core import inputs as _inputs
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import by_column
-from phmc_jax._machine import available_memory
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import by_column
+from phmc_jax._core.machine import available_memory
 from phmc_jax.models import tables
 from phmc_jax.models.labels import cells_of, classes_in, declared_order
 from phmc_jax.models.moments import column_moments

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phmc_jax import _inputs
+from phmc_jax._core import inputs as _inputs
 from phmc_jax.likelihoods.survival import Cox, IntervalCox, PartialLikelihood
 from phmc_jax.models import tables
 

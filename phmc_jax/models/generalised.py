@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import check_same_order
-from phmc_jax._trees import Numeric, PyTree, size
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import check_same_order
+from phmc_jax._core.trees import Numeric, PyTree, size
 from phmc_jax.likelihoods.counts import Bernoulli, Binomial, NegativeBinomial
 from phmc_jax.likelihoods.families import Gaussian, Kinked, StudentT
 from phmc_jax.likelihoods.gamma import Gamma

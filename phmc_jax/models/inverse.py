@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._labels import check_same_order
-from phmc_jax._shards import is_sharded, on_host
-from phmc_jax._tracing import trace_linear
-from phmc_jax._trees import Numeric, PyTree
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.labels import check_same_order
+from phmc_jax._core.shards import is_sharded, on_host
+from phmc_jax._core.tracing import trace_linear
+from phmc_jax._core.trees import Numeric, PyTree
 from phmc_jax.diagnostics.uncertainty import check_residuals
 from phmc_jax.likelihoods.detectors import Linked
 from phmc_jax.likelihoods.instruments import InParts
@@ -52,7 +52,7 @@ from phmc_jax.penalties.generalised_variation import SLOPES
 from phmc_jax.penalties.horseshoe import with_default_prior_scale
 from phmc_jax.penalties.modulus import on_modulus
 from phmc_jax.penalties.unknown_weight import with_default_rate
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from phmc_jax._shards import is_sharded, on_host
+from phmc_jax._core.shards import is_sharded, on_host
 from phmc_jax.models.tables import as_series, vector
 
 

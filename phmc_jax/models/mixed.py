@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import Array, Node, Numeric, PyTree, static
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, static
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design, Grouping, WithGroups
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._shards import is_sharded
-from phmc_jax._trees import Array, Numeric, PyTree, named_leaves
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.shards import is_sharded
+from phmc_jax._core.trees import Array, Numeric, PyTree, named_leaves
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.predictions import Regression
 from phmc_jax.models.readers import ONLY_COX, Reader, generator_of
@@ -23,8 +23,8 @@ from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.hull import affine_hull
-from phmc_jax.results.labels import labels_of
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.labels import labels_of
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target
 
 P = ParamSpec("P")

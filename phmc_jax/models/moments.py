@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._platforms import full_precision
-from phmc_jax._trees import Array
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import Array
 
 # Each column that has no effect then counts a thousandfold against one that has.
 _MOST_UNEVEN = 1000

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._tracing import trace
-from phmc_jax._trees import Numeric, as_pytree, probe
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import Numeric, as_pytree, probe
 from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.detectors import BrightPhotons, Linked, ReadNoise
 from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import largest, probe
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import largest, probe
 from phmc_jax.likelihoods.operators import Operator
 from phmc_jax.penalties.approximation import flat_prior_residual, is_guessed
 from phmc_jax.penalties.base import matched

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._tracing import trace
-from phmc_jax._trees import Array, as_pytree
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import Array, as_pytree
 from phmc_jax.likelihoods.host import is_host_operator
 from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.likelihoods.operators import Operator, as_operator

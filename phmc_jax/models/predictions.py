@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._shards import on_host
-from phmc_jax._trees import PyTree, dtype_of
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import PyTree, dtype_of
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.ordinal import LOG_GAPS
 from phmc_jax.likelihoods.predictors import Design, Grouping, WithGroups
@@ -21,7 +21,7 @@ from phmc_jax.models.follow_up import FollowUp, rounding
 from phmc_jax.models.formulas import Formula
 from phmc_jax.models.mixed import Mixed, RandomEffects
 from phmc_jax.models.readers import ONLY_COX, Reader, draws_of, in_chunks, plain_label
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
 

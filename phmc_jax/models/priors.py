@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Node, Numeric, PyTree
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree
 from phmc_jax.likelihoods.likelihood import LOG_DISPERSION
 from phmc_jax.likelihoods.ordinal import LOG_GAPS
 from phmc_jax.models.design import Coding, aligned, weight_by_name

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._compiling import Compiled
+from phmc_jax._core.compiling import Compiled
 from phmc_jax.likelihoods.families import Family
 
 _ITERATIONS = 40

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from phmc_jax._compiling import Compiled
-from phmc_jax._inputs import as_key
-from phmc_jax._machine import available_memory
-from phmc_jax._shards import on_host
-from phmc_jax._trees import PyTree, dtype_of, pick
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.inputs import as_key
+from phmc_jax._core.machine import available_memory
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import PyTree, dtype_of, pick
 from phmc_jax.likelihoods.likelihood import Likelihood, log_noise_of
 from phmc_jax.likelihoods.parameters import log_density
 from phmc_jax.models import checks
 from phmc_jax.penalties.base import matched
 from phmc_jax.penalties.core import Term
-from phmc_jax.results.collector import row_bytes
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.collector import row_bytes
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
 _CHUNK_BYTES = 2**24

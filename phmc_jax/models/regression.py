@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.families import Gaussian, StudentT
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood

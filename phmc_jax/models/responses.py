@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Numeric
 from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial, NegativeBinomial, Poisson
 from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT
 from phmc_jax.likelihoods.gamma import Gamma

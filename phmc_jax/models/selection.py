@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._trees import PyTree, dtype_of, pick
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import PyTree, dtype_of, pick
 from phmc_jax.diagnostics.plots import subplots
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.models.predictions import Regression
 from phmc_jax.models.projection import span_of, sparse_path
 from phmc_jax.models.readers import generator_of
 from phmc_jax.models.submodels import Submodels, predictors
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
 # So many draws are projected, or fewer if they would have more predictors than this in all.

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import check_same_order
-from phmc_jax._trees import Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import check_same_order
+from phmc_jax._core.trees import Numeric
 from phmc_jax.likelihoods.counts import Binomial, Poisson
 from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood

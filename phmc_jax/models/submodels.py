@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import PyTree
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import PyTree
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.design import check_size
 from phmc_jax.models.projection import least_squares, project, span_of

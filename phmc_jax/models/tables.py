@@ -9,9 +9,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import check_same_order
-from phmc_jax._shards import is_sharded, on_host
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import check_same_order
+from phmc_jax._core.shards import is_sharded, on_host
 
 _ENCODE = "If it holds categories, pass X as a table in which that column is categorical"
 _READ_AGAIN = (

@@ -13,7 +13,7 @@ from phmc_jax.models.readers import Reader
 from phmc_jax.penalties import TrendFilter
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.differences import in_spacings
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target
 
 _FURTHEST = 100_000  # spacings

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import Numeric, PyTree, inner, largest
+from phmc_jax._core.trees import Numeric, PyTree, inner, largest
 from phmc_jax.penalties.splitting import Split
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated

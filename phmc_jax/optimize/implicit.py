@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._derivatives import sparse_jvp
-from phmc_jax._flags import lenient
-from phmc_jax._platforms import full_precision
-from phmc_jax._trees import PyTree, flatten, inner, largest, unflatten
+from phmc_jax._core.derivatives import sparse_jvp
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import PyTree, flatten, inner, largest, unflatten
 from phmc_jax.optimize.descent import in_units
 from phmc_jax.optimize.units import find_units
 from phmc_jax.penalties.splitting import split

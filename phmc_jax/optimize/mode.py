@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._derivatives import without_derivative
-from phmc_jax._flags import lenient
-from phmc_jax._meshes import without_explicit_axes
-from phmc_jax._platforms import full_precision
-from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest
-from phmc_jax.hyperparameters.base import Hyperparameters
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.derivatives import without_derivative
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.meshes import without_explicit_axes
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, inner, largest
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
 from phmc_jax.optimize.implicit import as_mode_of
 from phmc_jax.optimize.newton import newton, onto_kinks
@@ -27,13 +26,14 @@ from phmc_jax.penalties.kinks import HUBER
 from phmc_jax.penalties.splitting import Split, has_closed_form, pushed_inside, split
 from phmc_jax.penalties.unknown_weight import at_weights, unknown_weights
 from phmc_jax.penalties.varying import VaryingL1
-from phmc_jax.planning.choice import HYPERPARAMETERS
-from phmc_jax.planning.options import whitening_for
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
+from phmc_jax.strategies.options import whitening_for
+from phmc_jax.strategies.plan import HYPERPARAMETERS
+from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
+from phmc_jax.structure.approximation import Approximation
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
-from phmc_jax.transforms.approximation import Approximation
-from phmc_jax.transforms.fitting import WhiteningRecipe
 
 # In units: the most that other entries' sizes may add to an entry's own, in its tolerance.
 _LARGEST_SHARED = 100

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, inner, largest, probe, unflatten
+from phmc_jax._core.trees import PyTree, flatten, inner, largest, probe, unflatten
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.smoothing import natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import split

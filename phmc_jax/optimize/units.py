@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import PyTree, flatten, random_signs, unflatten
+from phmc_jax._core.trees import PyTree, flatten, random_signs, unflatten
 from phmc_jax.penalties.approximation import flat_prior_residual
 from phmc_jax.penalties.splitting import split
 from phmc_jax.target import Target

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import PyTree, flatten, inner, probe, size, unflatten
+from phmc_jax._core.trees import PyTree, flatten, inner, probe, size, unflatten
 from phmc_jax.penalties.bounds import Constraint
 from phmc_jax.penalties.core import Composite, Term, descendants
 

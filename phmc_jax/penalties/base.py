@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Array, Numeric, PyTree, size, static, total
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Array, Numeric, PyTree, size, static, total
 from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.bounds import Bounded, Bounds, bounds_of
 from phmc_jax.penalties.core import Composite, Term, rewrite, with_traced_functions

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._inputs import is_concrete
-from phmc_jax._trees import Numeric, PyTree, flatten
+from phmc_jax._core.inputs import is_concrete
+from phmc_jax._core.trees import Numeric, PyTree, flatten
 from phmc_jax.penalties.core import Term, descendants
 
 

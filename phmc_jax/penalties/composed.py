@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
 
-from phmc_jax import _inputs
-from phmc_jax._platforms import full_precision
-from phmc_jax._tracing import trace_linear
-from phmc_jax._trees import (
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.tracing import trace_linear
+from phmc_jax._core.trees import (
     Array,
     Numeric,
     PyTree,

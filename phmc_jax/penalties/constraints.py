@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._labels import axis_labels, in_order
-from phmc_jax._tracing import trace
-from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, inner, largest, probe, size
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.labels import axis_labels, in_order
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, inner, largest, probe, size
 from phmc_jax.penalties.base import Penalty, Zero
 from phmc_jax.penalties.bounds import Bounded, Bounds, Constraint
 from phmc_jax.penalties.core import UserDefined

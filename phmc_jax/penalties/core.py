@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 import jax
 
-from phmc_jax._trees import Node, PyTree, shapes_of
+from phmc_jax._core.trees import Node, PyTree, shapes_of
 
 
 class Term(Node):

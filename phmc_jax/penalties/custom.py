@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._flags import lenient
-from phmc_jax._tracing import trace
-from phmc_jax._trees import Numeric, PyTree, dtype_of, flatten, static, unflatten
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, static, unflatten
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.core import UserDefined
 from phmc_jax.penalties.seminorms import Seminorm

@@ -5,8 +5,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Numeric
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.kinks import SmoothAbs, smoothing_for

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import axis_labels, in_order
-from phmc_jax._platforms import product
-from phmc_jax._trees import Array, Numeric, PyTree, largest, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import axis_labels, in_order
+from phmc_jax._core.platforms import product
+from phmc_jax._core.trees import Array, Numeric, PyTree, largest, static
 from phmc_jax.penalties.base import Penalty, Sum, Zero
 from phmc_jax.penalties.bounds import Constraint
 from phmc_jax.penalties.constraints import ROUNDING, Box, NonNegative

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Numeric, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Numeric, PyTree, static
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.entrywise import L1
 

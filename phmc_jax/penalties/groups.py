@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import in_order, keeping_labels
-from phmc_jax._trees import Array, Numeric, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import in_order, keeping_labels
+from phmc_jax._core.trees import Array, Numeric, static
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from phmc_jax import _inputs
-from phmc_jax._noise import draw_numbers
-from phmc_jax._trees import Numeric, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.noise import draw_numbers
+from phmc_jax._core.trees import Numeric, PyTree, static
 from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.base import Combination, Penalty, Zero
 from phmc_jax.penalties.composed import LinearComposition

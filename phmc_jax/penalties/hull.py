@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.core import eval_context
 
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import PyTree, dtype_of, size
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import PyTree, dtype_of, size
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.constraints import ROUNDING
 from phmc_jax.penalties.core import Term

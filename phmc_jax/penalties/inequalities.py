@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._labels import axis_labels, in_order
-from phmc_jax._trees import Numeric, PyTree, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.labels import axis_labels, in_order
+from phmc_jax._core.trees import Numeric, PyTree, static
 from phmc_jax.penalties.composed import Composed, LinearComposition
 from phmc_jax.penalties.constraints import Box, NonNegative
 from phmc_jax.penalties.differences import checked_axes

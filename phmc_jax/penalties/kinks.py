@@ -5,7 +5,7 @@ import abc
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Node, Numeric
+from phmc_jax._core.trees import Node, Numeric
 
 _OVERSHOOT_REACH = 3
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Array, PyTree, dtype_of, flatten, size, unflatten
+from phmc_jax._core.trees import Array, PyTree, dtype_of, flatten, size, unflatten
 from phmc_jax.penalties.bounds import has_bounds
 from phmc_jax.penalties.constraints import ROUNDING
 from phmc_jax.penalties.core import Term

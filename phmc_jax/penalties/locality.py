@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Array, PyTree, size
+from phmc_jax._core.trees import Array, PyTree, size
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.kinks import SmoothAbs
 

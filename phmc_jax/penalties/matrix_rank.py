@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from phmc_jax._inputs import is_sparse
+from phmc_jax._core.inputs import is_sparse
 
 # Singular values that are rounding lie at least this far below the true ones.
 _GAP = 100

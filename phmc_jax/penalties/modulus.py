@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import Array, PyTree
+from phmc_jax._core.trees import Array, PyTree
 from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.base import Sum, Zero, matched
 from phmc_jax.penalties.composed import LinearComposition

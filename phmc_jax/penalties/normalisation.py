@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax import _inputs
-from phmc_jax._trees import PyTree, flatten, largest, probe, size, unflatten
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import PyTree, flatten, largest, probe, size, unflatten
 from phmc_jax.penalties.approximation import flat_prior_residual
 from phmc_jax.penalties.base import Combination, Zero
 from phmc_jax.penalties.bounds import Bounded, Constraint, bounds_of, is_constrained

@@ -5,9 +5,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from phmc_jax import _inputs
-from phmc_jax._platforms import by_platform
-from phmc_jax._trees import Array, Numeric, inner, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.platforms import by_platform
+from phmc_jax._core.trees import Array, Numeric, inner, static
 from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for

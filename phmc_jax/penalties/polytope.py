@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._compiling import Compiled
-from phmc_jax._trees import Array, PyTree, flatten, size, unflatten
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.trees import Array, PyTree, flatten, size, unflatten
 from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import BoxSet
 from phmc_jax.penalties.core import Composite, Term, descendants, rewrite

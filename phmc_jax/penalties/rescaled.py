@@ -2,7 +2,7 @@
 
 import jax
 
-from phmc_jax._trees import Array, PyTree
+from phmc_jax._core.trees import Array, PyTree
 from phmc_jax.penalties.base import Sum
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.composed import LinearComposition

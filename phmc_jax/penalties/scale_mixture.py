@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._platforms import product
-from phmc_jax._trees import Numeric
+from phmc_jax._core.platforms import product
+from phmc_jax._core.trees import Numeric
 
 # The rule's relative error is about exp(−π² / (2 · spacing)), or 2e-6.
 _SPACING = 0.375

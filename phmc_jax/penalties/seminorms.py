@@ -5,8 +5,8 @@ import abc
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Array, Numeric, PyTree
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Array, Numeric, PyTree
 from phmc_jax.penalties.core import Term, descendants
 
 

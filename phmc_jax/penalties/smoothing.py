@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import optax
 
-from phmc_jax._trees import PyTree, inner, size
+from phmc_jax._core.trees import PyTree, inner, size
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.kinks import HUBER, SmoothAbs
 from phmc_jax.penalties.splitting import Proximable

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._compiling import Compiled
-from phmc_jax._platforms import full_precision
-from phmc_jax._trees import Numeric, PyTree, dtype_of
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of
 from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.prox.dual import DualSolver, DualTerm, Prox

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax import _inputs
-from phmc_jax._noise import draw_numbers
-from phmc_jax._trees import Array, Numeric, PyTree, dtype_of, size, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.noise import draw_numbers
+from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, size, static
 from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.approximation import Approximated, prior_residual
 from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched

@@ -6,8 +6,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._tracing import trace
-from phmc_jax._trees import PyTree, static, total
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import PyTree, static, total
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.core import UserDefined

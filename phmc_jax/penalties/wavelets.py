@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
-from phmc_jax._trees import Numeric, static
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.trees import Numeric, static
 from phmc_jax.penalties.composed import Composed
 from phmc_jax.penalties.differences import checked_axes
 from phmc_jax.penalties.entrywise import L1

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._flags import lenient
-from phmc_jax._inputs import as_position, count, is_concrete, positive, single, warn
-from phmc_jax._tracing import trace
-from phmc_jax._trees import Numeric, PyTree, as_pytree, dtype_of, inner, largest, probe
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.inputs import as_position, count, is_concrete, positive, single, warn
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import Numeric, PyTree, as_pytree, dtype_of, inner, largest, probe
 from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.prox.thresholding import safe_sqrt
 

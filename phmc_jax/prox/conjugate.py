@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._trees import inner
+from phmc_jax._core.trees import inner
 
 
 def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._trees import Numeric, PyTree, dtype_of, largest
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, largest
 from phmc_jax.prox.accelerated import operator_norm
 from phmc_jax.prox.momentum import Accelerated
 

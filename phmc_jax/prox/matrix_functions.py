@@ -8,8 +8,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._flags import lenient
-from phmc_jax._platforms import product
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.platforms import product
 
 
 def _product(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:

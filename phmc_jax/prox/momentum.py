@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._trees import Numeric, PyTree, dtype_of, inner
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, inner
 
 
 class Accelerated(NamedTuple):

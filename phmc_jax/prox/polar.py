@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._flags import lenient
-from phmc_jax._platforms import by_platform, product
-from phmc_jax._trees import Numeric
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.platforms import by_platform, product
+from phmc_jax._core.trees import Numeric
 from phmc_jax.prox.thresholding import safe_sqrt
 
 _MAX_CUBICS = 40

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._flags import lenient
-from phmc_jax._inputs import as_float, broadcasts_to, non_negative
-from phmc_jax._platforms import full_precision, product
-from phmc_jax._trees import Numeric
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.inputs import as_float, broadcasts_to, non_negative
+from phmc_jax._core.platforms import full_precision, product
+from phmc_jax._core.trees import Numeric
 from phmc_jax.prox.matrix_functions import absolute, square_root
 
 

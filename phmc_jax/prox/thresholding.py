@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._flags import lenient
-from phmc_jax._inputs import as_float, non_negative
-from phmc_jax._trees import Numeric
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.inputs import as_float, non_negative
+from phmc_jax._core.trees import Numeric
 
 
 @lenient

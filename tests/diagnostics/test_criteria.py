@@ -5,7 +5,7 @@ import pytest
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax.diagnostics import probe_ergodicity, smoothing_curve
-from phmc_jax.kernels.metropolis import draw_noise
+from phmc_jax.mcmc.metropolis import draw_noise
 from tests.truth import KEY, squares
 
 

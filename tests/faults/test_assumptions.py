@@ -74,7 +74,6 @@ def test_a_term_that_alters_the_weights_prior_is_named(other):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*divergent")
-@pytest.mark.sweep(2)
 def test_the_weight_keeps_its_prior_where_it_can(penalty):
     assert_mean(prior_only(penalty).weights["weight"], 3.0)
 

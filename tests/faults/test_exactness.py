@@ -10,10 +10,10 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import CheckpointError
 from phmc_jax import penalties as p
-from phmc_jax.hyperparameters.base import Hyperparameters
-from phmc_jax.moves.adapters.tiles import TileAdapter
 from phmc_jax.operators import Blur, Mask
-from phmc_jax.transforms.dense import DenseWhitening
+from phmc_jax.strategies.tiles.adapter import TileAdapter
+from phmc_jax.strategies.whitening.dense import DenseWhitening
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from tests.truth import KEY, assert_mean, assert_moments, rng, squares
 
 quiet = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
@@ -197,6 +197,6 @@ def test_the_derivatives_of_fista_short_of_convergence(num_iterations, float64):
 
 
 def test_a_check_that_fails_does_not_lose_the_run(monkeypatch):
-    monkeypatch.setattr("phmc_jax.results.health.screen", lambda _: 1 / 0)
+    monkeypatch.setattr("phmc_jax.run.results.health.screen", lambda _: 1 / 0)
     with pytest.warns(phmc.SamplingWarning, match="could not be made.*ZeroDivisionError"):
         assert phmc.sample(KEY, phmc.Target(squares, args=(0.0,)), np.zeros(2)).num_draws == 1000

@@ -13,9 +13,10 @@ from sklearn.linear_model import LassoLars
 
 import phmc_jax as phmc
 from benchmarks import problems
-from phmc_jax import SamplingWarning, _machine, models
+from phmc_jax import SamplingWarning, models
 from phmc_jax import penalties as p
-from phmc_jax._tracing import equations
+from phmc_jax._core import machine as _machine
+from phmc_jax._core.tracing import equations
 from phmc_jax.models import inverse_problem
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
 from tests.truth import KEY, rng, squares

@@ -25,7 +25,6 @@ def in_units(name, units):
 
 @no_divergence_check
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.sweep(4)
 def test_each_entry_in_units_of_its_own(name):
     penalty, shape, *_ = CASES[name]
     generator = rng(list(CASES).index(name))
@@ -62,7 +61,6 @@ def random_penalty(generator, name):
 
 @no_divergence_check
 @pytest.mark.parametrize("seed", range(10))
-@pytest.mark.sweep(3)
 def test_random_constructions_are_refused_or_keep_the_virial_identity(seed):
     """The mean derivative of U along the ray through x is d, if every constraint is a cone."""
     generator = rng(seed)

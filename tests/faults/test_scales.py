@@ -65,7 +65,6 @@ def test_a_rank_is_free_of_units_and_of_rounding():
     "penalty", [p.L1(0.01), p.L2Norm(0.01), p.Ball(10.0)], ids=lambda g: type(g).__name__
 )
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.sweep(2)
 def test_the_mode_of_a_regression_on_raw_columns(penalty, wrap):
     X = rng().normal(size=(50, 2)) * [1e5, 1]
     target = phmc.Target(lambda beta: squares(X @ beta, X @ [1e-5, 2]), penalty)

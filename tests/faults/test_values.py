@@ -14,9 +14,10 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import phmc_jax as phmc
-from phmc_jax import SamplingWarning, _machine, models
+from phmc_jax import SamplingWarning, models
 from phmc_jax import penalties as p
-from phmc_jax.storage import archive
+from phmc_jax._core import machine as _machine
+from phmc_jax.run.storage import archive
 from tests.truth import KEY, assert_mean, rng, slopes_along_rays, squares
 
 LIBRARIES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "pyarrow": pa.table}
@@ -147,7 +148,6 @@ def test_a_series_with_rows_dropped(index):
 
 
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.coo_matrix, BCOO.fromdense])
-@pytest.mark.sweep(2)
 def test_sparse_matrices_stay_sparse(convert):
     X = sparse.random(60, 20, 0.1, random_state=0).toarray() + np.eye(60, 20)
     y = X[:, 0] + rng().normal(size=60)

@@ -23,7 +23,6 @@ ALGORITHMS = {
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-@pytest.mark.sweep(2)
 def test_run_inference_algorithm(name):
     _, (states, _) = blackjax.util.run_inference_algorithm(
         KEY, ALGORITHMS[name], 20_000, initial_position=jnp.zeros(2)
@@ -90,7 +89,6 @@ TUNED = {
 
 
 @pytest.mark.parametrize("name", TUNED)
-@pytest.mark.sweep(2)
 def test_window_adaptation(name):
     algorithm, log_density, more = TUNED[name]
     adaptation = blackjax.window_adaptation(algorithm, log_density, num_integration_steps=3, **more)

@@ -62,7 +62,6 @@ def normal_means(prior):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-@pytest.mark.sweep(2)
 def test_the_energy_is_numpyros(name):
     prior, is_penalty, is_whitened = PRIORS[name]
     model = normal_means(prior)
@@ -158,7 +157,6 @@ def test_the_kernel_warns_as_it_runs():
 
 
 @pytest.mark.parametrize("width", [80, 4])
-@pytest.mark.sweep(2)
 def test_random_intercepts_beside_an_unknown_weight(width):
     """With a dense basis fitted at one point, these diverged or took hundreds of steps."""
     X = rng().normal(size=(300, width))

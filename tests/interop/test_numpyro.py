@@ -62,7 +62,6 @@ def run_mcmc(chain_method):
 
 
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
-@pytest.mark.sweep(2)
 def test_kernel(chain_method, capsys):
     mcmc = run_mcmc(chain_method)
     mcmc.print_summary()

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 import phmc_jax as phmc
-from phmc_jax._trees import pick, shapes_of
-from phmc_jax.results.labels import labels_of
+from phmc_jax._core.trees import pick, shapes_of
+from phmc_jax.run.results.labels import labels_of
 
 
 def result_of(model, draws):

@@ -33,7 +33,6 @@ def test_the_energy_and_its_gradient_are_the_same(name, float64):
 
 
 @pytest.mark.parametrize("entry", ["sample", "jit"])
-@pytest.mark.sweep(2)
 def test_the_draws_in_float32_where_the_fit_is_close(entry):
     covariates = rng(3).normal(size=(20_000, 3))
     y = covariates @ [1.0, -2.0, 0.5] + rng(4).normal(0, 0.01, 20_000)

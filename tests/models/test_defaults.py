@@ -14,7 +14,7 @@ from phmc_jax.models import glm, inverse_problem
 from phmc_jax.operators import Blur, Mask
 from phmc_jax.penalties import L1, Horseshoe, TotalVariation, UnknownWeight
 from phmc_jax.penalties.core import descendants
-from tests.kernels.test_jumps import orthogonal_design, posterior_mean
+from tests.strategies.test_jumps import orthogonal_design, posterior_mean
 from tests.truth import KEY, rng
 
 

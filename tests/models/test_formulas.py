@@ -40,7 +40,6 @@ def assert_near_the_fit(draws, estimates, errors):
 
 
 @pytest.mark.parametrize("family", ["gamma", "ordinal", "cox"])
-@pytest.mark.sweep(3)
 def test_a_family_agrees_with_statsmodels(family):
     rows = table()
     X = np.c_[rows.a, rows.site == "north", rows.site == "west"]
@@ -84,7 +83,6 @@ def test_random_slopes_agree_with_statsmodels_and_predict_new_groups():
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
-@pytest.mark.sweep(4)
 @pytest.mark.filterwarnings("ignore:.*divergent")  # a separated group may cause one or two
 def test_random_slopes_with_few_rows_agree_with_nuts(family):
     rows = table(48, 8).assign(y=lambda t: t.grade if family == "poisson" else 1 * (t.y > 0))

@@ -101,7 +101,6 @@ def nuts(family, model, weight):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sweep(2)
 def test_agrees_with_statsmodels_and_with_nuts(family):
     y, options, fit, distribution = FAMILIES[family]
     weak = phmc.sample(KEY, *glm(X, y, family, weight=0.1, **options)).draws

@@ -61,7 +61,6 @@ def test_potential_and_its_gradient(name, float64):
 
 
 @pytest.mark.parametrize("name", ["completion", "inpainting", "deblurring"])
-@pytest.mark.sweep(2)
 def test_draws(name):
     model = DEFINITIONS[name][0]
     assert_virial(phmc.sample(KEY, *model, num_draws=2000).draws, model.target)

@@ -68,7 +68,6 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.sweep(4)
 def test_an_exact_identity(name):
     model = MODELS[name]()
     result = phmc.sample(KEY, model, num_draws=1500)
@@ -79,7 +78,6 @@ def test_an_exact_identity(name):
 
 
 @pytest.mark.parametrize("side", [8, 24])
-@pytest.mark.sweep(2)
 def test_an_unknown_width_has_its_marginal_likelihood(side):
     y = noisy(blur(1.0)(problems.shapes(side)), 0.05)
     model = inverse_problem(

@@ -55,7 +55,6 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.sweep(2)
 def test_an_exact_identity(name):
     model = MODELS[name]()
     result = phmc.sample(KEY, *model, num_draws=1500)
@@ -72,7 +71,6 @@ def test_an_exact_identity(name):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "laplace", "poisson"])
-@pytest.mark.sweep(2)
 def test_calibration_on_data_from_the_prior(family):
     truths, blur = RANDOM.exponential(3.0, (200, 6)), Blur([0.2, 0.7, 0.1])
     means = np.asarray(jax.vmap(blur)(truths)) + 0.5
@@ -154,7 +152,6 @@ def test_refusals(observed, operator, options, message):
 
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 @pytest.mark.parametrize("kind", ["radon", "wide matrix"])
-@pytest.mark.sweep(2)
 def test_few_measurements_of_a_large_image_do_not_freeze_the_chains(kind):
     truth = problems.shapes(34)
     matrix = RANDOM.uniform(size=(60, truth.size)) / 30

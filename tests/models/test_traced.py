@@ -44,7 +44,6 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", BUILDS)
-@pytest.mark.sweep(2)
 def test_the_target_and_the_start_are_the_same(name):
     build, *data = BUILDS[name]
     target, start = build(*data)

@@ -17,7 +17,6 @@ CENTRE = np.array([1.0, -0.3])
 
 
 @pytest.mark.parametrize("name", [name for name in SEMINORMS if name != "centred l1"])
-@pytest.mark.sweep(2)
 def test_virial_identity(name):
     penalty, shape, *_ = CASES[name]
     target = phmc.Target(squares, penalty, (rng().normal(size=shape),))

@@ -10,8 +10,8 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax.models import formulas
-from phmc_jax.moves import swaps
-from phmc_jax.transforms.bounds import BoundsMap
+from phmc_jax.strategies.horseshoe import swaps
+from phmc_jax.structure.bounds_map import BoundsMap
 from tests.soak.cases import Case
 from tests.soak.equalities import judge_equalities
 from tests.soak.formulas import judge_formula
@@ -29,14 +29,12 @@ PLAIN = Case(
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.sweep(2)
 def test_a_random_case_never_disagrees_in_silence(seed):
     verdict, detail = judge(Case.of(SHIFT + seed), KEY)
     assert verdict in ("agrees", "warns", "wrong, but warns"), detail
 
 
 @pytest.mark.parametrize("build", PIECES, ids=lambda build: build.__name__)
-@pytest.mark.sweep(6)
 def test_each_piece_agrees_with_importance_sampling(build):
     verdict, detail = judge_piece(build, SHIFT, is_jitted=PIECES.index(build) % 3 == 1)
     assert verdict in ("agrees", "warns") and "ESS" not in detail, detail
@@ -61,7 +59,6 @@ def test_a_random_formula_is_coded_as_numpy_codes_it(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.sweep(4)
 def test_equalities_of_many_scales_agree_with_their_truth(seed):
     assert judge_equalities(SHIFT + seed)[0] in ("agrees", "warns")
 

@@ -11,21 +11,21 @@ from scipy import stats
 
 import phmc_jax as phmc
 from phmc_jax.diagnostics import convergence
-from phmc_jax.hyperparameters.base import Hyperparameters
 from phmc_jax.interop.numpyro import PHMC, from_model
-from phmc_jax.moves.adapters.multigrid import MultigridAdapter, MultigridEstimator
-from phmc_jax.moves.adapters.tiles import TileAdapter
-from phmc_jax.moves.adapters.trajectory import TrajectoryAdapter
-from phmc_jax.moves.gibbs import Gibbs
-from phmc_jax.planning.choice import HYPERPARAMETERS
-from phmc_jax.sampling.pure import Chains
+from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
+from phmc_jax.mcmc.transform import Untransformed
+from phmc_jax.run.pure import Chains
+from phmc_jax.strategies.multigrid.adapter import MultigridAdapter, MultigridEstimator
+from phmc_jax.strategies.plan import HYPERPARAMETERS
+from phmc_jax.strategies.tiles.adapter import TileAdapter
+from phmc_jax.strategies.whitening.banded import BandedWhitening
+from phmc_jax.strategies.whitening.dense import DenseWhitening
+from phmc_jax.strategies.whitening.gibbs import Gibbs
+from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
+from phmc_jax.strategies.whitening.kronecker import KroneckerWhitening
+from phmc_jax.strategies.whitening.separation import PriorScaling
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import prepare
-from phmc_jax.transforms.banded import BandedWhitening
-from phmc_jax.transforms.base import Untransformed
-from phmc_jax.transforms.dense import DenseWhitening
-from phmc_jax.transforms.harmonic import HarmonicWhitening
-from phmc_jax.transforms.kronecker import KroneckerWhitening
-from phmc_jax.transforms.separation import PriorScaling
 from tests.soak.cases import SHAPE, TILED
 from tests.soak.importance import quantiles, weighted_draws
 from tests.soak.quadrature import marginals
@@ -69,7 +69,7 @@ def _plan(case, target, start):
 def narrow_strips():
     """Cut even a small array into strips, each one tile high."""
     jax.clear_caches()
-    with mock.patch.multiple("phmc_jax.moves.strips", STRIP_ENTRIES=1, FEWEST_STRIPS=2):
+    with mock.patch.multiple("phmc_jax.strategies.tiles.strips", STRIP_ENTRIES=1, FEWEST_STRIPS=2):
         yield
     jax.clear_caches()
 

@@ -11,8 +11,8 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax import CheckpointError
 from phmc_jax.penalties import L1, UnknownWeight
-from phmc_jax.storage import archive
-from phmc_jax.storage.checkpoint import Checkpoint
+from phmc_jax.run.storage import archive
+from phmc_jax.run.storage.checkpoint import Checkpoint
 from tests.truth import KEY, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")

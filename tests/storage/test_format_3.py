@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.transforms.bases import Banded
+from phmc_jax.strategies.whitening.bases import Banded
 from tests.storage import format_3_calls as calls
 from tests.storage.test_format_2 import PATTERN
 from tests.truth import tile_size_of, transform_of
@@ -55,7 +55,6 @@ def test_each_kind_of_transform_opens_whole():
 
 
 @pytest.mark.parametrize("name", calls.FINISHED + calls.WARMING)
-@pytest.mark.sweep(2)
 def test_each_kind_of_transform_resumes(name, tmp_path):
     result = calls.run(name, shutil.copytree(calls.STORED / name, tmp_path / name), num_draws=40)
     assert result.num_draws == 40 and result.stats["acceptance_rate"].mean() > 0.3

@@ -36,7 +36,6 @@ def test_opens_whole():
 
 
 @pytest.mark.parametrize("name", FINISHED + WARMING)
-@pytest.mark.sweep(2)
 def test_resumes(name, tmp_path):
     result = run(name, shutil.copytree(STORED / name, tmp_path / name), num_draws=40)
     assert result.num_draws >= 40 and result.stats["acceptance_rate"].mean() > 0.3

@@ -27,7 +27,6 @@ def test_opens_whole(directory):
 @pytest.mark.parametrize(
     "name", ["format_3_numpyro/laplace", "format_5/superchains-warming", "format_5/superchains"]
 )
-@pytest.mark.sweep(2)
 def test_resumes_twice(name, tmp_path):
     path = shutil.copytree(HERE / name, tmp_path / "run")
     for num_draws in (20, 40):
@@ -36,7 +35,6 @@ def test_resumes_twice(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["format_3_numpyro/laplace", "format_5/superchains"])
-@pytest.mark.sweep(2)
 def test_a_stored_tuning_serves_the_model(name):
     old = phmc.load(HERE / name)
     target, _ = from_model(model, args=(np.array([1.0, -2.0]),))

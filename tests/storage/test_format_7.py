@@ -29,7 +29,6 @@ def test_opens_whole():
         ("parameters", "parameters"),
     ],
 )
-@pytest.mark.sweep(2)
 def test_resumes(name, described, tmp_path):
     result = run(name, shutil.copytree(STORED / name, tmp_path / name), num_draws=40)
     assert result.num_draws == 40 and result.stats["acceptance_rate"].mean() > 0.3

@@ -23,7 +23,6 @@ def test_opens_whole():
 @pytest.mark.parametrize(
     "name", ["format_7/classes", "format_8/classes", "format_8/classes-warming"]
 )
-@pytest.mark.sweep(3)
 def test_resumes(name, tmp_path):
     result = run(shutil.copytree(STORED / name, tmp_path / "run"), num_draws=40)
     assert result.num_draws == 40 and result.stats["acceptance_rate"].mean() > 0.3

@@ -10,28 +10,28 @@ import optax
 from numpyro.infer.initialization import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._platforms import run_if
-from phmc_jax._trees import Numeric, PyTree, dtype_of, pick, size
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.platforms import run_if
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, pick, size
 from phmc_jax.interop.numpyro.model import Reading, read_model
 from phmc_jax.interop.numpyro.watch import Watch, watched
-from phmc_jax.kernels.fingerprint import fingerprint
-from phmc_jax.kernels.fixed import rwm
-from phmc_jax.kernels.potential import Point
-from phmc_jax.kernels.streams import Stream
-from phmc_jax.locality import refuse_if_declared
-from phmc_jax.moves.base import Stage
+from phmc_jax.mcmc.adaptation.driver import WarmUp, WarmUpState
+from phmc_jax.mcmc.adaptation.schedule import schedule_for, then_sampling
+from phmc_jax.mcmc.executor import Executor
+from phmc_jax.mcmc.fingerprint import fingerprint
+from phmc_jax.mcmc.kernels.fixed import rwm
+from phmc_jax.mcmc.move import Stage
+from phmc_jax.mcmc.plan import Plan
+from phmc_jax.mcmc.potential import Point
+from phmc_jax.mcmc.streams import Stream
 from phmc_jax.penalties import Penalty
 from phmc_jax.penalties.horseshoe import draw_unknowns
-from phmc_jax.planning.plan import Plan
-from phmc_jax.sampling.planned import check_exactness, choice_of, settings_of
-from phmc_jax.sampling.starts import Starts, starting_points
-from phmc_jax.transitions.executor import Executor
-from phmc_jax.warmup.driver import WarmUp, WarmUpState
-from phmc_jax.warmup.schedule import schedule_for, then_sampling
-from phmc_jax.warmup.start import find_start
+from phmc_jax.run.planned import check_exactness, choice_of, settings_of
+from phmc_jax.run.starts import Starts, starting_points
+from phmc_jax.strategies.start import find_start
+from phmc_jax.structure.locality import refuse_if_declared
 
 
 class PHMCState(NamedTuple):

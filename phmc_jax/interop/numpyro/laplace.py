@@ -12,10 +12,10 @@ from numpyro.infer import util
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._tracing import trace
-from phmc_jax._trees import PyTree, total
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.tracing import trace
+from phmc_jax._core.trees import PyTree, total
 from phmc_jax.penalties import L1, Box, NonNegative, Penalty
 from phmc_jax.penalties.base import Sum
 from phmc_jax.penalties.core import descendants

@@ -12,10 +12,10 @@ from numpyro.distributions import biject_to, transforms
 from numpyro.infer import util
 from numpyro.infer.initialization import init_to_uniform
 
-from phmc_jax import _inputs
-from phmc_jax._compiling import Compiled
-from phmc_jax._flags import lenient
-from phmc_jax._trees import Node, Numeric, PyTree, dtype_of, largest, size, static, unflatten
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, largest, size, static, unflatten
 from phmc_jax.interop.numpyro.laplace import (
     LaplaceSites,
     Program,

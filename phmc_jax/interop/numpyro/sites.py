@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from numpyro import handlers
 
-from phmc_jax._trees import pick
+from phmc_jax._core.trees import pick
 from phmc_jax.models.readers import Groups, Reader, draws_of, in_chunks, varies
-from phmc_jax.results.result import Result
+from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax import _inputs
+from phmc_jax._core import inputs as _inputs
 from phmc_jax.diagnostics.checks import DIVERGED, warn_of_stuck_chains
 
 _STUCK_AFTER = 100  # draws

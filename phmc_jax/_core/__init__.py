@@ -1,0 +1,1 @@
+"""What every layer shares: pytrees, users' input, tracing, compiling and sharding."""

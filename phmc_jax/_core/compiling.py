@@ -1,0 +1,134 @@
+"""A bounded cache of compiled programs.
+
+``jax.jit`` keeps every program of a function for as long as the function lives, and each one holds
+memory maps, of which a process may have only so many.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jaxlib
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
+
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.platforms import full_precision
+from phmc_jax._core.trees import PyTree
+
+T = TypeVar("T")
+
+# A fit takes about six.
+MAX_PROGRAMS = 96
+# This release still has XLA's older code generator for CPUs, which compiles in half the time.
+_OLD_GENERATOR = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+)
+_QUICK = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
+# XLA leaves half of an AVX-512 register unused unless it is asked. Other processors ignore this.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 0}
+# XLA's default list of what a CUDA graph may hold, and loops. A loop counts as one command, and by
+# default fewer than five in a row make no graph.
+_WHOLE_LOOPS = {
+    "xla_gpu_enable_command_buffer": (
+        "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
+    ),
+    "xla_gpu_graph_min_graph_size": 1,
+}
+
+
+def graph_options() -> dict[str, Any]:
+    """The compiler's options under ``PHMC_CUDA_GRAPHS=1``, which captures whole loops as graphs.
+
+    Otherwise a GPU sends a loop's condition to its host at every turn, so at each leapfrog step.
+    Such capture has crashed in XLA before, so it is off until it has been measured on a card.
+    """
+    return _WHOLE_LOOPS if os.environ.get("PHMC_CUDA_GRAPHS") == "1" else {}
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside ``jit``, ``vmap`` or the like."""
+    state = get_opaque_trace_state()
+    with eval_context():
+        return state != get_opaque_trace_state()
+
+
+@functools.lru_cache(MAX_PROGRAMS)
+def _jitted(
+    function: Callable[..., PyTree],
+    structure: Any,
+    shapes: Hashable,  # unused here, but a program for other shapes needs a place of its own
+    settings: tuple[tuple[str, Hashable], ...],
+    options: tuple[tuple[str, Any], ...],
+    donate_first: bool,
+    out_shardings: Any,
+) -> Any:
+    @lenient
+    def on_leaves(*leaves: Any) -> PyTree:
+        with full_precision():
+            return function(*structure.unflatten(leaves), **dict(settings))
+
+    on_leaves.__name__ = function.__name__
+    return jax.jit(
+        on_leaves,
+        compiler_options=dict(options) or None,
+        donate_argnums=range(structure.children()[0].num_leaves if donate_first else 0),
+        out_shardings=out_shardings,
+    )
+
+
+class Compiled(Generic[T]):
+    """Like ``jax.jit``: positional arguments are data, and keywords are static.
+
+    ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
+    ``quick`` keeps it, but takes a quicker code generator, for warm-up and small problems.
+    ``wide`` asks for the widest vectors that the processor has.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., T],
+        *,
+        light: bool = False,
+        quick: bool = False,
+        wide: bool = False,
+        donate_first: bool = False,
+        out_shardings: Any = None,
+    ) -> None:
+        self.function = function
+        self.options = (donate_first, out_shardings)
+        self.on_cpu = (_LIGHT if light else _QUICK if quick else {}) | (_WIDE if wide else {})
+
+    def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple(
+            (getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves
+        )
+        key = (self.function, structure, shapes, tuple(settings.items()))
+        options = graph_options() | (self.on_cpu if jax.default_backend() == "cpu" else {})
+        # Only an outermost program may have compiler options.
+        applied = tuple(options.items()) if options and not is_tracing() else ()
+        return _jitted(*key, applied, *self.options), leaves
+
+    def __call__(self, *args: PyTree, **settings: Hashable) -> T:
+        jitted, leaves = self._find(args, settings)
+        return jitted(*leaves)
+
+    def layout(self, *args: PyTree, **settings: Hashable) -> T:
+        """The shapes of the answer. A later call does not trace or lower the function again."""
+        jitted, leaves = self._find(args, settings)
+        return jitted.lower(*leaves).out_info
+
+    def prepare(self, *args: PyTree, **settings: Hashable) -> jax.stages.Compiled:
+        """Compile ahead of the first call."""
+        jitted, leaves = self._find(args, settings)
+        return jitted.lower(*leaves).compile()
+
+
+def bytes_needed(program: jax.stages.Compiled) -> int:
+    """The device memory that a call takes, by the compiler's count."""
+    use: Any = program.memory_analysis()
+    return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes

@@ -1,1 +1,0 @@
-"""The leapfrog, the Metropolis test, and the five samplers made of them."""

@@ -1,0 +1,1 @@
+"""Proximal HMC itself, its adaptation, and the interfaces that a strategy implements."""

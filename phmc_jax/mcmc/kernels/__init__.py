@@ -1,0 +1,1 @@
+"""The paper's five samplers, as Markov kernels at settings that the user fixes."""

@@ -1,1 +1,0 @@
-"""Moves, each of which leaves the target invariant. A transition is a sequence of them."""

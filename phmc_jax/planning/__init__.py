@@ -1,1 +1,0 @@
-"""The one place that chooses the transform, the moves and the length of warm-up."""

@@ -1,0 +1,1 @@
+"""From a target to a result: the entry points, the devices and the checkpoints."""

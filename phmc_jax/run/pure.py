@@ -1,0 +1,185 @@
+"""Warm-up and sampling as pure functions, for use inside ``jit`` and ``vmap``."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.derivatives import forward_mode_only
+from phmc_jax._core.flags import lenient
+from phmc_jax._core.meshes import without_explicit_axes
+from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count, size
+from phmc_jax.mcmc.adaptation.driver import WarmUp, run_iterations
+from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
+from phmc_jax.mcmc.chains import Chunk, Mode, advance, initialise
+from phmc_jax.mcmc.executor import Executor
+from phmc_jax.mcmc.kernels.kernel import RANDOM_LENGTH
+from phmc_jax.mcmc.move import Stage
+from phmc_jax.mcmc.plan import Plan
+from phmc_jax.mcmc.streams import Stream, random_streams
+from phmc_jax.mcmc.sweep import Shared, sampling_span
+from phmc_jax.mcmc.tuning import Tuning
+from phmc_jax.run.planned import check_exactness, choice_of, settings_of
+from phmc_jax.run.results.health import UNCERTIFIED
+from phmc_jax.run.reuse import as_tuned, sampler_of
+from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
+from phmc_jax.strategies.horseshoe.move import ScaleMixture
+from phmc_jax.strategies.plan import with_dispersed_starts
+from phmc_jax.strategies.start import Start, find_start
+from phmc_jax.structure.locality import refuse_if_declared
+from phmc_jax.target import Store, Target, storing, with_fewer_rows
+
+
+class Chains(NamedTuple):
+    """What `run_chains` returns. Leaves of the first three have axes (chain, draw, ...)."""
+
+    draws: PyTree
+    stats: dict[str, Array]
+    weights: dict[str, Array]
+    positions: PyTree
+
+
+@Compiled
+def _warm_up(
+    driver: WarmUp, start: Start, stream: Stream, schedule: Stage
+) -> tuple[PyTree, Tuning]:
+    state = driver.init(start.transform, start.positions)
+    positions = start.positions
+    if count := len(schedule.gain):
+        options: dict = {"executor": Executor(mode=Mode(thin=1)), "closes_windows": True}
+        limits = np.array([0, count], np.int32)
+        state, positions, *_ = run_iterations(
+            state, positions, driver, stream, schedule, limits, **options
+        )
+    return forward_mode_only((positions, Tuning(state.sampler)), RANDOM_LENGTH)
+
+
+@lenient
+@without_explicit_axes
+def warm_up(
+    key: jax.Array,
+    target: Target,
+    initial_position: PyTree = None,
+    *,
+    initial_positions: PyTree = None,
+    method: str = "p_hmc",
+    num_chains: int | None = None,
+    num_superchains: int | None = None,
+    num_warmup: int | None = None,
+    step_size: Numeric | None = None,
+    smoothing: Numeric | None = None,
+    num_steps: Numeric | None = None,
+    inverse_mass: PyTree = None,
+    target_acceptance: Numeric | None = None,
+    plan: Plan | None = None,
+) -> tuple[PyTree, Tuning]:
+    """Tune a sampler, as `sample` does. Unlike it, this checks neither the start nor the draws.
+
+    Args:
+        key, target, initial_position, initial_positions, method, num_chains: As in `sample`.
+        num_warmup, step_size, smoothing, num_steps, inverse_mass, target_acceptance: Likewise.
+        num_superchains: Likewise. Pass it on to `diagnostics.check`.
+        plan: Likewise. Inside ``jit`` or ``vmap`` it can carry a choice that was made outside.
+
+    Returns:
+        The chains' positions, with a leading chain axis, and the `Tuning`.
+
+    Example:
+        >>> positions, tuning = warm_up(key, target, jnp.zeros(3))
+        >>> positions.shape
+        (4, 3)
+    """
+    target, positions, first = starting_points(
+        target, initial_position, initial_positions, num_chains, num_superchains=num_superchains
+    )
+    if initial_positions is not None:
+        warn_of_unshared_starts(positions, num_superchains)
+    settings = settings_of(
+        target,
+        first,
+        plan,
+        method=method,
+        inverse_mass=inverse_mass,
+        target_acceptance=target_acceptance,
+        step_size=step_size,
+        smoothing=smoothing,
+        num_steps=num_steps,
+    )
+    check_exactness(target := with_fewer_rows(target.replace(output=None)), first)
+    choice = choice_of(target, first, settings, plan)
+    build = schedule_in_rounds if num_warmup is None else schedule_for
+    length = choice.plan.num_warmup if num_warmup is None else num_warmup
+    schedule = build(settings, length, size(first), num_chains=chain_count(positions))
+    stream = random_streams(key, chain_count(positions)).warmup
+    disperses = initial_positions is None and num_warmup != 0
+    if num_superchains and disperses:
+        choice = with_dispersed_starts(choice, target, first)
+    start = find_start(target, choice, positions, stream.chains, disperses, num_superchains)
+    driver = WarmUp(target, choice.plan.moves, settings, chain_count(positions))
+    positions, tuning = _warm_up(driver, start, stream, schedule)
+    refuse_if_declared(target, first, tuning._sampler.trajectory.is_certified)
+    return positions, tuning
+
+
+@Compiled
+def _draw(shared: Shared, positions: PyTree, keys: Array, *, capacity: int, thin: int) -> Chunk:
+    points = initialise(shared, positions).without_smoothed()
+    # Invalid data that are traced make U NaN. Such a chain would stay at its start, and look sound.
+    is_void = jnp.isnan(points.energy.f + points.energy.g)
+    voided = jax.vmap(lambda no, x: jax.tree.map(lambda leaf: jnp.where(no, jnp.nan, leaf), x))
+    points = points._replace(position=voided(is_void, points.position))
+    chunk = advance(shared, points, keys, capacity=capacity, mode=Mode(thin=thin))
+    return forward_mode_only(chunk, RANDOM_LENGTH)
+
+
+@lenient
+@without_explicit_axes
+def run_chains(
+    key: jax.Array,
+    target: Target,
+    positions: PyTree,
+    tuning: Tuning,
+    *,
+    num_draws: int = 1000,
+    thin: int = 1,
+    store: Store | None = None,
+) -> Chains:
+    """Draw at a fixed tuning. To go on, call it again with a new key and its ``positions``.
+
+    Args:
+        key, target, num_draws, thin, store: As in `sample`.
+        positions: Where the chains stand: the position's pytree with a leading chain axis.
+        tuning: From `warm_up`, or ``result.tuning``.
+
+    Returns:
+        ``draws``, ``stats`` and ``weights``, with axes (chain, draw, ...), and the last
+        ``positions``.
+
+    Example:
+        >>> positions, tuning = phmc.warm_up(key, target, jnp.zeros(3))
+        >>> run_chains(key, target, positions, tuning, num_draws=10).draws.shape
+        (4, 10, 3)
+    """
+    target = as_tuned(unpacked(target, None, positions)[0], tuning)
+    target, positions, first = starting_points(target, None, positions, None, "positions")
+    sampler = sampler_of(tuning, target, first, "positions")
+    check_exactness(target := with_fewer_rows(target), first)
+    num_draws = _inputs.count(num_draws, "num_draws")
+    thin = _inputs.count(thin, "thin")
+    stream = random_streams(key, chain_count(positions)).sampling
+    shared = Shared(
+        storing(target, first, store), sampler, sampling_span(stream.shared, 0, num_draws, thin)
+    )
+    chunk = _draw(shared, positions, stream.chains, capacity=num_draws, thin=thin)
+    if sampler.trajectory.num_tests > 1:
+        refuse_if_declared(target, first, chunk.is_certified)
+        if _inputs.is_concrete(chunk.is_certified) and not np.all(chunk.is_certified):
+            _inputs.warn(UNCERTIFIED)
+    draws, stats, weights = chunk.record
+    stats = stats | {"step_size": jnp.full_like(stats["lp"], sampler.trajectory.step_size)}
+    if isinstance(sampler.trajectory, ScaleMixture):
+        stats["num_sweeps"] = jnp.full_like(stats["n_steps"], sampler.trajectory.num_sweeps)
+    return Chains(draws, stats, weights, chunk.positions)

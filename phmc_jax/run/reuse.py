@@ -1,0 +1,86 @@
+"""Make a tuning from an earlier run serve a target exactly, or refuse it."""
+
+import jax
+import numpy as np
+
+from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
+from phmc_jax.mcmc.tuning import Sampler, Tuning
+from phmc_jax.penalties.unknown_weight import unknown_weights
+from phmc_jax.run.storage.schema import in_classes_of
+from phmc_jax.strategies.required import check_transform, renewed_for
+from phmc_jax.strategies.whitening.transform import Whitening
+from phmc_jax.target import Target, cast_floats, prepare
+
+_TUNE_ANEW = "Tune on this target, with warm_up or sample."
+
+
+def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
+    return sorted(np.shape(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _force(sampler: Sampler, target: Target, x: PyTree) -> PyTree:
+    return sampler.replace(transform=sampler.transform.fit(target, x)).point(target, x).force
+
+
+def check_is_tuning(tuning: Tuning) -> None:
+    """Refuse anything else."""
+    if not isinstance(tuning, Tuning):
+        raise TypeError(
+            f"tuning must be result.tuning, or come from warm_up, but got {type(tuning).__name__}."
+        )
+
+
+def checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
+    """The tuning's sampler, in the classes and the type of a position that errors call ``name``."""
+    check_is_tuning(tuning)
+    sampler = tuning._sampler
+    if _shapes(like) != _shapes(sampler.spread):
+        raise ValueError(
+            f"{name} does not match the tuning. Pass result.positions, or what warm_up returned: "
+            "the position's pytree with a leading chain axis."
+        )
+    count = len(unknown_weights(target.penalty, like))
+    transform = sampler.transform
+    if isinstance(transform, Whitening) and (own := transform.hyperparameters.num_weights) != count:
+        raise ValueError(
+            f"The tuning is for {own} unknown weights, but the target has {count}. {_TUNE_ANEW}"
+        )
+    check_transform(transform, target, like)
+    for move in sampler.moves:
+        move.check(target, like)
+    try:
+        if not have_same_structure(like, sampler.spread):
+            sampler = in_classes_of(target, like, sampler)
+        if jax.tree.map(np.shape, like) != jax.tree.map(np.shape, sampler.spread):
+            raise ValueError("Its leaves have other names.")
+        sampler = cast_floats(sampler, dtype_of(like))
+        jax.eval_shape(_force, sampler, target, like)
+    except (ValueError, TypeError, IndexError) as error:
+        raise ValueError(f"The tuning is for another penalty or position. {_TUNE_ANEW}") from error
+    return sampler
+
+
+def renewed_sampler(sampler: Sampler, target: Target, like: PyTree) -> Sampler:
+    """The sampler with this target's own numbers, where its transform holds any."""
+    return sampler.replace(transform=renewed_for(sampler.transform, target, like))
+
+
+def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
+    """The tuning's sampler, checked and renewed for this target."""
+    return renewed_sampler(checked_sampler(tuning, target, like, name), target, like)
+
+
+def as_tuned(target: Target, tuning: Tuning) -> Target:
+    """The target, divided into f and g as it was when the tuning was made.
+
+    Earlier releases left a NumPyro model's Laplace sites in f, so their tunings suit only that.
+    """
+    check_is_tuning(tuning)
+    about = getattr(target, "about", None)
+    if about is None or (earlier := about.earlier_form(target)) is target:
+        return target
+    try:
+        sampler_of(tuning, *prepare(target, tuning._sampler.spread), "The position")
+    except (ValueError, TypeError, KeyError):
+        return earlier
+    return target

@@ -1,1 +1,0 @@
-"""From a target to draws: the pure functions, and `sample`, which adds the host's work."""

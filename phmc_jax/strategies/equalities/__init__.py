@@ -1,0 +1,1 @@
+"""Sample in the coordinates of the plane or the simplex that equality constraints leave."""

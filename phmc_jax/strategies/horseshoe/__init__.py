@@ -1,0 +1,1 @@
+"""Sample a horseshoe prior as a scale mixture of normals."""

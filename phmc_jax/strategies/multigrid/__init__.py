@@ -1,0 +1,1 @@
+"""Move the smooth modes of an image on coarser grids."""

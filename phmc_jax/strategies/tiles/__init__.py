@@ -1,0 +1,1 @@
+"""Give each tile of an image its own Metropolis test."""

@@ -1,0 +1,1 @@
+"""Precondition by a Gaussian approximation of the posterior."""

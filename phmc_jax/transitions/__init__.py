@@ -1,1 +1,0 @@
-"""Transitions: a transform and its moves, run on one chain or on many."""

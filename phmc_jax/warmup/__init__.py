@@ -1,1 +1,0 @@
-"""Warm-up: tunes step size, smoothing, mass and trajectory length, pooled over chains."""
