@@ -43,6 +43,7 @@ def test_peers_get_the_same_potential(name):
     ids=["steps", "lines", "image", "regression"],
 )
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+@pytest.mark.slow
 def test_gibbs_and_phmc_agree(model, collapses, float64):
     result = phmc.sample(KEY, *model(), num_draws=3000)
     ours = np.asarray(jax.vmap(jax.vmap(flatten))(result.draws))

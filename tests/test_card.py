@@ -21,6 +21,7 @@ from phmc_jax.target import prepare
 from tests.truth import python, rng
 
 
+@pytest.mark.slow
 def test_the_rehearsal_runs_every_part_and_the_main_job_agrees(tmp_path):
     command = ("-m", "benchmarks.card", "--rehearse", "--minutes", 120, "--output", tmp_path)
     printed = (process := python(*command, stdout=subprocess.PIPE)).communicate()[0]

@@ -14,10 +14,7 @@ Y = X @ [2.0, 0.0, 0.0, -1.0, 0.0] + rng(1).normal(size=12)
 IMAGE = np.kron([[0.0, 2.0], [1.0, 3.0]], np.ones((2, 3))) + 0.3 * rng(2).normal(size=(4, 6))
 
 
-@pytest.fixture(autouse=True)
-def in_float64():
-    with jax.enable_x64():
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def regression(beta, y):

@@ -7,6 +7,7 @@ import pytest
 
 import phmc_jax as phmc
 import phmc_jax.interop.numpyro
+from tests.sweeps import slow_except
 from tests.truth import ROOT
 
 MODULES = [phmc, phmc.penalties, phmc.prox, phmc.models, phmc.diagnostics, phmc.interop]
@@ -20,7 +21,11 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+# Each of these compiles many samplers.
+SLOW_PAGES = {"interop.md", "regression.md"}
+
+
+@pytest.mark.parametrize("page", slow_except(EXAMPLES, *EXAMPLES.keys() - SLOW_PAGES))
 def test_examples_run_without_a_sampling_warning(page):
     namespace = {}
     for block in EXAMPLES[page]:

@@ -47,11 +47,11 @@ def test_a_changed_global_is_seen_by_penalties_and_store():
 
 @pytest.mark.parametrize("change", [19.0, 1e-6])
 def test_a_checkpoint_of_other_closed_over_data_is_refused(change, tmp_path):
-    DATA["y"] = np.ones(2)
-    phmc.sample(KEY, phmc.Target(reads_a_global, L1()), np.zeros(2), checkpoint=tmp_path)
-    DATA["y"] = np.ones(2) + change
+    DATA["y"] = np.ones(1)
+    phmc.sample(KEY, phmc.Target(reads_a_global, L1()), 0.0, checkpoint=tmp_path)
+    DATA["y"] = np.ones(1) + change
     with pytest.raises(phmc.CheckpointError, match="different target"):
-        phmc.sample(KEY, phmc.Target(reads_a_global, L1()), np.zeros(2), checkpoint=tmp_path)
+        phmc.sample(KEY, phmc.Target(reads_a_global, L1()), 0.0, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: lambda x: 1 * jax.jit(f)(x)])

@@ -10,6 +10,7 @@ import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import SamplingWarning
 from phmc_jax import penalties as p
+from tests.sweeps import slow_except
 from tests.truth import KEY, Grid, assert_mean, rng, squares
 
 PRECISION = np.linalg.inv([[1, 0.9], [0.9, 1]])
@@ -63,19 +64,33 @@ def test_a_term_that_alters_the_weights_prior_is_named(other):
         prior_only(unknown(p.L1()) + other)
 
 
-@pytest.mark.parametrize(
-    "penalty",
-    [
-        unknown(p.L1(center=-2.0)) + p.Box(-2.0),
-        unknown(p.Composed(p.L1(center=TALL @ np.ones(3)), TALL)),
-        unknown(p.L1(center=1.0) + p.TotalVariation()),
-        unknown(p.L1()) + p.Composed(p.NonNegative(), [[1.0, 1.0, 0.0]]),
+# Under each of these the weight keeps its prior. The number is the rank of its norm.
+KEPT = {
+    "wall at the centre": (unknown(p.L1(center=-2.0)) + p.Box(-2.0), 3),
+    "reachable centre": (unknown(p.Composed(p.L1(center=TALL @ np.ones(3)), TALL)), 3),
+    "common centre": (unknown(p.L1(center=1.0) + p.TotalVariation()), 3),
+    "slanted cone": (unknown(p.L1()) + p.Composed(p.NonNegative(), [[1.0, 1.0, 0.0]]), 3),
+    "other entries": (
         unknown(p.L1([1.0, 1.0, 0.0])) + p.L1([0.0, 0.0, 1.0]) + p.Box(upper=[np.inf, np.inf, 1]),
-    ],
-)
+        2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_a_right_normalising_constant_is_accepted_in_silence(name):
+    """Far out, U grows as (shape + rank) · log h(x), so doubling x shows the rank."""
+    penalty, rank = KEPT[name]
+    target, far = phmc.Target(lambda x: 0.0, penalty), np.array([1e6, 2e6, 0.0])
+    phmc.rwm(target, step_size=1.0).init(np.full(3, 0.5))
+    near_u, far_u = jax.jit(jax.vmap(target))(np.stack([far, 2 * far]))
+    assert (far_u - near_u) / np.log(2) == pytest.approx(30 + rank, abs=0.01)
+
+
+@pytest.mark.parametrize("name", slow_except(KEPT, "wall at the centre"))
 @pytest.mark.filterwarnings("ignore:.*divergent")
-def test_the_weight_keeps_its_prior_where_it_can(penalty):
-    assert_mean(prior_only(penalty).weights["weight"], 3.0)
+def test_the_weight_keeps_its_prior_where_it_can(name):
+    assert_mean(prior_only(KEPT[name][0]).weights["weight"], 3.0)
 
 
 def blurred(mode):

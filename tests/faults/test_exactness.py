@@ -19,15 +19,19 @@ from tests.truth import KEY, assert_mean, assert_moments, rng, squares
 quiet = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 
 
-def beside_an_unknown_weight(of_u, bounds, start):
-    penalty = {"u": bounds, "x": p.UnknownWeight(p.L1())}
-    target = phmc.Target(lambda z: squares(z["x"], jnp.arange(4.0)) + of_u(z["u"]), penalty)
+def beside_an_unknown_weight(slope, sd, upper, start):
+    """Draws of u in [0, upper], whose term in f is quadratic. One program serves all cases."""
+
+    def f(z):
+        return squares(z["x"], jnp.arange(4.0)) + slope * z["u"] + (z["u"] / sd) ** 2 / 2
+
+    target = phmc.Target(f, {"u": p.Box(0.0, upper), "x": p.UnknownWeight(p.L1())})
     return phmc.sample(KEY, target, {"u": start, "x": np.ones(4)}, num_draws=2000).draws["u"]
 
 
 @quiet
 def test_an_entry_that_is_pressed_hard_against_its_bound():
-    u = beside_an_unknown_weight(lambda u: 1e4 * u + (u / 1000) ** 2 / 2, p.NonNegative(), 1e-4)
+    u = beside_an_unknown_weight(slope=1e4, sd=1000.0, upper=np.inf, start=1e-4)
     assert_moments(1e4 * u, 1.0, 1.0)
     assert_mean(1e4 * u < 0.05, 1 - np.exp(-0.05))
 
@@ -59,7 +63,7 @@ def test_no_chain_is_left_behind_at_a_start_far_from_the_data():
 
 @quiet
 def test_a_box_far_narrower_than_the_curvature_suggests():
-    u = beside_an_unknown_weight(lambda u: u**2 / 2, p.Box(0.0, 1e-8), 5e-9)
+    u = beside_an_unknown_weight(slope=0.0, sd=1.0, upper=1e-8, start=5e-9)
     assert_moments(1e8 * u, 0.5, 12**-0.5)
 
 
@@ -71,20 +75,22 @@ def test_a_narrow_box_under_an_unknown_noise_level():
     assert_moments(1e8 * draws["x"], 0.5, 12**-0.5)
 
 
-def declared(of_differences, order, reach):
+def declared(order, reach, dead_zone):
+    """Squared differences that exceed a dead zone, with a reach that is one too short."""
     sd = np.where(np.arange(2000) == 700, 1e-3, 1.0)
 
     def f(x):
-        rough = jnp.pad(of_differences(jnp.diff(x, order)), (0, order))
-        return jnp.sum(phmc.local((x / sd) ** 2 / 2 + rough, reach=reach))
+        rough = jnp.maximum(jnp.abs(jnp.diff(x, order)) - dead_zone, 0) ** 2 / 2
+        return jnp.sum(phmc.local((x / sd) ** 2 / 2 + jnp.pad(rough, (0, order)), reach=reach))
 
     return phmc.Target(f), np.zeros(2000)
 
 
+# The first two differ in a number alone, and so share their programs.
 FALSE_DECLARATIONS = {
-    "hidden by one precise entry": lambda: declared(lambda d: d**2 / 2, 1, 0),
-    "second differences": lambda: declared(lambda d: d**2 / 2, 2, 1),
-    "flat near the start": lambda: declared(lambda d: jax.nn.relu(jnp.abs(d) - 0.5) ** 2, 1, 0),
+    "hidden by one precise entry": lambda: declared(order=1, reach=0, dead_zone=0.0),
+    "flat near the start": lambda: declared(order=1, reach=0, dead_zone=0.5),
+    "second differences": lambda: declared(order=2, reach=1, dead_zone=0.0),
 }
 
 
@@ -107,7 +113,13 @@ def test_a_term_that_passes_through_a_reference_counts():
         total[...] -= 0.3 * jnp.sum(x)
         return jnp.sum(x**2) / 2 + total[...]
 
-    result = phmc.sample(KEY, phmc.Target(f, p.L1(1.0)), np.zeros(2048))
+    def has_tiles(f):
+        moves = phmc.plan(phmc.Target(f, p.L1(1.0)), np.zeros(2048)).moves
+        return any(isinstance(move, TileAdapter) for move in moves)
+
+    # Tiles would test only the terms that can be followed through the program of f.
+    assert has_tiles(lambda x: jnp.sum(x**2) / 2) and not has_tiles(f)
+    result = phmc.sample(KEY, phmc.Target(f, p.L1(1.0)), np.zeros(8))
     assert_mean(result.draws.mean(-1), 0.1434, truth_error=5e-4)
 
 
@@ -190,10 +202,9 @@ def test_the_derivatives_of_fista_short_of_convergence(num_iterations, float64):
         prox = phmc.prox.soft_threshold
         return phmc.prox.fista(f, prox, jnp.ones(2), smoothing, num_iterations=num_iterations).sum()
 
-    values = jax.jit(jax.vmap(total))(1 + 1e-6 * np.vstack([np.eye(2), -np.eye(2)]))
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(total))(np.ones(2)), (values[:2] - values[2:]) / 2e-6, 1e-4
-    )
+    both = jax.jit(jax.value_and_grad(total))
+    expected = [(both(1 + h)[0] - both(1 - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(both(np.ones(2))[1], expected, 1e-4)
 
 
 def test_a_check_that_fails_does_not_lose_the_run(monkeypatch):

@@ -16,6 +16,7 @@ import phmc_jax as phmc
 from phmc_jax import SamplingWarning, models
 from phmc_jax import penalties as p
 from phmc_jax.models import glm, inverse_problem
+from tests.models.given import arbitrary_result
 from tests.truth import KEY, rng, squares
 
 quiet = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
@@ -110,7 +111,7 @@ def test_the_same_labels_in_another_order_are_refused(name):
 def fitted():
     table = TABLE.set_axis(range(100, 130))
     model = glm(table, Y.to_numpy(), weight=1.0, noise=1.0, sample_weight=np.arange(30) % 7 != 0)
-    return model, phmc.sample(KEY, model)
+    return model, arbitrary_result(model, rng())
 
 
 def test_new_rows_are_read_by_name(fitted):
@@ -134,7 +135,7 @@ def test_the_rows_of_loo_keep_their_labels(fitted):
 def test_rows_of_no_trials_are_left_out_of_loo():
     trials = np.arange(30) % 5
     model = glm(TABLE, rng().binomial(trials, 0.5), "binomial", trials=trials, weight=1.0)
-    logs = model.to_arviz(phmc.sample(KEY, model)).log_likelihood["y"]
+    logs = model.to_arviz(arbitrary_result(model, rng())).log_likelihood["y"]
     assert logs.shape[-1] == 24 and (logs.std(("chain", "draw")) > 0).all()
 
 
@@ -192,11 +193,10 @@ def test_a_sparse_matrix_with_repeated_entries_or_a_column_of_ones(float64):
     assert float(penalty(np.zeros(4)) - penalty(np.eye(4)[0])) == pytest.approx(-4 * np.log(2))
 
 
-@quiet
 def test_forecasts_go_forward_and_in_the_series_own_time_zone():
     days = pd.date_range("2024-01-01", periods=30, tz="Asia/Tokyo")
     model = models.trend_filtering(Y.to_numpy(), positions=days, weight=1.0, noise=1.0)
-    result = phmc.sample(KEY, model, num_draws=10)
+    result = arbitrary_result(model, rng())
     np.testing.assert_allclose(
         model.predict(result, days.tz_localize(None)), result.draws, atol=1e-5
     )
@@ -210,8 +210,12 @@ def test_separated_classes_draw_a_warning():
     X, y = rng().normal(size=(12, 1)) / 10 + np.repeat([[0], [1]], 6, 0), np.repeat([0, 1], 6)
     with pytest.warns(SamplingWarning, match="separation"):
         phmc.sample(KEY, glm(X, y, "bernoulli"))
+
+
+def test_a_column_that_separates_the_classes_draws_a_warning_at_once():
+    y = np.repeat([0, 1], 5)
     with pytest.warns(SamplingWarning, match="separation"):
-        glm(y[1:-1], y[1:-1], "bernoulli")
+        glm(y, y, "bernoulli")
 
 
 def test_the_negative_binomial_resolves_counts_of_ten_million():

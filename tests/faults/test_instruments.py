@@ -19,9 +19,9 @@ from phmc_jax._core import machine as _machine
 from phmc_jax._core.tracing import equations
 from phmc_jax.models import inverse_problem
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
+from tests.models.given import result_of
 from tests.truth import KEY, rng, squares
 
-quiet = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 IMAGE, KERNEL = problems.shapes(16), np.ones((3, 3)) / 9
 COLOUR = rng().normal(size=(3, 8, 8))
 
@@ -68,32 +68,38 @@ def test_an_image_with_a_phase_under_complex_coils():
         inverse_problem(operator(IMAGE * np.exp(1j * ramp)), operator, p.L1(), noise=0.1)
 
 
-@quiet
+def check_chains_at(model, position, **weights):
+    """Make a ready model's checks of a run whose four chains all stand at this position."""
+    result = result_of(model, jax.tree.map(lambda x: np.array([[x]] * 4), position))
+    result.positions, result.weights = jax.tree.map(lambda x: x[:, 0], result.draws), weights
+    model.target.about.check(model.target, result)
+
+
 def test_a_noise_level_that_collapses_is_compared_with_a_robust_one():
     clean = transform.resize(color.rgb2gray(data.astronaut()), (48, 48), anti_aliasing=True)
-    model = models.tv_denoising(
-        clean + 0.059 * rng().normal(size=clean.shape), weight=None, noise=None
-    )
+    noisy = clean + 0.059 * rng().normal(size=clean.shape)
+    model = models.tv_denoising(noisy, weight=None, noise=None)
+    check_chains_at(model, {"x": clean, "log_noise": np.log(0.059)})
+    interpolating = noisy + 0.005 * rng(1).normal(size=clean.shape)
     with pytest.warns(SamplingWarning, match=r"robust estimate.*pass noise=0\.0[67]"):
-        phmc.sample(KEY, model, num_draws=200)
+        check_chains_at(model, {"x": interpolating, "log_noise": np.log(0.005)})
 
 
-@quiet
-def test_a_mask_of_one_channel_under_a_nuclear_norm(recwarn):
+def test_a_mask_of_one_channel_under_a_nuclear_norm():
     y = rng().normal(size=(5, 4, 3))
-    phmc.sample(KEY, inverse_problem(y, Mask(y[..., 0] > -1), p.NuclearNorm(1.0), noise=0.5))
-    assert not [each for each in recwarn if "could not be made" in str(each.message)]
+    model = inverse_problem(y, Mask(y[..., 0] > -1), p.NuclearNorm(1.0), noise=0.5)
+    check_chains_at(model, y + 0.5 * rng(1).normal(size=y.shape))
 
 
-@quiet
 def test_the_advice_on_a_misfit_can_be_followed():
+    """Counts have no noise level to sample, and this model samples its weight already."""
     counts = rng().poisson(200 * IMAGE * rng(1).exponential(size=IMAGE.shape))
     penalty = p.UnknownWeight(p.TotalVariation(), rank=255)
     model = inverse_problem(
         counts, Blur(np.ones((5, 5)) / 25, "reflect"), penalty, family="poisson"
     )
     with pytest.warns(SamplingWarning, match="does not fit.*the family.$"):
-        phmc.sample(KEY, model, num_warmup=60, num_draws=10)
+        check_chains_at(model, 200 * IMAGE, weight=np.ones((4, 1)))
 
 
 def test_an_inverse_problem_can_be_built_inside_jit():

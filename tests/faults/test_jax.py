@@ -26,7 +26,6 @@ def test_strict_promotion_in_every_entry_point(strict):
     kernel = phmc.p_hmc(target, step_size=0.1, num_steps=3, smoothing=0.1, jitter=0.2)
     answers = [
         phmc.sample(KEY, target, x).mean,
-        jax.jit(lambda: phmc.run_chains(KEY, target, *phmc.warm_up(KEY, target, x)))(),
         phmc.find_map(target, x),
         jax.jit(kernel.step)(KEY, kernel.init(x)),
         jax.grad(phmc.interop.smoothed_log_density(target, smoothing=0.1))(x),
@@ -34,6 +33,8 @@ def test_strict_promotion_in_every_entry_point(strict):
         phmc.sample(KEY, *phmc.models.lasso(*pima(), weight=None, intercept=True)).mean,
     ]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(answers))
+    # A forbidden promotion is an error of tracing, so this need not be compiled.
+    jax.eval_shape(lambda: phmc.run_chains(KEY, target, *phmc.warm_up(KEY, target, x)))
 
 
 def pima():
@@ -88,7 +89,11 @@ def by_table(table):
     [(by_arrays, (TABLE["group"].to_numpy(), TABLE["y"].to_numpy())), (by_table, (TABLE,))],
 )
 def test_a_numpyro_model_gets_its_arguments_as_they_are(model, args):
-    assert_mean(phmc.sample(KEY, *from_model(model, args=args)).draws["level"], [4 / 3, -2])
+    target, _ = from_model(model, args=args)
+    # Each level has a normal posterior of precision 3.
+    mode = phmc.find_map(target, {"level": np.zeros(2)})
+    np.testing.assert_allclose(mode.position["level"], [4 / 3, -2], 1e-3)
+    assert target({"level": np.array([7 / 3, 0])}) - mode.value == pytest.approx(7.5, 1e-4)
     mcmc = numpyro.infer.MCMC(PHMC(model), num_warmup=200, num_samples=1000, progress_bar=False)
     mcmc.run(KEY, *args)
     assert_mean(mcmc.get_samples(True)["level"], [4 / 3, -2])
@@ -98,8 +103,9 @@ def test_a_series_keeps_its_own_standard_deviation():
     def model(y):
         numpyro.sample("x", dist.Normal(0, y.std()))
 
-    draws = phmc.sample(KEY, *from_model(model, args=(pd.Series([-1.0, 1.0]),))).draws["x"]
-    assert_mean(draws**2, 2.0)
+    # The variance of this series is 2, where that of the same array would be 1.
+    target, _ = from_model(model, args=(pd.Series([-1.0, 1.0]),))
+    assert target({"x": 2.0}) - target({"x": 0.0}) == pytest.approx(1.0, 1e-5)
 
 
 def test_other_starts_are_tried():

@@ -8,6 +8,7 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from tests.penalties.catalogue import CASES
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_mean, rng, squares
 
 no_divergence_check = pytest.mark.filterwarnings("ignore:.*divergent")
@@ -23,12 +24,38 @@ def in_units(name, units):
     return p.Composed(penalty, lambda x: x / units)
 
 
-@no_divergence_check
+def data_and_units(name):
+    generator, shape = rng(list(CASES).index(name)), CASES[name].shape
+    return generator.normal(size=shape), 10 ** generator.uniform(-5, 5, shape)
+
+
 @pytest.mark.parametrize("name", CASES)
+def test_a_value_and_a_force_do_not_depend_on_the_units(name):
+    y, units = data_and_units(name)
+
+    @jax.jit
+    def value_and_force(x, own):
+        penalty = in_units(name, own)
+        # A smoothing is in the units of Kx if there is a K, and else in those of x.
+        smoothing = 0.5 if isinstance(penalty, p.Composed) else 0.5 * own**2
+        return penalty(x * own), penalty.force(x * own, smoothing) * own
+
+    for x in (y, np.abs(y) / 20):  # these lie outside and inside most of the constraints
+        found, expected = value_and_force(x, units), value_and_force(x, np.ones_like(y))
+        np.testing.assert_allclose(found[0], expected[0], 1e-4, 1e-5)
+        np.testing.assert_allclose(found[1], expected[1], 1e-3, 1e-3)
+
+
+# These differ from "tv 1-d" or "isotropic tv" only in a linear map, which the test above covers.
+VARIANTS = ("tv 2-d", "tv 3-d", "colour tv", "coupled tv", "weighted tv", "graph tv")
+SAMPLED = [name for name in CASES if name not in VARIANTS]
+
+
+@no_divergence_check
+@pytest.mark.parametrize("name", slow_except(SAMPLED, "box", "l1 ball", "fused"))
 def test_each_entry_in_units_of_its_own(name):
     penalty, shape, *_ = CASES[name]
-    generator = rng(list(CASES).index(name))
-    y, units = generator.normal(size=shape), 10 ** generator.uniform(-5, 5, shape)
+    y, units = data_and_units(name)
     start = np.full(shape, -0.1 if name == "box" else 0.1)
     draws, modes = [], []
     for own in (np.ones(shape), units):
@@ -60,7 +87,7 @@ def random_penalty(generator, name):
 
 
 @no_divergence_check
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", slow_except(range(10), 0))
 def test_random_constructions_are_refused_or_keep_the_virial_identity(seed):
     """The mean derivative of U along the ray through x is d, if every constraint is a cone."""
     generator = rng(seed)

@@ -14,6 +14,7 @@ from benchmarks import problems
 from phmc_jax import penalties as p
 from phmc_jax.penalties.base import matched
 from phmc_jax.penalties.matrix_rank import matrix_rank
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_mean, rng, squares
 
 MEAN, SD = np.array([5e4, 0.0]), np.array([1e3, 0.05])
@@ -26,6 +27,13 @@ POSITIVE = {
 
 @pytest.mark.parametrize("name", POSITIVE)
 def test_a_large_entry_does_not_loosen_the_bound_of_a_small_one(name):
+    small = np.array([-0.05, -1e-3, -1e-6, 0.0, 1e-6, 0.05])
+    values = jax.jit(jax.vmap(POSITIVE[name]))(np.column_stack([np.full(6, MEAN[0]), small]))
+    np.testing.assert_array_equal(values, np.where(small < 0, np.inf, 0))
+
+
+@pytest.mark.parametrize("name", slow_except(POSITIVE, "composed"))
+def test_a_small_entry_beside_a_large_one_is_sampled_within_its_bound(name):
     target = phmc.Target(lambda x: squares(x / SD, MEAN / SD), POSITIVE[name])
     small = phmc.sample(KEY, target, MEAN + SD, num_draws=4000).draws[..., 1]
     assert small.min() >= 0
@@ -37,11 +45,11 @@ def test_a_projection_that_rounds_keeps_its_interior_and_its_boundary():
     rotation = np.linalg.qr(generator.normal(size=(3, 3)))[0]
     cube = p.ConvexSet(lambda x: jnp.clip(x @ rotation, -100, 100) @ rotation.T)
     points = jnp.asarray(generator.uniform(-1, 1, (2000, 3)) * [90, 1e-3, 1e-6])
-    assert not jax.vmap(cube)(points).any()
+    assert not jax.jit(jax.vmap(cube))(points).any()
     plane = p.ConvexSet(optax.projections.projection_halfspace, np.array([1.0, 1e-3, 2.0]), 1.0)
     for constraint in (cube, plane):
-        ends = jax.vmap(constraint.prox, (0, None))(1000 * points, 1.0)
-        assert not jax.vmap(constraint)(ends).any()
+        ends = jax.jit(jax.vmap(constraint.prox, (0, None)))(1000 * points, 1.0)
+        assert not jax.jit(jax.vmap(constraint))(ends).any()
 
 
 @pytest.mark.parametrize("convert", [np.float32, np.int64, sparse.csr_array])

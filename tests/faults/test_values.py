@@ -18,6 +18,7 @@ from phmc_jax import SamplingWarning, models
 from phmc_jax import penalties as p
 from phmc_jax._core import machine as _machine
 from phmc_jax.run.storage import archive
+from tests.models.given import result_of
 from tests.truth import KEY, assert_mean, rng, slopes_along_rays, squares
 
 LIBRARIES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "pyarrow": pa.table}
@@ -25,10 +26,23 @@ COLUMNS = {"dose": [1.0, 2.0, 3.0, 5.0], "age": [40, 31, 52, 47], "male": [True,
 Y = [0.5, 1.0, 2.0, 2.5]
 
 
-@pytest.mark.parametrize("wide", [np.array([3, 5]) * 10**9, [3 * 10**9, 5 * 10**9], 5 * 10**9])
+def in_billions(x, y):
+    return squares(x, y / 1e9)
+
+
+# These have as many entries as DAYS, so that the tests of both share one compiled sampler.
+WIDE = np.arange(3, 8) * 10**9
+
+
+@pytest.mark.parametrize("wide", [WIDE, WIDE.tolist()], ids=["array", "list"])
 def test_wide_integers(wide):
-    target = phmc.Target(lambda x, y: squares(x, y / 1e9), args=(wide,))
-    assert_mean(phmc.sample(KEY, target, np.zeros(2)).draws, np.divide(wide, 1e9))
+    target = phmc.Target(in_billions, args=(wide,))
+    assert_mean(phmc.sample(KEY, target, np.zeros(5)).draws, WIDE / 1e9)
+
+
+def test_one_wide_integer():
+    mode = phmc.find_map(phmc.Target(in_billions, args=(5 * 10**9,)), np.zeros(2))
+    np.testing.assert_allclose(mode.position, 5.0, 1e-4)
 
 
 def test_timestamps_that_float32_cannot_tell_apart():
@@ -43,10 +57,10 @@ DAYS = pd.date_range("2024-03-01", periods=5)
 @pytest.mark.parametrize(
     "days",
     [DAYS, DAYS.to_numpy(), DAYS.to_period(), DAYS.tz_localize("Asia/Tokyo"), pa.array(DAYS.date)],
-    ids=["index", "numpy", "tile_size", "zoned", "pyarrow"],
+    ids=["index", "numpy", "periods", "zoned", "pyarrow"],
 )
 def test_dates_stay_dates_through_a_checkpoint(days, tmp_path):
-    target = phmc.Target(squares, args=(0.0,), dims={"x": ["day"]}, coords={"day": days})
+    target = phmc.Target(in_billions, args=(WIDE,), dims={"x": ["day"]}, coords={"day": days})
     for result in (phmc.sample(KEY, target, np.zeros(5), checkpoint=tmp_path), phmc.load(tmp_path)):
         part = result.to_arviz().posterior["x"].sel(day=slice("2024-03-02", "2024-03-04"))
         assert list(part["day"].values) == list(DAYS[1:4].to_numpy())
@@ -147,22 +161,27 @@ def test_a_series_with_rows_dropped(index):
         models.trend_filtering(series.drop(index[[7, 8]]), weight=1.0, noise=1.0)
 
 
+MOSTLY_ZERO = sparse.random(60, 20, 0.1, random_state=0).toarray() + np.eye(60, 20)
+RESPONSE = MOSTLY_ZERO[:, 0] + rng().normal(size=60)
+WITH_A_MATRIX = {
+    "ready model": lambda X: models.lasso(X, RESPONSE, weight=1.0, noise=1.0),
+    "argument and operator": lambda X: (
+        phmc.Target(lambda b, X: squares(X @ b, RESPONSE), p.Composed(p.L1(), X), (X,)),
+        np.zeros(20),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_MATRIX)
 @pytest.mark.parametrize("convert", [sparse.csr_array, sparse.coo_matrix, BCOO.fromdense])
-def test_sparse_matrices_stay_sparse(convert):
-    X = sparse.random(60, 20, 0.1, random_state=0).toarray() + np.eye(60, 20)
-    y = X[:, 0] + rng().normal(size=60)
-    for build in (
-        lambda X: models.lasso(X, y, weight=1.0, noise=1.0),
-        lambda X: (phmc.Target(lambda b, X: squares(X @ b, y), p.L1(), (X,)), np.zeros(20)),
-        lambda X: (phmc.Target(squares, p.Composed(p.L1(), X), (1.0,)), np.zeros(20)),
-    ):
-        model = build(convert(X))
-        assert max(map(np.size, jax.tree.leaves(model))) < X.size / 3
-        dense, start = build(X)
-        point = jax.tree.map(lambda leaf: leaf + 0.5, start)
-        assert model[0](point) == pytest.approx(float(dense(point)), rel=1e-5)
-        if convert is sparse.csr_array:
-            assert_mean(slopes_along_rays(dense, phmc.sample(KEY, *model).draws), 20)
+def test_sparse_matrices_stay_sparse(convert, name):
+    model = WITH_A_MATRIX[name](convert(MOSTLY_ZERO))
+    assert max(map(np.size, jax.tree.leaves(model))) < MOSTLY_ZERO.size / 3
+    dense, start = WITH_A_MATRIX[name](MOSTLY_ZERO)
+    point = jax.tree.map(lambda leaf: leaf + 0.5, start)
+    assert model[0](point) == pytest.approx(float(dense(point)), rel=1e-5)
+    if convert is sparse.csr_array:
+        assert_mean(slopes_along_rays(dense, phmc.sample(KEY, *model).draws), 20)
 
 
 def test_the_modulus_of_a_complex_transform():
@@ -176,7 +195,9 @@ def test_plots_of_other_shapes_holes_and_several_leaves():
     def f(x):
         return squares(x["image"], np.eye(4)) + squares(x["gain"], 5.0)
 
-    result = phmc.sample(KEY, phmc.Target(f), {"image": np.eye(4), "gain": np.ones((2, 2))})
+    mean = {"image": np.eye(4), "gain": np.full((2, 2), 5.0)}
+    draws = jax.tree.map(lambda x: x + rng().normal(size=(4, 1000, *x.shape)), mean)
+    result = result_of(models.Model(phmc.Target(f), mean), draws)
     truth, sinogram = np.where(np.eye(4)[::-1], np.nan, np.eye(4)), np.arange(600.0).reshape(20, 30)
     figure = phmc.diagnostics.plot_uncertainty(result, truth=truth, observed=sinogram)
     holes, _, mean = (np.asarray(ax.images[0].get_array()) for ax in figure.axes[:3])

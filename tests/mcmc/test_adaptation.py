@@ -14,6 +14,7 @@ from phmc_jax.mcmc.methods import METHODS
 from phmc_jax.mcmc.metropolis import Proposal
 from phmc_jax.mcmc.settings import Settings
 from phmc_jax.penalties import L1, Box
+from tests.sweeps import slow_except
 from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, rng, squares
 
 LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
@@ -36,7 +37,7 @@ def test_units_do_not_matter():
     assert max(costs) < 1.5 * min(costs)
 
 
-@pytest.mark.parametrize("start", ["zero", "mode", "observed"])
+@pytest.mark.parametrize("start", slow_except(["zero", "mode", "observed"], "zero"))
 def test_checkerboard_escapes_from_any_start(start):
     target, zero = problems.checkerboard(32)
     observed = target.args[0]
@@ -46,6 +47,7 @@ def test_checkerboard_escapes_from_any_start(start):
     assert 0.5 < result.stats["acceptance_rate"].mean() < 0.9
 
 
+@pytest.mark.slow
 def test_total_variation_is_efficient():
     model = problems.tv()
     result = phmc.sample(KEY, *model)
@@ -54,6 +56,7 @@ def test_total_variation_is_efficient():
     assert 1000 * ess / result.stats["n_steps"].sum() > 2.2
 
 
+@pytest.mark.slow
 def test_a_low_rank_mass_is_found_and_is_exact():
     model = problems.sparse()
     result = phmc.sample(KEY, *model)

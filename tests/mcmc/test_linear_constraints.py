@@ -55,6 +55,7 @@ def truncated_gibbs(precision, mean, generator):
     return np.stack(draws[50:], 1)
 
 
+@pytest.mark.slow
 def test_a_correlated_normal_under_200_inequalities_that_bind():
     generator, index = rng(), np.arange(200)
     covariance = 0.7 ** np.abs(index - index[:, None])

@@ -13,6 +13,7 @@ from phmc_jax.mcmc.potential import Potential
 from phmc_jax.penalties import L1, Box, TotalVariation
 from phmc_jax.prox import soft_threshold, svt
 from phmc_jax.target import prepare
+from tests.sweeps import slow_except
 from tests.truth import KEY, PIMA_MAP, PIMA_MEAN, PIMA_SD, Grid, assert_moments, squares
 
 TARGET = phmc.Target(squares, L1(1.0), (1.0,))
@@ -33,7 +34,7 @@ def test_toy_against_quadrature(method):
     assert_moments(result.draws, truth.mean, truth.sd)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "p_hmc"))
 def test_pima_against_known_moments(method):
     target, start = problems.pima()
     num_warmup = 1000 if method == "p_mala" else None  # each of its iterations solves four proxes
@@ -41,13 +42,19 @@ def test_pima_against_known_moments(method):
     assert_moments(phmc.run_chains(KEY, target, *tuned, num_draws=5000).draws, PIMA_MEAN, PIMA_SD)
 
 
-def test_acceptance_at_the_papers_settings():
-    paper = {"num_steps": 10, "one_step_probability": 0.05}
-    kernel = phmc.p_hmc(problems.pima().target, step_size=0.00192, smoothing=0.01, **paper)
+PAPER = {"num_steps": 10, "one_step_probability": 0.05}
+
+
+def test_acceptance_on_pima_at_the_papers_settings():
+    kernel = phmc.p_hmc(problems.pima().target, step_size=0.00192, smoothing=0.01, **PAPER)
     assert run(kernel, PIMA_MAP, 10_000)[1].acceptance_rate.mean() == pytest.approx(0.63, abs=0.04)
+
+
+@pytest.mark.slow
+def test_acceptance_on_the_checkerboard_at_the_papers_settings():
     board = problems.checkerboard()
     start = phmc.warm_up(KEY, *board, num_chains=1, num_warmup=150)[0][0]
-    kernel = phmc.p_hmc(board.target, step_size=0.0075, smoothing=1e-4, **paper)
+    kernel = phmc.p_hmc(board.target, step_size=0.0075, smoothing=1e-4, **PAPER)
     assert run(kernel, start, 600)[1].acceptance_rate.mean() == pytest.approx(0.66, abs=0.06)
 
 

@@ -22,6 +22,7 @@ from tests.soak.tables import disagreeing_forms
 from tests.soak.trials import draw, judge, judge_piece
 from tests.truth import KEY, SHIFT, assert_mean
 
+pytestmark = pytest.mark.slow
 WRONG = ("disagrees", "wrong, but warns")
 PLAIN = Case(
     0, 6, "gaussian", "l1", "none", True, False, "none", 1e-3, "planned", "sample", "p_hmc"
@@ -45,13 +46,6 @@ def test_all_forms_of_a_table_give_one_target(seed):
     assert disagreeing_forms(SHIFT + seed) == []
 
 
-@pytest.fixture
-def patch(monkeypatch):
-    jax.clear_caches()
-    yield monkeypatch.setattr
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_a_random_formula_is_coded_as_numpy_codes_it(seed):
     verdict, detail = judge_formula(SHIFT + seed)
@@ -70,34 +64,6 @@ def test_groups_that_are_mixed_up_in_new_rows_are_found(monkeypatch):
 
     monkeypatch.setattr(formulas.Levels, "index", reversed_if_new)
     assert any("predictions" in judge_formula(SHIFT + seed)[1] for seed in range(30))
-
-
-def test_a_floor_in_the_map_onto_the_bounds_is_found(patch):
-    def floored(self, inside, width, inverse=BoundsMap.inverse):
-        floor = self.lower + jnp.finfo(inside.dtype).eps * width
-        return inverse(self, jnp.maximum(inside, floor), width)
-
-    patch(BoundsMap, "inverse", floored)
-    assert judge(dataclasses.replace(PLAIN, extra="pressed"), KEY)[0] in WRONG
-
-
-def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
-    def cancelling(self, free, width, forward=BoundsMap.forward):
-        above, below = (free - self.lower) / width, (self.upper - free) / width
-        bends = jax.nn.softplus(-jnp.abs(above)) - jax.nn.softplus(-jnp.abs(below))
-        inside = jnp.clip(free, *self) + width * bends
-        return jnp.clip(inside, *self), forward(self, free, width)[1]
-
-    patch(BoundsMap, "forward", cancelling)
-    assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY, 1000)[0] != "agrees"
-
-
-def test_a_swap_that_is_accepted_too_readily_is_found(patch):
-    def lenient(rest, state, proposed, error, threshold, metropolis=swaps.metropolis):
-        return metropolis(rest, state, proposed, error - 30, threshold)
-
-    patch(swaps, "metropolis", lenient)
-    assert judge_piece(horseshoe_regression, SHIFT, is_jitted=True)[0] in WRONG
 
 
 FUNNEL = dataclasses.replace(
@@ -135,3 +101,39 @@ def test_a_tempered_force_leaves_a_classifier_exact():
     case = dataclasses.replace(PLAIN, family="bernoulli", unit=1.0, structure="separable")
     verdict, detail = judge(dataclasses.replace(case, entry="jit"), KEY)
     assert verdict in ("agrees", "warns"), detail
+
+
+@pytest.fixture
+def patch(monkeypatch):
+    """Break the package. This empties the caches of programs, so its tests come last."""
+    jax.clear_caches()
+    yield monkeypatch.setattr
+    jax.clear_caches()
+
+
+def test_a_floor_in_the_map_onto_the_bounds_is_found(patch):
+    def floored(self, inside, width, inverse=BoundsMap.inverse):
+        floor = self.lower + jnp.finfo(inside.dtype).eps * width
+        return inverse(self, jnp.maximum(inside, floor), width)
+
+    patch(BoundsMap, "inverse", floored)
+    assert judge(dataclasses.replace(PLAIN, extra="pressed"), KEY)[0] in WRONG
+
+
+def test_a_narrow_box_that_is_lost_to_cancellation_is_found(patch):
+    def cancelling(self, free, width, forward=BoundsMap.forward):
+        above, below = (free - self.lower) / width, (self.upper - free) / width
+        bends = jax.nn.softplus(-jnp.abs(above)) - jax.nn.softplus(-jnp.abs(below))
+        inside = jnp.clip(free, *self) + width * bends
+        return jnp.clip(inside, *self), forward(self, free, width)[1]
+
+    patch(BoundsMap, "forward", cancelling)
+    assert judge(dataclasses.replace(PLAIN, extra="boxed", entry="jit"), KEY, 1000)[0] != "agrees"
+
+
+def test_a_swap_that_is_accepted_too_readily_is_found(patch):
+    def lenient(rest, state, proposed, error, threshold, metropolis=swaps.metropolis):
+        return metropolis(rest, state, proposed, error - 30, threshold)
+
+    patch(swaps, "metropolis", lenient)
+    assert judge_piece(horseshoe_regression, SHIFT, is_jitted=True)[0] in WRONG
