@@ -24,7 +24,8 @@ from tests.truth import KEY, assert_mean, rng, standard_error
 def test_peers_get_the_same_potential(name):
     target, start = problems.RACED[name]()
     x = rng().normal(size=start.shape)
-    assert problems.autodiff_potential(target)(x) == pytest.approx(float(target(x)), rel=1e-5)
+    theirs, ours = jax.jit(lambda x: (problems.autodiff_potential(target)(x), target(x)))(x)
+    assert theirs == pytest.approx(float(ours), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +102,7 @@ def test_a_race_resumes_only_when_asked_and_on_the_same_machine(tmp_path, monkey
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.slow
 def test_both_sides_of_a_whole_job_have_the_same_unknowns(job):
     target, start = ours.model_of(job)
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(start)) + 1  # with the weight

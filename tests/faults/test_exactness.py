@@ -57,8 +57,8 @@ def test_a_flat_box_is_not_crossed_so_often_that_the_position_loses_its_digits()
 def test_no_chain_is_left_behind_at_a_start_far_from_the_data():
     """U is about 1050 at the start, where every entry is on a kink, and 490 in the posterior."""
     model = problems.tv(10)
-    positions, _ = jax.vmap(lambda key: phmc.warm_up(key, *model))(jax.random.split(KEY, 16))
-    assert np.max(jax.vmap(jax.vmap(model.target))(positions)) < 600
+    positions = np.concatenate([phmc.warm_up(key, *model)[0] for key in jax.random.split(KEY, 16)])
+    assert np.max(jax.jit(jax.vmap(model.target))(positions)) < 600
 
 
 @quiet

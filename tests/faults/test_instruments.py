@@ -40,7 +40,8 @@ def test_channels_may_come_first(operator):
         np.moveaxis(COLOUR, 0, -1), operator, p.TotalVariation(channel_axis=-1), noise=1.0
     )
     x = rng().normal(size=first.initial_position.shape)
-    assert float(first.target(x)) == pytest.approx(float(last.target(np.moveaxis(x, 0, -1))), 1e-4)
+    expected = jax.jit(lambda x: last.target(x))(np.moveaxis(x, 0, -1))
+    assert float(jax.jit(lambda x: first.target(x))(x)) == pytest.approx(float(expected), 1e-4)
 
 
 @pytest.mark.parametrize("centered", [False, True])
@@ -180,6 +181,7 @@ def test_the_smoothed_log_density_smooths_the_kinks_of_a_likelihood():
     assert float(slope({"beta": jnp.array([0.01])})["beta"][0]) == pytest.approx(-0.025, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_mode_of_a_valid_blur_converges():
     kernel = np.outer(*[signal.windows.gaussian(7, 1)] * 2)
     blurred = ndimage.convolve(problems.camera(30) / 255, kernel / kernel.sum())[3:-3, 3:-3]

@@ -51,18 +51,23 @@ def test_every_force_has_a_derivative_at_zero_under_strict_promotion(name, stric
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_the_slope_of_the_nuclear_force_at_zero(exact):
-    slopes = jax.jacrev(p.NuclearNorm(2.0, exact_force=exact).force)(jnp.zeros((2, 3)), 0.5)
+    force = p.NuclearNorm(2.0, exact_force=exact).force
+    slopes = jax.jit(jax.jacrev(lambda x: force(x, 0.5)))(np.zeros((2, 3)))
     np.testing.assert_allclose(slopes.reshape(6, 6), 2 * np.eye(6), atol=1e-4)
 
 
 @pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
-@pytest.mark.parametrize("diagonal", [[3.0, 3.0], [3.0, 0.5], [0.0, 0.0], [2.0, 4.0]])
-def test_the_second_derivative_of_svt(twice, diagonal, float64):
-    def size(t):
-        return jnp.sum(phmc.prox.svt(np.diag(diagonal) + t * np.eye(2, k=1), 1.0) ** 2)
+def test_the_second_derivative_of_svt(twice, float64):
+    """At singular values that are equal, on both sides of the threshold, zero, and distinct."""
 
-    differences = (size(1e-4) - 2 * size(0.0) + size(-1e-4)) / 1e-8
-    assert float(twice(size)(0.0)) == pytest.approx(float(differences), abs=1e-5)
+    @jax.jit
+    def size(t, diagonal):
+        return jnp.sum(phmc.prox.svt(jnp.diag(diagonal) + t * np.eye(2, k=1), 1.0) ** 2)
+
+    second = jax.jit(twice(size))
+    for diagonal in np.array([[3.0, 3.0], [3.0, 0.5], [0.0, 0.0], [2.0, 4.0]]):
+        differences = np.diff([size(t, diagonal) for t in (-1e-4, 0.0, 1e-4)], 2)[0] / 1e-8
+        assert float(second(0.0, diagonal)) == pytest.approx(differences, abs=1e-5), diagonal
 
 
 def test_the_derivative_of_a_blurred_f_in_its_data():

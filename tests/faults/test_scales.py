@@ -81,6 +81,7 @@ def test_the_mode_of_a_regression_on_raw_columns(penalty, wrap):
     np.testing.assert_allclose(mode.position, [1e-5, 2], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_tomography_converges_in_float32():
     image, angles = transform.resize(data.shepp_logan_phantom(), (24, 24)), np.arange(0, 180, 15)
     pixels = np.eye(image.size).reshape(-1, *image.shape)

@@ -59,20 +59,23 @@ def test_acceptance_on_the_checkerboard_at_the_papers_settings():
 
 
 def test_force_of_the_whole_potential(float64):
+    def force_at(x, target, num_iterations, smoothing):
+        return jax.jit(Potential(target, PotentialEnvelope(num_iterations), smoothing, x).force)(x)
+
     target, x = prepare(problems.toy().target, -0.4)
     pulled = soft_threshold((x + 0.01 * target.args[0].sum()) / 2, 0.01 / 2)
-    force = Potential(target, PotentialEnvelope(1), 0.01, x).force(x)
+    force = force_at(x, target, 1, 0.01)
     assert force == pytest.approx((x - pulled) / 0.01)
 
     target, x = prepare(problems.checkerboard(16).target, np.eye(16))
     target = target.replace(penalty=phmc.penalties.NuclearNorm(57.5, exact_force=True))
     pulled = svt((target.args[0] + x) / 2, 57.5 * 0.005)
-    force = Potential(target, PotentialEnvelope(1), 0.01, x).force(x)
+    force = force_at(x, target, 1, 0.01)
     np.testing.assert_allclose(force, (x - pulled) / 0.01, atol=1e-9)
 
     target, x = prepare(problems.pima().target, np.zeros(7))
     pulled = phmc.prox.fista(target.smooth, target.penalty.prox, x, 1e-4, num_iterations=400)
-    force = Potential(target, PotentialEnvelope(400), 1e-4, x).force(x)
+    force = force_at(x, target, 400, 1e-4)
     np.testing.assert_allclose(force, (x - pulled) / 1e-4, rtol=1e-6)
 
 
