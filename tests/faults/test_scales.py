@@ -105,9 +105,24 @@ def test_missing_pixels_do_not_spoil_the_mode():
         assert mode.value == pytest.approx(float(phmc.find_map(*model).value), abs=2e-3)
 
 
-def test_an_f_with_only_a_reverse_derivative():
-    def f(k):
-        return 200 * (odeint(lambda y, _, k: -k * y, 1.0, jnp.array([0.0, 1.0]), k)[1] - 0.5) ** 2
+@jax.custom_vjp
+def decay_by_a_rule(rate):
+    return jnp.exp(-rate)
+
+
+decay_by_a_rule.defvjp(lambda rate: (jnp.exp(-rate),) * 2, lambda decay, g: (-g * decay,))
+
+
+def decay_by_a_solver(rate):
+    return odeint(lambda y, _, rate: -rate * y, 1.0, jnp.array([0.0, 1.0]), rate)[1]
+
+
+@pytest.mark.parametrize(
+    "decay", slow_except([decay_by_a_rule, decay_by_a_solver], decay_by_a_rule)
+)
+def test_an_f_with_only_a_reverse_derivative(decay):
+    def f(rate):
+        return 200 * (decay(rate) - 0.5) ** 2
 
     assert phmc.find_map(phmc.Target(f), 0.3).position == pytest.approx(np.log(2), abs=1e-3)
     kernel = phmc.ns_hmc(phmc.Target(f), step_size=0.02, num_steps=2, smoothing=1e-4)
