@@ -1,7 +1,11 @@
-"""The Gaussian prior that approximates a penalty. It only steers the sampler, so it may be crude.
+"""The Gaussian prior that approximates a penalty, from which preconditioners are built.
 
-Under the prior exp(−h), h is about its rank. The approximation ``exp(−|R(x)|² / 2)``, with R
-affine, is scaled so that its draws have that same h.
+The approximation is ``exp(−|R(x)|² / 2)``, for an affine function R that we call the *prior
+residual*. It only steers the sampler, so it may be crude.
+
+Its scale follows one rule. Under the prior exp(−h) of a seminorm h, the mean of h is the rank of h.
+R is scaled so that h has that same mean under the Gaussian. For ``weight · |x|`` the rule gives
+R(x) = 0.8 · weight · x.
 """
 
 import abc
@@ -24,19 +28,26 @@ class Approximated(Term):
 
     @abc.abstractmethod
     def prior_residual(self, x: PyTree) -> PyTree:
-        """R(x)."""
+        """Return R(x), as any pytree of arrays."""
 
 
 class OnGrid(Term):
-    """A term that treats all points of a grid alike, so that a cosine basis suits it."""
+    """A term on the differences between neighbours in a regular grid.
+
+    A cosine basis makes its Gaussian approximation diagonal, or nearly so.
+    """
 
     @abc.abstractmethod
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        """The axes of the grid, counted from zero."""
+        """Return the axes of x along which entries are neighbours, counted from zero."""
 
 
 def prior_residual(term: Term, x: PyTree) -> PyTree:
-    """R(x) for any term. One that does not know it is taken to be alike in all directions."""
+    """Return R(x) for any term.
+
+    A constraint has none. For a term that offers none, we guess a multiple of x, from the term's
+    value along one irregular direction.
+    """
     if isinstance(term, Approximated):
         return term.prior_residual(x)
     if isinstance(term, Composite):
@@ -49,10 +60,10 @@ def prior_residual(term: Term, x: PyTree) -> PyTree:
 
 
 def flat_prior_residual(term: Term, like: PyTree) -> Callable[[jax.Array], jax.Array]:
-    """`prior_residual`, from a flattened position to one vector, which may be empty."""
+    """Return R as a function from the flattened position to one vector, which may be empty."""
     return lambda v: flatten([v[:0], prior_residual(term, unflatten(v, like))])
 
 
 def is_guessed(term: Term) -> bool:
-    """Whether any part of the term does not know its Gaussian approximation."""
+    """Whether `prior_residual` has to guess for any part of the term."""
     return any(not isinstance(t, Approximated | Composite | Constraint) for t in descendants(term))

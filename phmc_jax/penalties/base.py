@@ -1,4 +1,4 @@
-"""The public face of a penalty, and its algebra: zero, sums and trees."""
+"""The public methods of a penalty, and the ways to combine penalties: zero, sums and trees."""
 
 import abc
 import functools
@@ -17,8 +17,14 @@ from phmc_jax.penalties.bounds import Bounded, Bounds, bounds_of
 from phmc_jax.penalties.core import Composite, Term, rewrite, with_traced_functions
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms, no_terms
-from phmc_jax.penalties.seminorms import Seminorm, is_seminorm, rank
-from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
+from phmc_jax.penalties.seminorms import Seminorm, rank
+from phmc_jax.penalties.smoothing import (
+    Forceless,
+    Smoothable,
+    Smoothed,
+    natural_smoothing,
+    smoothed,
+)
 from phmc_jax.penalties.splitting import (
     Separable,
     Split,
@@ -27,7 +33,7 @@ from phmc_jax.penalties.splitting import (
     split,
     unrolled_prox,
 )
-from phmc_jax.prox.dual import MAX_ITERATIONS, DualTerm, LinearMap, Prox
+from phmc_jax.prox.dual import MAX_ITERATIONS, DualTerm, Prox
 
 
 class Penalty(Term):
@@ -127,9 +133,10 @@ class Penalty(Term):
 
 
 def _fit(term: Term, like: PyTree) -> Term:
+    """Fit one term. If it acts on one array and is given a pytree, repeat it for each leaf."""
     if term.takes_trees or jax.tree_util.all_leaves([like]):
         return term.fitted(like)
-    # Flax, for one, wraps each array in a node of its own.
+    # A pytree with one leaf counts as that leaf: Flax, for one, wraps each array in a node.
     if isinstance(term, Separable) or len(jax.tree.leaves(like)) == 1:
         return Tree(jax.tree.map(lambda _: term, like))
     raise ValueError(
@@ -139,23 +146,17 @@ def _fit(term: Term, like: PyTree) -> Term:
 
 
 def matched(term: Term, like: PyTree) -> Term:
-    """A penalty and all its parts, fitted to the structure and the shapes of a position."""
+    """Fit a penalty and all its parts to the structure and the shapes of a position."""
     return rewrite(term, like, _fit)
 
 
-class Zero(Penalty, Smoothable, Splittable, Seminorm, Approximated, Local):
+class Zero(Penalty, Forceless, Splittable, Seminorm, Approximated, Local):
     """No penalty."""
 
     takes_trees = True
 
     def value(self, x: PyTree) -> jax.Array:
         return total(optax.tree.zeros_like(x))
-
-    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        return Smoothed(self.value, optax.tree.zeros_like)
-
-    def natural_smoothing(self, displacement: PyTree) -> PyTree:
-        return ()
 
     def split(self) -> Split:
         return Split()
@@ -171,14 +172,17 @@ class Zero(Penalty, Smoothable, Splittable, Seminorm, Approximated, Local):
 
 
 class Combination(Penalty, Composite, Smoothable, Splittable, Bounded, Seminorm, Local):
-    """Penalties whose values add. Its smoothing is one number, or a tuple with one for each."""
+    """A sum of parts, each of which sees the whole position (`Sum`) or one branch of it (`Tree`).
+
+    Its smoothing is either one number for all the parts, or a tuple with a smoothing for each.
+    """
 
     takes_trees = True
     parts: tuple[Term, ...]
 
     @abc.abstractmethod
     def assemble(self, gradients: list[PyTree]) -> PyTree:
-        """The gradient of the whole, from those of the parts."""
+        """Return the gradient in the position, given each part's gradient in its own input."""
 
     @property
     def children(self) -> tuple[Term, ...]:
@@ -211,18 +215,25 @@ class Combination(Penalty, Composite, Smoothable, Splittable, Bounded, Seminorm,
     def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
         shares = smoothing if isinstance(smoothing, tuple) else [smoothing] * len(self.parts)
         pairs = zip(self.pieces(x), shares, strict=True)
+        # A part on a single number, such as a noise level, lies beside the grid and not on it.
         parts = [
             local_terms(*piece, share, smooth_abs) for piece, share in pairs if size(piece[1]) > 1
         ]
         return functools.reduce(LocalTerms.plus, parts)
 
     @property
-    def is_homogeneous(self) -> bool:
-        return all(map(is_seminorm, self.parts))
-
-    @property
     def degree(self) -> int:
         return 2 if {part.degree for part in self.parts} == {2} else 1
+
+
+def summands(term: Term, x: PyTree) -> list[tuple[Term, PyTree]]:
+    """Take all sums and trees apart, and return each term that is left with its branch of x.
+
+    Nothing is computed from x, so its leaves may be anything, such as their own numbers.
+    """
+    if isinstance(term, Combination):
+        return [found for part, piece in term.pieces(x) for found in summands(part, piece)]
+    return [] if isinstance(term, Zero) else [(term, x)]
 
 
 class Sum(Combination):
@@ -256,6 +267,7 @@ class Sum(Combination):
         ]
 
     def rank(self, like: PyTree) -> int | None:
+        """The null spaces intersect, so the rank is known only if some part has none."""
         ranks = [rank(part, like) for part in self.parts]
         full = any(_inputs.is_concrete(each) and each == size(like) for each in ranks)
         return size(like) if full else None
@@ -265,14 +277,15 @@ class Sum(Combination):
         terms = tuple(term for each in splits for term in each.terms)
         directs = [each for each in splits if each.direct]
         if all(s.is_entrywise for s in directs) and sum(s.shrinks for s in directs) <= 1:
-            # Clipping the prox of one separable penalty gives the prox with bounds.
+            # The prox of an entrywise penalty with bounds is that of the penalty, clipped.
             def in_turn(x: PyTree, smoothing: Numeric) -> PyTree:
                 for each in sorted(directs, key=lambda each: not each.shrinks):
                     x = each.direct_prox(x, smoothing)
                 return x
 
             return _joined(in_turn, terms, directs)
-        # A constraint goes first, because only the direct part is met exactly.
+        # One part stays direct, and the dual solver gets the others. A constraint has the first
+        # claim, because only the direct part is met exactly after any number of iterations.
         first, *others = sorted(directs, key=lambda each: not each.projects)
         return first._replace(
             terms=terms + tuple(DualTerm(lambda x: x, other.direct_prox) for other in others)
@@ -280,6 +293,7 @@ class Sum(Combination):
 
 
 def _joined(direct: Prox, terms: tuple[DualTerm, ...], splits: list[Split]) -> Split:
+    """Return the split with this prox and these terms, whose direct part joins those of others."""
     return Split(
         direct if any(each.direct for each in splits) else None,
         terms,
@@ -292,7 +306,7 @@ def _joined(direct: Prox, terms: tuple[DualTerm, ...], splits: list[Split]) -> S
 class Tree(Combination):
     """A penalty for each branch of a pytree position."""
 
-    structure: Any = static()
+    structure: Any = static()  # of the user's pytree of penalties, whose leaves are the parts
 
     def __init__(self, tree: PyTree) -> None:
         parts, self.structure = jax.tree.flatten(
@@ -329,8 +343,8 @@ class Tree(Combination):
     def split(self) -> Split:
         splits = [split(part) for part in self.parts]
 
-        def on_branch(index: int, operator: LinearMap) -> LinearMap:
-            return lambda x: operator(self.inputs(x)[index])
+        def branch(index: int, x: PyTree) -> PyTree:
+            return self.inputs(x)[index]
 
         def direct(x: PyTree, smoothing: Numeric) -> PyTree:
             is_shared = jax.tree_util.all_leaves([smoothing])
@@ -338,7 +352,7 @@ class Tree(Combination):
             return self.assemble(list(map(Split.direct_prox, splits, self.inputs(x), shares)))
 
         terms = tuple(
-            DualTerm(on_branch(index, term.operator), term.prox)
+            term.after(functools.partial(branch, index))
             for index, each in enumerate(splits)
             for term in each.terms
         )
@@ -346,7 +360,7 @@ class Tree(Combination):
 
 
 def as_penalty(penalty: PyTree) -> Penalty:
-    """A penalty, from a penalty, None or a pytree of these."""
+    """Make one penalty of what the user gave: a penalty, None, or a pytree of these."""
     if penalty is None:
         return Zero()
     return penalty if isinstance(penalty, Penalty) else Tree(penalty)

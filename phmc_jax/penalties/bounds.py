@@ -1,4 +1,4 @@
-"""Constraints, and the bounds among them that trajectories reflect from."""
+"""Constraints in general, and bounds on single entries, from which trajectories reflect."""
 
 import abc
 from typing import Any, NamedTuple
@@ -9,11 +9,11 @@ import numpy as np
 
 from phmc_jax._core.inputs import is_concrete
 from phmc_jax._core.trees import Numeric, PyTree, flatten
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.core import Term, contains
 
 
 class Bounds(NamedTuple):
-    """The bounds of one leaf; None where there is none."""
+    """The bounds of one leaf of the position. A side that has no bound is None."""
 
     lower: Numeric | None = None
     upper: Numeric | None = None
@@ -23,23 +23,29 @@ class Bounds(NamedTuple):
         """Whether there is a bound on either side."""
         return self.lower is not None or self.upper is not None
 
+    @property
+    def filled(self) -> tuple[Numeric, Numeric]:
+        """The two sides, with −∞ or ∞ in place of None."""
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
     @classmethod
     def joined(cls, bounds: list["Bounds"], leaves: list[Any]) -> "Bounds":
-        """The bounds of the leaves as one vector. It is infinite where a leaf has none."""
+        """Join the bounds of some leaves into the bounds of their flattened vector."""
 
-        def side(values: list[Numeric | None], absent: float) -> jax.Array | None:
-            if all(value is None for value in values):
+        def side(k: int) -> jax.Array | None:
+            if all(each[k] is None for each in bounds):
                 return None
-            pairs = zip(leaves, values, strict=True)
-            return flatten([jnp.full_like(x, absent if v is None else v) for x, v in pairs])
+            pairs = zip(leaves, bounds, strict=True)
+            return flatten([jnp.full_like(leaf, each.filled[k]) for leaf, each in pairs])
 
-        lowers, uppers = map(list, zip(*bounds, strict=True))
-        return cls(side(lowers, -np.inf), side(uppers, np.inf))
+        return cls(side(0), side(1))
 
     def check(self) -> None:
         """Refuse bounds that no point meets."""
-        low = np.asarray(-np.inf if self.lower is None else self.lower)
-        high = np.asarray(np.inf if self.upper is None else self.upper)
+        low, high = map(np.asarray, self.filled)
         if np.isnan(low).any() or np.isnan(high).any():
             raise ValueError("lower or upper holds NaN. Use None or ±inf where there is no bound.")
         if (low > high).any():
@@ -49,9 +55,8 @@ class Bounds(NamedTuple):
 
     @property
     def pin_an_entry(self) -> bool:
-        """Whether the two are known to be equal anywhere."""
-        are_known = self.lower is not None and self.upper is not None and is_concrete(self)
-        return are_known and bool(np.any(np.asarray(self.lower) == np.asarray(self.upper)))
+        """Whether the bounds are concrete and equal for some entry, which then cannot move."""
+        return is_concrete(self) and bool(np.any(np.equal(*self.filled)))
 
 
 class Constraint(Term):
@@ -63,7 +68,7 @@ class Bounded(Term):
 
     @abc.abstractmethod
     def bounds(self, like: PyTree) -> list[Bounds]:
-        """The bounds of each leaf."""
+        """Return the bounds of each leaf, in the order of ``jax.tree.leaves``."""
 
 
 def bounds_of(term: Term, like: PyTree) -> list[Bounds]:
@@ -79,5 +84,5 @@ def has_bounds(term: Term, like: PyTree) -> bool:
 
 
 def is_constrained(term: Term) -> bool:
-    """Whether the term is infinite anywhere."""
-    return any(isinstance(each, Constraint) for each in descendants(term))
+    """Whether the term holds a constraint, and so is infinite somewhere."""
+    return contains(term, Constraint)

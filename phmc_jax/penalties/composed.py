@@ -1,4 +1,7 @@
-"""Penalties of the form h(Kx). Their force is Kᵀ∇h^λ(Kx), with no inner solver."""
+"""Penalties of the form h(Kx), for a linear map K. We call h the *outer* term, and Kx the *image*.
+
+Only h is smoothed, so the force is Kᵀ∇h^λ(Kx), and needs no inner solver.
+"""
 
 import abc
 from collections.abc import Callable
@@ -27,12 +30,12 @@ from phmc_jax.penalties.approximation import Approximated, prior_residual
 from phmc_jax.penalties.base import Penalty, as_penalty
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.constraints import ROUNDING, Box
-from phmc_jax.penalties.core import Composite, Term, UserDefined
+from phmc_jax.penalties.core import Composite, Term, UserDefined, replace_each
 from phmc_jax.penalties.entrywise import L1
 from phmc_jax.penalties.groups import L2Norm
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.matrix_rank import matrix_rank
-from phmc_jax.penalties.seminorms import Seminorm, is_seminorm, rank
+from phmc_jax.penalties.seminorms import Seminorm, rank
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing, smoothed
 from phmc_jax.penalties.splitting import Split, Splittable, split
 from phmc_jax.prox.dual import DualTerm, LinearMap
@@ -42,22 +45,24 @@ class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Ap
     """The penalty ``outer`` of Kx, where K is the linear map `apply`."""
 
     outer: Term
+    # Whether KᵀK = KKᵀ = I. The prox of h(Kx) is then Kᵀ·prox_h(Kx).
+    orthogonal = False
 
     @abc.abstractmethod
     def apply(self, x: PyTree) -> PyTree:
-        """Kx."""
+        """Return Kx."""
 
     def image_shapes(self, like: PyTree) -> PyTree:
-        """The shapes of Kx."""
+        """Return the shapes of Kx, without computing it."""
         return jax.eval_shape(lambda x: self.apply(x), like)
 
     def image_displacement(self, displacement: PyTree) -> PyTree:
-        """How far each entry of Kx moves when the entries of x move independently."""
+        """Estimate how far the entries of Kx move if those of x move this far, independently."""
         images = [
             self.apply(jax.tree.map(jnp.multiply, displacement, probe(displacement, seed)))
             for seed in (0, 1)
         ]
-        # A probe's entries have a mean square of one third.
+        # The entries of a probe have a mean square of 1/3, so 3/2 of the sum of two is unbiased.
         return jax.tree.map(
             lambda a, b: jnp.full_like(a, jnp.sqrt(1.5 * jnp.mean(a**2 + b**2))), *images
         )
@@ -73,14 +78,18 @@ class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Ap
         return self.replace(outer=children[0])
 
     def check_values(self, x: PyTree) -> None:
-        pass
+        """The outer term is not checked, since Kx need not reach all of its domain."""
 
     def value(self, x: PyTree) -> jax.Array:
         image = self.apply(x)
         return self.outer.value(self._forgiven(image, x) if is_constrained(self.outer) else image)
 
     def _forgiven(self, image: PyTree, x: PyTree) -> PyTree:
-        """Kx, with each entry moved toward the set by no more than its own rounding."""
+        """Return Kx, with each entry that only rounding keeps out of the set moved into it.
+
+        The rounding of an entry goes with the sizes of the products Kᵢⱼ·xⱼ that it sums. We
+        estimate those by applying K to x with irregular signs, which keeps them from cancelling.
+        """
         terms = [self.apply(jax.tree.map(jnp.multiply, x, probe(x, seed))) for seed in range(3)]
 
         def nudged(v: jax.Array, nearest: jax.Array, *terms: jax.Array) -> jax.Array:
@@ -106,25 +115,34 @@ class LinearComposition(Penalty, Composite, Smoothable, Splittable, Seminorm, Ap
         return natural_smoothing(self.outer, self.image_displacement(displacement))
 
     def split(self) -> Split:
-        def after(operator: LinearMap) -> LinearMap:
-            return lambda x: operator(self.apply(x))
-
         outer = split(self.outer)
+
+        def rotated_prox(x: PyTree, smoothing: Numeric) -> PyTree:
+            if _inputs.is_concrete((x, self)) and _inputs.is_concrete(probe(x)):
+                self.check_values(x)
+            with full_precision():
+                image, adjoint = jax.vjp(self.apply, x)
+                return adjoint(outer.direct_prox(image, smoothing))[0]
+
+        if self.orthogonal and not outer.terms:
+            return outer._replace(direct=rotated_prox, is_entrywise=False)
         own = [DualTerm(self.apply, outer.direct)] if outer.direct else []
-        return Split(terms=(*own, *(DualTerm(after(t.operator), t.prox) for t in outer.terms)))
+        return Split(terms=(*own, *(term.after(self.apply) for term in outer.terms)))
 
     def prior_residual(self, x: PyTree) -> PyTree:
         image = self.apply(x)
-        # With more rows than entries, each row gets a smaller share of the rank.
+        # The mean of h is at most the number of entries. If K has more rows than that, the rows
+        # share it, so each is smaller than under h alone and has a larger precision.
         redundancy = max(size(image) / size(x), 1)
         return optax.tree.scale(redundancy**0.5, prior_residual(self.outer, image))
 
-    @property
-    def is_homogeneous(self) -> bool:
-        return is_seminorm(self.outer)
+    def rank(self, like: PyTree) -> Array | int | None:
+        """Unless K is orthogonal, only a subclass can know the rank."""
+        return rank(self.outer, self.image_shapes(like)) if self.orthogonal else None
 
 
 def _as_pairs(operator: LinearMap, x: PyTree) -> jax.Array:
+    """Apply a complex operator, and stack the real and imaginary parts along a new first axis."""
     image = operator(x)
     return jnp.stack([image.real, image.imag])
 
@@ -154,11 +172,7 @@ class Composed(LinearComposition, UserDefined):
         *,
         orthogonal: bool = False,
     ) -> None:
-        self.outer = jax.tree.map(
-            lambda node: node.as_set() if isinstance(node, Box) else node,
-            as_penalty(penalty),
-            is_leaf=lambda node: isinstance(node, Box),
-        )
+        self.outer = replace_each(as_penalty(penalty), Box, Box.as_set)
         self.orthogonal = bool(orthogonal)
         if callable(operator):
             self.operator = as_pytree(operator)
@@ -169,12 +183,7 @@ class Composed(LinearComposition, UserDefined):
             self.operator = _inputs.finite(operator, "operator")
 
     def apply(self, x: PyTree) -> PyTree:
-        if callable(self.operator):
-            return self.operator(x)
-        assert self.operator is not None
-        if _inputs.is_sparse(self.operator):
-            return self.operator @ jnp.asarray(x)
-        return jnp.matmul(self.operator, x)
+        return self.operator(x) if callable(self.operator) else self.operator @ jnp.asarray(x)
 
     def fitted(self, like: PyTree) -> Self:
         if callable(self.operator):
@@ -189,6 +198,7 @@ class Composed(LinearComposition, UserDefined):
         return self
 
     def _on_modulus(self, operator: LinearMap) -> Self:
+        """Write a norm of complex numbers as one of pairs of real numbers."""
         outer = self.outer
         if isinstance(outer, L1) and outer.center is None:
             outer = L2Norm(outer.weight, axis=0)
@@ -205,6 +215,7 @@ class Composed(LinearComposition, UserDefined):
         return self.replace(operator=trace_linear(self.operator, like))
 
     def check_values(self, x: PyTree) -> None:
+        """Test K on two irregular vectors: is it linear, and orthogonal if it was declared so?"""
         first = probe(x, 0)
         second = probe(x, 1)
         tolerance = jnp.finfo(dtype_of(x)).eps ** 0.5
@@ -218,28 +229,13 @@ class Composed(LinearComposition, UserDefined):
         if self.orthogonal and (size(image) != size(x) or stretch > tolerance):
             raise ValueError("operator is not orthogonal. Leave out orthogonal=True.")
 
-    def split(self) -> Split:
-        outer = split(self.outer)
-        if not self.orthogonal or outer.terms:
-            return super().split()
-
-        def rotated_prox(x: PyTree, smoothing: Numeric) -> PyTree:
-            if _inputs.is_concrete((x, self)) and _inputs.is_concrete(probe(x)):
-                self.check_values(x)
-            with full_precision():
-                image, adjoint = jax.vjp(self.apply, x)
-                return adjoint(outer.direct_prox(image, smoothing))[0]
-
-        return outer._replace(direct=rotated_prox, is_entrywise=False)
-
     def rank(self, like: PyTree) -> Array | int | None:
+        """If h is a norm and K a concrete matrix, the rank is that of K for each column of x."""
+        if self.orthogonal or callable(self.operator):
+            return super().rank(like)
         image = self.image_shapes(like)
         outer_rank = rank(self.outer, image)
-        if self.orthogonal:
-            return outer_rank
-        known = not callable(self.operator) and _inputs.is_concrete((self.operator, outer_rank))
-        if known and outer_rank == size(image):
-            columns = like.size // like.shape[0]
-            found = matrix_rank(self.operator)
-            return None if found is None else found * columns
-        return None
+        if not _inputs.is_concrete((self.operator, outer_rank)) or outer_rank != size(image):
+            return None
+        found = matrix_rank(self.operator)
+        return None if found is None else found * (like.size // like.shape[0])

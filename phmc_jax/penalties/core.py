@@ -1,50 +1,71 @@
-"""The abstract core of a penalty: a value, and perhaps parts.
+"""What all penalties have in common: a value, and perhaps other penalties as parts.
 
-All else is optional, and has a module of its own: `smoothing`, `bounds`, `splitting`, `seminorms`.
-Each holds what a penalty may offer, and a function that answers for any penalty.
+A *term* is any function g of the position that the library builds a penalty from. The terms of a
+penalty form a tree: ``L1() + Composed(Box(0, 1), K)`` is a sum of two terms, and the second has a
+third inside it. This module defines that tree and the ways to walk it.
+
+All else that a term may offer is optional, and has a module of its own: `smoothing`, `splitting`,
+`bounds`, `seminorms`, `locality` and `approximation`. Each of those has a base class for the terms
+that make the offer, and a function that answers for any term.
+
+Throughout the package, an argument called ``like`` is a position of which only the structure, the
+shapes and the type matter.
 """
 
 import abc
+import itertools
 from collections.abc import Callable, Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 
+from phmc_jax._core.inputs import broadcasts_to
 from phmc_jax._core.trees import Node, PyTree, shapes_of
 
 
 class Term(Node):
     """A function g of the position."""
 
+    # Whether `value` takes a whole pytree. Otherwise it takes one array.
     takes_trees: ClassVar[bool] = False
+    # The fields that hold either one number, or one for each entry of the position.
+    entrywise_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def degree(self) -> int:
-        """Of a seminorm it is 1, and of the square of one 2. Either may have an unknown weight."""
+        """The p for which g(c·x) = |c|ᵖ·g(x): 1 for a seminorm, and 2 for the square of one.
+
+        It has no meaning for other terms.
+        """
         return 1
 
     @abc.abstractmethod
     def value(self, x: PyTree) -> jax.Array:
-        """g(x), exactly."""
+        """g(x), exactly. The Metropolis test uses this."""
 
     def fitted(self, like: PyTree) -> "Term":
-        """This term, ready for positions of these shapes; or an error if it cannot be."""
+        """Return this term ready for positions of these shapes, or refuse them with the reason.
+
+        A term may be fitted more than once.
+        """
+        for name, leaf in itertools.product(self.entrywise_fields, jax.tree.leaves(like)):
+            broadcasts_to(getattr(self, name), leaf.shape, name)
         return self
 
     def beside(self, others: tuple["Term", ...], like: PyTree) -> "Term":
-        """This term, told of all the terms of its sum, before it is fitted."""
+        """Return this term adjusted to all the terms of the sum that it is in, before `fitted`."""
         return self
 
     def check_values(self, x: PyTree) -> None:
-        """Make the checks that need concrete numbers."""
+        """Make those checks of the user's input that need concrete numbers."""
 
     def penalised(self, x: PyTree) -> PyTree:
-        """The leaves of x on which it is a prior."""
+        """Return the leaves of x on which this term is a prior. It may read others too."""
         return x
 
 
 class Composite(Term):
-    """A term that is made of others."""
+    """A term that is made of other terms, its children."""
 
     @property
     @abc.abstractmethod
@@ -53,14 +74,14 @@ class Composite(Term):
 
     @abc.abstractmethod
     def inputs(self, x: PyTree) -> list[PyTree]:
-        """What each child is applied to."""
+        """Return what each child is applied to: x itself, a branch of it, or a linear image."""
 
     @abc.abstractmethod
     def with_children(self, children: list[Term]) -> Self:
-        """The same construction from other terms."""
+        """Return the same construction, made of other children."""
 
     def pieces(self, x: PyTree) -> list[tuple[Term, PyTree]]:
-        """Each child, with its input."""
+        """Pair each child with its input."""
         return list(zip(self.children, self.inputs(x), strict=True))
 
     def check_values(self, x: PyTree) -> None:
@@ -69,23 +90,49 @@ class Composite(Term):
 
 
 class UserDefined(Term):
-    """A term that calls functions of the user's."""
+    """A term that calls functions which the user wrote."""
 
     @abc.abstractmethod
     def traced(self, like: PyTree) -> Self:
-        """This term with each of those functions traced."""
+        """Return this term with each of those functions replaced by its `_core.tracing.trace`."""
 
 
 def descendants(term: Term) -> Iterator[Term]:
-    """A term and all that it is made of."""
+    """Yield a term and all that it is made of, parents first."""
     yield term
     if isinstance(term, Composite):
         for child in term.children:
             yield from descendants(child)
 
 
+def contains(term: Term, kind: type) -> bool:
+    """Whether the term, or any that it is made of, is of this class."""
+    return any(isinstance(each, kind) for each in descendants(term))
+
+
+def find(term: Term, x: PyTree, kind: type) -> list[tuple[Any, PyTree]]:
+    """Return each term of this class, with the input that it gets when the whole is given x."""
+    if isinstance(term, kind):
+        return [(term, x)]
+    if isinstance(term, Composite) and contains(term, kind):
+        return [found for child, piece in term.pieces(x) for found in find(child, piece, kind)]
+    return []
+
+
+def replace_each(term: Term, kind: type, change: Callable[[Any], Term]) -> Term:
+    """Apply a change to each term of this class. Unlike `rewrite`, this needs no position."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        term,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
 def rewrite(term: Term, like: PyTree, change: Callable[[Term, PyTree], Term]) -> Term:
-    """Change a term, and then each of its descendants, given the shapes of their inputs."""
+    """Replace a term by ``change(term, like)``, and then do so to each child of the result.
+
+    The change of a child is given the shapes of that child's input.
+    """
     changed = change(term, like)
     if not isinstance(changed, Composite):
         return changed
@@ -95,7 +142,7 @@ def rewrite(term: Term, like: PyTree, change: Callable[[Term, PyTree], Term]) ->
 
 
 def with_traced_functions(term: Term, like: PyTree) -> Term:
-    """A fitted term whose every function of the user's is traced."""
-    if not any(isinstance(each, UserDefined) for each in descendants(term)):
+    """Trace all of the user's functions in a fitted term, so that it can key a compiled program."""
+    if not contains(term, UserDefined):
         return term
     return rewrite(term, like, lambda t, x: t.traced(x) if isinstance(t, UserDefined) else t)

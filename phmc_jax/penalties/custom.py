@@ -36,7 +36,7 @@ class Custom(Penalty, Proximable, Seminorm, UserDefined):
     value_function: Callable[..., Numeric]
     prox_function: Callable[..., PyTree]
     args: tuple[PyTree, ...]
-    seminorm: bool = static()
+    is_homogeneous: bool = static()  # whether the user declared it a seminorm
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Custom(Penalty, Proximable, Seminorm, UserDefined):
             raise TypeError("Custom needs two functions: value(x) and prox(x, smoothing).")
         self.value_function, self.prox_function = map(jax.tree_util.Partial, (value, prox))
         self.args = _inputs.map_arrays(_inputs.as_array, _inputs.as_arguments(args), "args")
-        self.seminorm = bool(seminorm)
+        self.is_homogeneous = bool(seminorm)
 
     def fitted(self, like: PyTree) -> Self:
         value, point = jax.eval_shape(lambda x: (self.value(x), self.proximal_point(x, 1.0)), like)
@@ -74,10 +74,6 @@ class Custom(Penalty, Proximable, Seminorm, UserDefined):
 
     def proximal_point(self, x: PyTree, smoothing: Numeric) -> PyTree:
         return self.prox_function(x, jnp.asarray(smoothing, dtype_of(x)), *self.args)
-
-    @property
-    def is_homogeneous(self) -> bool:
-        return self.seminorm
 
     def rank(self, like: PyTree) -> None:
         return None
@@ -120,6 +116,7 @@ def check(penalty: Penalty, x: PyTree) -> None:
         slope = (start - point) / smoothing
         # Near a kink the value is a small difference of terms as large as those at the start.
         magnitude = abs(lowest) + abs(np.nan_to_num(float(value(start)), posinf=0))
+        # The points y at which the inequality is tried lie toward these.
         rivals = (start, 2 * point - start, prox(other, smoothing), prox(start, 2 * smoothing))
         for rival in rivals:
             for fraction in (1.0, 0.1):

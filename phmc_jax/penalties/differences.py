@@ -1,8 +1,8 @@
-"""Penalties on differences between neighbours."""
+"""Penalties on the absolute differences between neighbours."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import jax
@@ -15,40 +15,21 @@ from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.base import Sum
 from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.entrywise import L1
+from phmc_jax.penalties.graphs import incidence_rank
+from phmc_jax.penalties.grids import ImagePrior, checked_axes, padded
 from phmc_jax.penalties.groups import L2Norm
-from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
-from phmc_jax.penalties.locality import Local, LocalTerms
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for, weighted_abs
+from phmc_jax.penalties.locality import Local, LocalTerms, NotLocalError
 from phmc_jax.penalties.seminorms import count_positive
-from phmc_jax.penalties.smoothing import Smoothed
-from phmc_jax.penalties.variations import GeneralVariation, forward_differences, padded
+from phmc_jax.penalties.smoothing import Additive
 from phmc_jax.prox.thresholding import safe_sqrt
-
-
-def checked_axes(axes: Sequence[int], x: jax.Array, name: str) -> tuple[int, ...]:
-    """Counted from zero."""
-    inside = all(-x.ndim <= axis < x.ndim for axis in axes)
-    if not axes or not inside or len({axis % x.ndim for axis in axes}) < len(axes):
-        raise ValueError(
-            f"{name} cannot take differences along axes {tuple(axes)} of a position of shape "
-            f"{x.shape}. Name distinct axes that the position has."
-        )
-    return tuple(axis % x.ndim for axis in axes)
 
 
 def _added(arrays: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.add, arrays)
 
 
-def spatial_axes(
-    x: jax.Array, axes: Sequence[int] | None, channel_axis: int | None, name: str
-) -> tuple[int, ...]:
-    """Those that are named, or else all, without that of the channels."""
-    axes = checked_axes(range(x.ndim) if axes is None else axes, x, name)
-    channel = () if channel_axis is None else checked_axes([channel_axis], x, name)
-    return checked_axes([axis for axis in axes if axis not in channel], x, name)
-
-
-class TotalVariation(LinearComposition, OnGrid, Local):
+class TotalVariation(Additive, ImagePrior, Local):
     """``weight`` times the total variation of a signal, an image or a volume.
 
     Anisotropic: ``Σ |forward differences|``. No difference crosses an edge.
@@ -67,9 +48,7 @@ class TotalVariation(LinearComposition, OnGrid, Local):
 
     outer: L1 | L2Norm
     isotropic: bool = static()
-    axes: tuple[int, ...] | None = static()
-    channel_axis: int | None = static()
-    has_coupled_channels: bool = static()
+    coupled: bool = static()
 
     def __init__(
         self,
@@ -80,93 +59,117 @@ class TotalVariation(LinearComposition, OnGrid, Local):
         channel_axis: int | None = None,
         coupled: bool = False,
     ) -> None:
-        if coupled and channel_axis is None:
-            raise ValueError("coupled=True needs the channels. Name them, as in channel_axis=-1.")
+        self.isotropic = bool(isotropic)
+        self.coupled = bool(coupled)
         weight = _inputs.non_negative(weight, "weight")
         weight = _inputs.single(weight, "weight") if np.size(weight) == 1 else weight
-        self.has_coupled_channels = bool(coupled)
-        self.isotropic = bool(isotropic)
-        self.channel_axis = channel_axis
-        self.axes = None if axes is None else tuple(np.atleast_1d(axes).tolist())
-        self.outer = L2Norm(weight, axis=0) if isotropic else L1(weight)
+        # The axes over which a length is taken. The differences are stacked along a new first axis.
+        together = (0,) * self.isotropic
+        if coupled:
+            if channel_axis is None:
+                raise ValueError(
+                    "coupled=True needs the channels. Name them, as in channel_axis=-1."
+                )
+            together += (channel_axis + (channel_axis >= 0),)
+        outer = L2Norm(weight, axis=together) if together else L1(weight)
+        ImagePrior.__init__(self, outer, axes, channel_axis)
 
-    def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        return spatial_axes(x, self.axes, self.channel_axis, "TotalVariation")
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has one weight and no coupling.
 
-    def fitted(self, like: jax.Array) -> LinearComposition:
+        This common case has a value and a gradient that never stack the differences, which is
+        quicker on a large image. The others are computed as any `LinearComposition` is.
+        """
+        return not (self.coupled or np.ndim(self.outer.weight))
+
+    def fitted(self, like: jax.Array) -> Self:
+        """The weight may lack the axis of the channels, and must lack it if they are coupled."""
+        self.grid_axes(like)  # refuses axes that the position does not have
         weight = self.outer.weight
-        if not (np.ndim(weight) or self.has_coupled_channels):
-            return self
-        axes = self.grid_axes(like)
-        channel = None if self.channel_axis is None else self.channel_axis % like.ndim
-        return GeneralVariation.of(
-            weight, self.isotropic, like, axes, channel, self.has_coupled_channels
+        shape = list(like.shape)
+        if self.channel_axis is not None and self.coupled:
+            del shape[self.channel_axis]
+        elif self.channel_axis is not None and np.ndim(weight) == like.ndim - 1:
+            weight = _inputs.library(weight).expand_dims(weight, self.channel_axis)
+        _inputs.broadcasts_to(weight, tuple(shape), "weight")
+        return self.replace(outer=self.outer.replace(weight=weight))
+
+    def contributions(
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
+    ) -> jax.Array:
+        """Each pixel contributes its differences to the next ones."""
+        if not self.is_plain:
+            values = self.outer.contributions(self.apply(x), smoothing, smooth_abs)
+            return values if self.isotropic else jnp.sum(values, 0)
+        if self.isotropic:
+            lengths = safe_sqrt(_added(d**2 for d in self.differences(x)))
+            return weighted_abs(lengths, self.outer.weight, smoothing, smooth_abs and HUBER)
+        return _added(
+            padded(self.outer.contributions(jnp.diff(x, axis=k), smoothing, smooth_abs), k, 0, 1)
+            for k in self.grid_axes(x)
         )
 
-    def _differences(self, x: jax.Array) -> list[jax.Array]:
-        return forward_differences(x, self.grid_axes(x))
-
-    def apply(self, x: jax.Array) -> jax.Array:
-        return jnp.stack(self._differences(x))
-
-    def _terms(self, x: jax.Array, measure: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """A measure of the differences at each pixel, in one pass over the image."""
+    def gradient(self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs) -> jax.Array:
+        """Minus the divergence of the *flows*: the penalty's derivatives in the differences."""
+        if not self.is_plain:
+            return ImagePrior.smoothed(self, smoothing, smooth_abs).gradient(x)
+        axes = self.grid_axes(x)
         if self.isotropic:
-            return measure(safe_sqrt(_added(d**2 for d in self._differences(x))))
-        return _added(padded(measure(jnp.diff(x, axis=k)), k, 0, 1) for k in self.grid_axes(x))
-
-    def _total(self, x: jax.Array, measure: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        return jnp.sum(self._terms(x, measure)) * self.outer.weight
+            differences = self.differences(x)
+            floor = jnp.maximum((self.outer.weight * smoothing) ** 2, jnp.finfo(x.dtype).tiny)
+            squares = jnp.maximum(_added(d**2 for d in differences), floor)
+            gain = jax.lax.optimization_barrier(self.outer.weight * jax.lax.rsqrt(squares))
+            flows = [padded(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
+        else:
+            # A zero difference has no flow, and padding first lets XLA vectorise the loop.
+            flows = [
+                self.outer.gradient(padded(jnp.diff(x, axis=k), k, 1, 1), smoothing, smooth_abs)
+                for k in axes
+            ]
+        # Without the barrier each flow is computed twice, in a loop that XLA cannot vectorise.
+        flows = jax.lax.optimization_barrier(flows)
+        return -_added(jnp.diff(flow, axis=k) for flow, k in zip(flows, axes, strict=True))
 
     def local_terms(
         self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
-        weight = self.outer.weight
-        if smooth_abs is None:
-            terms = self._terms(x, jnp.abs)
-        else:
-            kink = HUBER if self.isotropic else smooth_abs
-            terms = self._terms(x, lambda r: kink.value(r, weight * smoothing))
-        return LocalTerms.forward(terms * weight, self.grid_axes(x), 1)
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return self._total(x, jnp.abs)
-
-    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
-        weight = self.outer.weight
-        width = weight * smoothing
-        smooth_abs = HUBER if self.isotropic else smooth_abs
-
-        def gradient(x: jax.Array) -> jax.Array:
-            axes = self.grid_axes(x)
-            if self.isotropic:
-                differences = self._differences(x)
-                floor = jnp.maximum(width**2, jnp.finfo(x.dtype).tiny)
-                squares = jnp.maximum(_added(d**2 for d in differences), floor)
-                gain = jax.lax.optimization_barrier(weight * jax.lax.rsqrt(squares))
-                flows = [padded(gain * d, k, 1, 0) for d, k in zip(differences, axes, strict=True)]
-            else:
-                # The slope at zero is zero, and padding first lets XLA vectorise the slope.
-                flows = [
-                    smooth_abs.derivative(padded(jnp.diff(x, axis=k), k, 1, 1), width) * weight
-                    for k in axes
-                ]
-            # Unless stored, each flow is computed twice, in a loop that XLA cannot vectorise.
-            flows = jax.lax.optimization_barrier(flows)
-            return -_added(jnp.diff(flow, axis=k) for flow, k in zip(flows, axes, strict=True))
-
-        return Smoothed(lambda x: self._total(x, lambda r: smooth_abs.value(r, width)), gradient)
+        if self.coupled:
+            raise NotLocalError("coupled channels")
+        values = self.contributions(x, smoothing, smooth_abs)
+        return LocalTerms.forward(values, self.grid_axes(x), 1)
 
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
-        return smoothing_for(math.sqrt(2) * root_mean_square(displacement), self.outer.weight)
+        # A difference moves √2 times as far as an entry, and a length over n channels √n times.
+        count = displacement.shape[self.channel_axis or 0] if self.coupled else 1
+        width = math.sqrt(2 * count) * root_mean_square(displacement)
+        return smoothing_for(width, jnp.mean(self.outer.weight))
 
-    def rank(self, like: jax.Array) -> Array:
-        constants = like.size // math.prod(like.shape[axis] for axis in self.grid_axes(like))
-        return count_positive(self.outer.weight, (like.size - constants,))
+    def rank(self, like: jax.Array) -> Array | int:
+        """Zero weights may cut the image into regions, each with a free level of its own."""
+        weight = self.outer.weight
+        if not np.ndim(weight):
+            return count_positive(weight, ()) * super().rank(like)
+        if not _inputs.is_concrete(weight):  # the regions cannot be counted
+            return jnp.where(jnp.all(weight > 0), super().rank(like), jnp.nan)
+        if np.all(weight):
+            return super().rank(like)
+        if self.coupled:
+            channel = self.channel_axis or 0
+            weight = np.broadcast_to(weight, np.delete(like.shape, channel))
+            weight = np.expand_dims(weight, channel)
+        # The graph has an edge from each pixel of positive weight to the next along each axis.
+        is_tied = np.broadcast_to(np.greater(weight, 0), like.shape)
+        numbers = np.arange(like.size).reshape(like.shape)
+        edges = []
+        for axis in self.grid_axes(like):
+            along, ties = (np.moveaxis(each, axis, 0) for each in (numbers, is_tied))
+            edges.append([along[:-1][ties[:-1]], along[1:][ties[:-1]]])
+        return incidence_rank(np.concatenate(edges, 1), like.size)
 
 
 def in_spacings(positions: np.ndarray) -> np.ndarray:
-    """The distance of each position from the first, in units of the median gap."""
+    """Return the distance of each position from the first, in units of the median gap."""
     if positions.ndim != 1 or len(positions) < 2 or (gaps := np.diff(positions)).min() <= 0:
         raise ValueError(
             "positions must be a vector that increases. Sort the series, and average any rows "
@@ -193,7 +196,8 @@ class TrendFilter(LinearComposition, OnGrid, Local):
     outer: L1
     order: int = static()
     axis: int = static()
-    gains: list[np.ndarray] | None  # between one difference and the next
+    # For uneven positions t, the factors k / (t[i + k] − t[i]) that multiply the k-th differences.
+    gains: list[np.ndarray] | None = None
 
     def __init__(
         self, weight: Numeric = 1.0, *, order: int = 1, axis: int = -1, positions: Any = None
@@ -201,22 +205,22 @@ class TrendFilter(LinearComposition, OnGrid, Local):
         self.outer = L1(weight)
         self.order = _inputs.count(order, "order", 0)
         self.axis = axis
-        self.gains = None
         if positions is not None:
             places = in_spacings(np.asarray(_inputs.finite(positions, "positions"), float))
             self.gains = [k / (places[k:] - places[:-k]) for k in range(1, self.order + 1)]
 
+    def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
+        return checked_axes([self.axis], x, "TrendFilter")
+
     def fitted(self, like: jax.Array) -> Self:
-        checked_axes([self.axis], like, "TrendFilter")
-        if like.shape[self.axis] < self.order + 2:
+        length = like.shape[self.grid_axes(like)[0]]
+        if length < self.order + 2:
             raise ValueError(
                 f"TrendFilter of order {self.order} needs {self.order + 2} points or more, but "
-                f"got {like.shape[self.axis]}. Lower the order, or choose another axis."
+                f"got {length}. Lower the order, or choose another axis."
             )
-        if self.gains and len(self.gains[0]) + 1 != like.shape[self.axis]:
-            raise ValueError(
-                f"positions must have length {like.shape[self.axis]}, like the series."
-            )
+        if self.gains and len(self.gains[0]) + 1 != length:
+            raise ValueError(f"positions must have length {length}, like the series.")
         return self
 
     def apply(self, x: jax.Array) -> jax.Array:
@@ -227,22 +231,21 @@ class TrendFilter(LinearComposition, OnGrid, Local):
             x = jnp.diff(x) * gain
         return jnp.moveaxis(jnp.diff(x), -1, self.axis)
 
-    def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        return (self.axis % x.ndim,)
-
     def local_terms(
         self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
     ) -> LocalTerms:
         (axis,) = self.grid_axes(x)
         reach = self.order + 1
-        terms = self.outer.local_terms(self.apply(x), smoothing, smooth_abs).values
-        return LocalTerms.forward(padded(terms, axis, 0, reach), (axis,), reach)
+        values = self.outer.contributions(self.apply(x), smoothing, smooth_abs)
+        return LocalTerms.forward(padded(values, axis, 0, reach), (axis,), reach)
 
     def image_displacement(self, displacement: PyTree) -> jax.Array:
+        # The squared coefficients of a k-th difference sum to the binomial coefficient C(2k, k).
         gain = math.sqrt(math.comb(2 * self.order + 2, self.order + 1))
         return jnp.full_like(self.apply(displacement), gain * root_mean_square(displacement))
 
     def rank(self, like: jax.Array) -> Array:
+        """The differences are linearly independent, so each one of positive weight counts."""
         return self.outer.rank(self.image_shapes(like))
 
 

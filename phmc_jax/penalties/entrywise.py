@@ -1,6 +1,4 @@
-"""Penalties on single entries."""
-
-from typing import Self
+"""Penalties that are a sum over single entries."""
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +7,24 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import SmoothAbs, smoothing_for
+from phmc_jax.penalties.kinks import SmoothAbs, smoothing_for, weighted_abs
 from phmc_jax.penalties.locality import Local, LocalTerms
 from phmc_jax.penalties.seminorms import Seminorm, count_positive
-from phmc_jax.penalties.smoothing import Smoothable, Smoothed
+from phmc_jax.penalties.smoothing import Additive
 from phmc_jax.penalties.splitting import Separable
 from phmc_jax.prox import soft_threshold
 
 
-class L1(Penalty, Separable, Smoothable, Seminorm, Approximated, Local):
+class _Entrywise(Penalty, Separable, Additive, Approximated, Local):
+    """A penalty with one contribution for each entry, which depends on that entry alone."""
+
+    def local_terms(
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
+    ) -> LocalTerms:
+        return LocalTerms.pointwise(self.contributions(x, smoothing, smooth_abs))
+
+
+class L1(_Entrywise, Seminorm):
     """``Σ weight · |x − center|``, the Laplace prior.
 
     Args:
@@ -29,6 +36,7 @@ class L1(Penalty, Separable, Smoothable, Seminorm, Approximated, Local):
         4.0
     """
 
+    entrywise_fields = ("weight", "center")
     weight: Numeric
     center: Numeric | None
 
@@ -39,50 +47,30 @@ class L1(Penalty, Separable, Smoothable, Seminorm, Approximated, Local):
     def _offset(self, x: jax.Array) -> jax.Array:
         return x if self.center is None else x - self.center
 
-    def fitted(self, like: jax.Array) -> Self:
-        _inputs.broadcasts_to(self.weight, like.shape, "weight")
-        _inputs.broadcasts_to(self.center, like.shape, "center")
-        return self
+    def contributions(
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
+    ) -> jax.Array:
+        return weighted_abs(self._offset(x), self.weight, smoothing, smooth_abs)
 
-    def value(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.weight * jnp.abs(self._offset(x)))
+    def gradient(self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs) -> jax.Array:
+        return smooth_abs.derivative(self._offset(x), self.weight * smoothing) * self.weight
 
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
         shrunk = soft_threshold(self._offset(x), self.weight * smoothing)
         return shrunk if self.center is None else shrunk + self.center
 
-    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
-        width = self.weight * smoothing
-        return Smoothed(
-            lambda x: jnp.sum(self.weight * smooth_abs.value(self._offset(x), width)),
-            lambda x: self.weight * smooth_abs.derivative(self._offset(x), width),
-        )
-
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
         return smoothing_for(displacement, self.weight)
 
-    def local_terms(
-        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
-    ) -> LocalTerms:
-        if smooth_abs is None:
-            return LocalTerms.pointwise(self.weight * jnp.abs(self._offset(x)))
-        return LocalTerms.pointwise(
-            self.weight * smooth_abs.value(self._offset(x), self.weight * smoothing)
-        )
-
     def rank(self, like: jax.Array) -> Array:
         return count_positive(self.weight, like.shape)
-
-    @property
-    def has_centre(self) -> bool:
-        return self.center is not None
 
     def prior_residual(self, x: jax.Array) -> jax.Array:
         return self._offset(x) * (MEAN_ABSOLUTE * self.weight)
 
 
-class ElasticNet(Penalty, Separable, Smoothable, Approximated, Local):
-    """``Σ l1 · |x| + l2 · x² / 2``. The force keeps the smooth part exact.
+class ElasticNet(_Entrywise):
+    """``Σ l1 · |x| + l2 · x² / 2``. The force smooths the first part, and keeps the second exact.
 
     Args:
         l1: A number, or an array that fits x.
@@ -93,41 +81,27 @@ class ElasticNet(Penalty, Separable, Smoothable, Approximated, Local):
         13.0
     """
 
-    lasso: L1
+    entrywise_fields = ("l1", "l2")
+    l1: Numeric
     l2: Numeric
 
     def __init__(self, l1: Numeric, l2: Numeric) -> None:
-        self.lasso = L1(_inputs.non_negative(l1, "l1"))
+        self.l1 = _inputs.non_negative(l1, "l1")
         self.l2 = _inputs.non_negative(l2, "l2")
 
-    def fitted(self, like: jax.Array) -> Self:
-        _inputs.broadcasts_to(self.lasso.weight, like.shape, "l1")
-        _inputs.broadcasts_to(self.l2, like.shape, "l2")
-        return self
+    def contributions(
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
+    ) -> jax.Array:
+        return weighted_abs(x, self.l1, smoothing, smooth_abs) + self.l2 * x**2 / 2
 
-    def _ridge(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.l2 * x**2) / 2
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return self.lasso.value(x) + self._ridge(x)
+    def gradient(self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs) -> jax.Array:
+        return self.l1 * smooth_abs.derivative(x, self.l1 * smoothing) + self.l2 * x
 
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
-        return self.lasso.proximal_point(x, smoothing) / (1 + smoothing * self.l2)
-
-    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
-        lasso = self.lasso.smoothed(smoothing, smooth_abs)
-        return Smoothed(
-            lambda x: lasso.value(x) + self._ridge(x), lambda x: lasso.gradient(x) + self.l2 * x
-        )
+        return soft_threshold(x, self.l1 * smoothing) / (1 + smoothing * self.l2)
 
     def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
-        return self.lasso.natural_smoothing(displacement)
-
-    def local_terms(
-        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
-    ) -> LocalTerms:
-        ridge = LocalTerms.pointwise(self.l2 * x**2 / 2)
-        return self.lasso.local_terms(x, smoothing, smooth_abs).plus(ridge)
+        return smoothing_for(displacement, self.l1)
 
     def prior_residual(self, x: jax.Array) -> list[jax.Array]:
-        return [self.lasso.prior_residual(x), x * jnp.sqrt(self.l2)]
+        return [x * (MEAN_ABSOLUTE * self.l1), x * jnp.sqrt(self.l2)]

@@ -1,4 +1,8 @@
-"""Linear equalities. Their set has no volume, so the chains move in coordinates of its own."""
+"""Linear equalities, and the rank of a system of them.
+
+Their set has no volume, so no proposal could land in it by chance. The equalities strategy moves
+the chains in coordinates of the set itself.
+"""
 
 import abc
 from typing import Any, Self
@@ -13,15 +17,15 @@ from phmc_jax._core.platforms import product
 from phmc_jax._core.trees import Array, Numeric, PyTree, largest, static
 from phmc_jax.penalties.base import Penalty, Sum, Zero
 from phmc_jax.penalties.bounds import Constraint
-from phmc_jax.penalties.constraints import ROUNDING, Box, NonNegative
-from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
-from phmc_jax.penalties.kinks import SmoothAbs
-from phmc_jax.penalties.smoothing import Smoothable, Smoothed
+from phmc_jax.penalties.constraints import ROUNDING, Box, NonNegative, indicator
+from phmc_jax.penalties.core import Term, contains, find, rewrite
+from phmc_jax.penalties.smoothing import Forceless
 from phmc_jax.penalties.splitting import Proximable, Split
+from phmc_jax.prox.thresholding import level_for_total
 
 MOST_ENTRIES = 2**25  # of the constraints as one dense matrix
 _MOST_WORK = 2**32  # multiply-adds in one factorisation of the equalities
-_SWEEPS = 16
+_SWEEPS = 16  # of the geometric scaling in `balanced`
 OWN_ROUNDING = 1e-12  # the relative error of the algebra that is done on the host, in float64
 
 
@@ -38,10 +42,11 @@ def check_size(num_equalities: int, num_inequalities: int, dimension: int) -> No
 
 
 def balanced(matrix: Array) -> tuple[Any, Any, Any]:
-    """The matrix in units that do not depend on the user's, and the factors of rows and columns.
+    """Scale the rows and columns of a matrix, so that the result does not depend on their units.
 
-    Geometric means take out the units of both. Lengths then even out the rest, and end as one in
-    each row.
+    First the geometric mean of the nonzero entries of each row and column is brought near one, as
+    Curtis and Reid do. Then rows, columns and rows again are scaled to length one. Returns the
+    scaled matrix, the factors of its rows, and those of its columns.
     """
     xp = _inputs.library(matrix)
     is_entry = (matrix != 0).astype(matrix.dtype)
@@ -60,7 +65,10 @@ def balanced(matrix: Array) -> tuple[Any, Any, Any]:
 
 
 def independent_rows(matrix: np.ndarray, eps: float) -> np.ndarray:
-    """The numbers of as many rows as the rank, if entries are only known to this precision."""
+    """Return the indices of a largest set of independent rows, by pivoted QR on the host.
+
+    The entries are taken to have a relative error of ``eps``.
+    """
     from scipy import linalg
 
     triangle, order = linalg.qr(balanced(np.asarray(matrix, float))[0].T, mode="r", pivoting=True)
@@ -69,37 +77,58 @@ def independent_rows(matrix: np.ndarray, eps: float) -> np.ndarray:
 
 
 def leading_rows(matrix: Array) -> tuple[jax.Array, jax.Array]:
-    """`independent_rows` in pure JAX: the rank, and an order of rows that has so many first."""
+    """Return the rank, and an order of the rows in which that many independent ones come first.
+
+    Unlike `independent_rows`, this can be traced.
+    """
     left, values, _ = jnp.linalg.svd(balanced(jax.lax.stop_gradient(matrix))[0], False)
     rank = jnp.sum(values > ROUNDING * jnp.finfo(values.dtype).eps * values[0] ** 0.5)
     return rank, jax.lax.linalg.lu(left)[2][: len(values)]
 
 
-class Equality(Penalty, Constraint, Proximable, Smoothable):
+def rows_and_levels(A: Any, b: Numeric, kind: str) -> tuple[Any, Numeric]:
+    """Read the user's matrix A, and pair the array b with its rows.
+
+    A stays sparse if it is. ``kind`` is "equality" or "inequality", for the error message.
+    """
+    A = A.to_frame().T if hasattr(A, "to_frame") else A
+    A = _inputs.as_sparse(A, "A") if _inputs.is_sparse(A) else _inputs.finite(A, "A")
+    A = A[None] if np.ndim(A) == 1 else A
+    if np.ndim(A) != 2 or np.shape(b) not in ((), (1,), A.shape[:1]):
+        raise ValueError(
+            f"A has shape {np.shape(A)} and b {np.shape(b)}. Give A a row, and b a number, "
+            f"for each {kind}."
+        )
+    return A, in_order(b, 0, axis_labels(A)[0]) if axis_labels(A) else b
+
+
+def check_columns(A: Any, like: jax.Array) -> None:
+    """Refuse a position that the user's matrix A cannot multiply."""
+    if like.shape != A.shape[1:]:
+        raise ValueError(
+            f"A has shape {A.shape}, but the position has shape {like.shape}. It must be "
+            "a vector, with an entry for each column of A."
+        )
+
+
+class Equality(Penalty, Constraint, Proximable, Forceless):
     """The set where an affine function of one array is zero."""
 
     @abc.abstractmethod
     def residuals(self, x: jax.Array) -> jax.Array:
-        """That function, as a vector."""
+        """Return the value of that function, as a vector."""
 
     @abc.abstractmethod
     def gains(self, like: jax.Array) -> Numeric:
-        """How far each residual can move if each entry moves by one."""
+        """Return the most that each residual can change if no entry changes by more than one."""
 
     @abc.abstractmethod
     def count(self, like: Any) -> int:
-        """The number of independent equalities."""
+        """Return the number of independent equalities."""
 
     def value(self, x: jax.Array) -> jax.Array:
         rounding = ROUNDING * jnp.finfo(x.dtype).eps * largest(x) * self.gains(x)
-        is_inside = jnp.all(jnp.abs(self.residuals(x)) <= rounding)
-        return jnp.where(is_inside, jnp.zeros((), x.dtype), jnp.inf)
-
-    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        return Zero().smoothed(smoothing, smooth_abs)._replace(value=self.value)
-
-    def natural_smoothing(self, displacement: PyTree) -> PyTree:
-        return ()
+        return indicator(jnp.all(jnp.abs(self.residuals(x)) <= rounding), x)
 
 
 class LinearEqualities(Equality):
@@ -116,33 +145,20 @@ class LinearEqualities(Equality):
 
     A: Array
     b: Numeric
-    rank: int = static()
+    rank: int = static()  # of A; a traced A is taken to have independent rows
 
     def __init__(self, A: Any, b: Numeric) -> None:
-        A = A.to_frame().T if hasattr(A, "to_frame") else A
-        A = _inputs.as_sparse(A, "A") if _inputs.is_sparse(A) else _inputs.finite(A, "A")
-        if np.ndim(A) == 2:
-            check_size(A.shape[0], 0, A.shape[1])
+        A, self.b = rows_and_levels(A, _inputs.finite(b, "b"), "equality")
+        check_size(A.shape[0], 0, A.shape[1])
         A = _inputs.finite(A.todense(), "A") if _inputs.is_sparse(A) else A
-        self.A = A[None] if np.ndim(A) == 1 else A
-        b = _inputs.finite(b, "b")
-        self.b = in_order(b, 0, axis_labels(A)[0]) if len(axis_labels(A)) == 2 else b
-        if np.ndim(self.A) != 2 or np.shape(b) not in ((), (1,), self.A.shape[:1]):
-            raise ValueError(
-                f"A has shape {np.shape(A)} and b {np.shape(b)}. Give A a row, and b a number, "
-                "for each equality."
-            )
+        self.A = A
         self.rank = len(self.A)
         if _inputs.is_concrete(self.A):
             eps = np.finfo(jax.dtypes.canonicalize_dtype(self.A.dtype)).eps
             self.rank = len(independent_rows(np.asarray(self.A), eps))
 
     def fitted(self, like: jax.Array) -> Self:
-        if like.shape != self.A.shape[1:]:
-            raise ValueError(
-                f"A has shape {self.A.shape}, but the position has shape {like.shape}. It must be "
-                "a vector, with an entry for each column of A."
-            )
+        check_columns(self.A, like)
         return self
 
     def residuals(self, x: jax.Array) -> jax.Array:
@@ -155,14 +171,15 @@ class LinearEqualities(Equality):
         return self.rank
 
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
-        # Rows that differ only in small coefficients look parallel. Elimination, Aᵀ = L·U, turns
-        # them into the columns of L, which do not.
+        # The projection is x − A⁺·(A·x − b). But rows that differ only in small coefficients look
+        # parallel to a pseudo-inverse. So we factorise Aᵀ = L·U first, and use A⁺ = (Lᵀ)⁺·U⁻ᵀ,
+        # since the columns of L are well apart.
         rank, order = leading_rows(A := jnp.asarray(self.A, x.dtype))
         lower, upper = jax.scipy.linalg.lu(A[order].T, permute_l=True)
         is_kept = jnp.arange(len(order)) < rank
         upper = jnp.where(is_kept, upper, jnp.eye(len(order), dtype=x.dtype))
         inverse = jnp.linalg.pinv(jnp.where(is_kept, lower, 0).T)
-        # The second pass removes what rounding left of a distant x.
+        # The projection of a distant x has the rounding error of x, which a second one removes.
         for _ in range(2):
             missed = jax.scipy.linalg.solve_triangular(upper, self.residuals(x)[order], trans=1)
             x = x - product(inverse, missed).astype(x.dtype)
@@ -195,14 +212,10 @@ class SumsToOne(Equality):
         return x - (jnp.sum(x, self.axis, keepdims=True) - 1) / x.shape[self.axis]
 
     def onto_simplex(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
-        """The nearest point whose entries are not negative either."""
+        """Return the nearest point that sums to one and also has no negative entry."""
         rows = jnp.moveaxis(x, self.axis, -1)
         rows = rows - jnp.max(rows, -1, keepdims=True)
-        sums = jnp.cumsum(-jnp.sort(-rows, -1), -1)
-        levels = (sums - 1) / jnp.arange(1, rows.shape[-1] + 1, dtype=x.dtype)
-        return jnp.moveaxis(
-            jnp.maximum(rows - jnp.max(levels, -1, keepdims=True), 0), -1, self.axis
-        )
+        return jnp.moveaxis(jnp.maximum(rows - level_for_total(rows, 1), 0), -1, self.axis)
 
 
 class Simplex(Sum):
@@ -220,6 +233,7 @@ class Simplex(Sum):
         super().__init__(NonNegative(), SumsToOne(int(axis)))
 
     def split(self) -> Split:
+        """The two parts together have a projection in closed form, unless one was replaced."""
         bound, equality = self.parts
         if not (isinstance(bound, Box) and isinstance(equality, SumsToOne)):
             return super().split()
@@ -227,19 +241,15 @@ class Simplex(Sum):
 
 
 def has_equalities(term: Term) -> bool:
-    """Whether it states any."""
-    return any(isinstance(each, Equality) for each in descendants(term))
+    """Whether the term states an equality. Those that inequalities imply are found by `hull`."""
+    return contains(term, Equality)
 
 
 def equalities_of(term: Term, x: PyTree) -> list[tuple[Equality, jax.Array]]:
-    """Each equality, with the array that it sees."""
-    if isinstance(term, Equality):
-        return [(term, x)]
-    if isinstance(term, Composite) and has_equalities(term):
-        return [found for child, piece in term.pieces(x) for found in equalities_of(child, piece)]
-    return []
+    """Return each stated equality, with the array that it constrains."""
+    return find(term, x, Equality)
 
 
 def without_equalities(term: Term, like: PyTree) -> Term:
-    """A fitted term without them."""
+    """Return a fitted term with zero in place of each stated equality."""
     return rewrite(term, like, lambda each, _: Zero() if isinstance(each, Equality) else each)

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import Numeric, PyTree, size, static
-from phmc_jax.penalties.approximation import OnGrid
+from phmc_jax._core.trees import Numeric, PyTree, size
 from phmc_jax.penalties.base import Tree
-from phmc_jax.penalties.composed import LinearComposition
-from phmc_jax.penalties.differences import spatial_axes
 from phmc_jax.penalties.entrywise import L1
+from phmc_jax.penalties.grids import ImagePrior
 
 SLOPES = "slopes"
 
 
-class TotalGeneralizedVariation(LinearComposition, OnGrid):
+class TotalGeneralizedVariation(ImagePrior):
     """``first · Σ |∇x − v| + second · Σ |symmetrised gradient of v|``, which favours ramps.
 
     The slopes v are sampled too, so the position is a dict with the image ``x`` and a tuple of
@@ -39,9 +37,6 @@ class TotalGeneralizedVariation(LinearComposition, OnGrid):
     """
 
     takes_trees = True
-    outer: Tree
-    axes: tuple[int, ...] | None = static()
-    channel_axis: int | None = static()
 
     def __init__(
         self,
@@ -53,15 +48,10 @@ class TotalGeneralizedVariation(LinearComposition, OnGrid):
     ) -> None:
         first = _inputs.positive_number(first, "first")
         second = 2 * first if second is None else _inputs.positive_number(second, "second")
-        self.outer = Tree([L1(first), L1(second)])
-        self.axes = None if axes is None else tuple(np.atleast_1d(axes).tolist())
-        self.channel_axis = channel_axis
-
-    def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        return spatial_axes(x, self.axes, self.channel_axis, "TotalGeneralizedVariation")
+        super().__init__(Tree([L1(first), L1(second)]), axes, channel_axis)
 
     def flat_slopes(self, image: PyTree) -> tuple[np.ndarray, ...]:
-        """Zeros, as a start for the slopes of an image of this shape."""
+        """Return zeros in the shapes of the slopes of this image, as a start for them."""
         return tuple(np.diff(np.zeros(image.shape), axis=k) for k in self.grid_axes(image))
 
     def fitted(self, like: PyTree) -> Self:
@@ -79,7 +69,8 @@ class TotalGeneralizedVariation(LinearComposition, OnGrid):
     def penalised(self, x: PyTree) -> PyTree:
         return {name: x[name] for name in ("x", SLOPES)}
 
-    def apply(self, x: PyTree) -> list[list[jax.Array]]:
+    def apply(self, x: PyTree) -> PyTree:
+        """Return ∇x − v, and the diagonal and off-diagonal entries of the symmetrised ∇v."""
         pairs = list(zip(self.grid_axes(x["x"]), jax.tree.leaves(x[SLOPES]), strict=True))
         jumps = [jnp.diff(x["x"], axis=axis) - slope for axis, slope in pairs]
         bends = [jnp.diff(slope, axis=axis) for axis, slope in pairs]
@@ -93,6 +84,6 @@ class TotalGeneralizedVariation(LinearComposition, OnGrid):
         image = like["x"]
         axes = self.grid_axes(image)
         channels = image.size // math.prod(image.shape[axis] for axis in axes)
-        # It vanishes on planes, with their own slopes.
+        # The null space holds, for each channel, the affine images with their own slopes as v.
         planes = 1 + sum(image.shape[axis] > 1 for axis in axes)
         return size(self.penalised(like)) - channels * planes

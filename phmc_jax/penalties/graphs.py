@@ -13,7 +13,7 @@ from phmc_jax.penalties.entrywise import L1
 
 
 def _from_adjacency(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of a sparse adjacency matrix, each once, and their weights."""
+    """Return the edges of a sparse adjacency matrix, each once, and their weights."""
     from scipy import sparse
 
     matrix = _inputs.as_sparse(matrix, "edges")
@@ -26,6 +26,7 @@ def _from_adjacency(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pairs(edges: Any) -> np.ndarray:
+    """Return the user's edges as integers of shape (edges, 2), or refuse them."""
     pairs = np.asarray(list(edges) if not hasattr(edges, "shape") else edges)
     is_whole = pairs.dtype.kind in "iu" or (pairs.dtype.kind == "f" and not np.any(pairs % 1))
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs) or not is_whole:
@@ -37,6 +38,17 @@ def _pairs(edges: Any) -> np.ndarray:
     if pairs.min() < 0:
         raise ValueError(f"The edge {pairs[pairs.min(1).argmin()].tolist()} is out of range.")
     return pairs.astype(np.int64)
+
+
+def incidence_rank(ends: np.ndarray, num_nodes: int) -> int:
+    """Count the independent differences across some edges: nodes less connected components.
+
+    ``ends`` has shape (2, edges).
+    """
+    from scipy import sparse
+
+    graph = sparse.csr_array((np.ones(ends.shape[1]), ends), (num_nodes, num_nodes))
+    return num_nodes - sparse.csgraph.connected_components(graph, False)[0]
 
 
 class GraphTV(LinearComposition):
@@ -56,11 +68,9 @@ class GraphTV(LinearComposition):
     outer: L1
     edges: Array
     highest: int = static()  # the largest node number
-    num_independent: int = static()  # the edges of a spanning forest
+    num_independent: int = static()  # the `incidence_rank` of the edges of positive weight
 
     def __init__(self, weight: Numeric, edges: Any) -> None:
-        from scipy import sparse
-
         if not _inputs.is_concrete(edges):
             raise TypeError("edges must be known outside jit. Pass a list or a NumPy array.")
         weight = _inputs.non_negative(weight, "weight")
@@ -71,12 +81,11 @@ class GraphTV(LinearComposition):
         _inputs.broadcasts_to(weight, pairs.shape[:1], "weight")
         self.outer = L1(weight)
         self.highest = int(pairs.max())
+        # `fitted` refuses a node number that is too large for int32, by `highest`.
         self.edges = np.minimum(pairs, np.iinfo(np.int32).max).astype(np.int32)
         counts = np.broadcast_to(weight > 0 if _inputs.is_concrete(weight) else True, len(pairs))
         nodes, ends = np.unique(pairs, return_inverse=True)
-        links = (np.ones(counts.sum()), ends.reshape(-1, 2)[counts].T)
-        graph = sparse.csr_array(links, (len(nodes),) * 2)
-        self.num_independent = len(nodes) - sparse.csgraph.connected_components(graph, False)[0]
+        self.num_independent = incidence_rank(ends.reshape(-1, 2)[counts].T, len(nodes))
 
     def fitted(self, like: jax.Array) -> Self:
         if not like.ndim or self.highest >= like.shape[0]:

@@ -1,6 +1,5 @@
 """Penalties on the lengths of vectors."""
 
-import abc
 import math
 from typing import Any, Self
 
@@ -13,63 +12,14 @@ from phmc_jax._core.labels import in_order, keeping_labels
 from phmc_jax._core.trees import Array, Numeric, static
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
-from phmc_jax.penalties.seminorms import Seminorm, count_positive
-from phmc_jax.penalties.smoothing import Smoothable, Smoothed, moreau_envelope
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs, smoothing_for, weighted_abs
+from phmc_jax.penalties.seminorms import GlobalNorm, Seminorm, count_positive
+from phmc_jax.penalties.smoothing import Additive, Smoothed, moreau_envelope
 from phmc_jax.penalties.splitting import Proximable
-from phmc_jax.prox.thresholding import safe_sqrt, shrinkage
+from phmc_jax.prox.thresholding import level_for_total, safe_sqrt, shrinkage
 
 
-class _GroupNorms(Penalty, Proximable, Smoothable, Seminorm, Approximated):
-    """A weighted sum of L2 norms. Subclasses say what the groups are."""
-
-    weight: Numeric
-
-    @abc.abstractmethod
-    def gather(self, entries: jax.Array) -> jax.Array:
-        """Sum over each group."""
-
-    @abc.abstractmethod
-    def spread(self, per_group: jax.Array) -> jax.Array:
-        """Give each entry its group's number."""
-
-    def norms(self, x: jax.Array) -> jax.Array:
-        """The length of each group."""
-        return safe_sqrt(self.gather(x**2))
-
-    def fitted(self, like: jax.Array) -> Self:
-        _inputs.broadcasts_to(self.weight, jax.eval_shape(self.gather, like).shape, "weight")
-        return self
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.weight * self.norms(x))
-
-    def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
-        return x * self.spread(shrinkage(self.norms(x), self.weight * smoothing))
-
-    def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
-        # Always Huber's: an overshoot balances the error across a line, not across a ball.
-        width = self.weight * smoothing
-
-        def gradient(x: jax.Array) -> jax.Array:
-            floor = jnp.maximum(width**2, jnp.finfo(x.dtype).tiny)
-            inverse_length = jax.lax.rsqrt(jnp.maximum(self.gather(x**2), floor))
-            return x * self.spread(inverse_length * self.weight)
-
-        return Smoothed(
-            lambda x: jnp.sum(self.weight * HUBER.value(self.norms(x), width)), gradient
-        )
-
-    def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
-        return smoothing_for(self.norms(displacement), self.weight)
-
-    def prior_residual(self, x: jax.Array) -> jax.Array:
-        counts = self.gather(jnp.ones_like(x))
-        mean_length = jnp.sqrt(counts - 1 + MEAN_ABSOLUTE**2)  # of a standard normal vector
-        return x * self.spread(mean_length / counts * self.weight)
-
-
-class L2Norm(_GroupNorms):
+class L2Norm(Penalty, Proximable, Additive, Seminorm, Approximated):
     """``weight · ‖x‖₂``, not squared.
 
     Args:
@@ -81,6 +31,7 @@ class L2Norm(_GroupNorms):
         10.0
     """
 
+    weight: Numeric
     axis: tuple[int, ...] | None = static()
 
     def __init__(self, weight: Numeric = 1.0, *, axis: int | tuple[int, ...] | None = None) -> None:
@@ -88,17 +39,51 @@ class L2Norm(_GroupNorms):
         self.axis = None if axis is None else tuple(np.atleast_1d(axis).tolist())
 
     def gather(self, entries: jax.Array) -> jax.Array:
+        """Sum an array that is shaped like x over each *group*: the entries of one norm."""
         return jnp.sum(entries, self.axis)
 
     def spread(self, per_group: jax.Array) -> jax.Array:
+        """Arrange one number for each group so that it broadcasts to that group's entries."""
         return per_group if self.axis is None else jnp.expand_dims(per_group, self.axis)
+
+    def norms(self, x: jax.Array) -> jax.Array:
+        """Return the Euclidean length of each group."""
+        return safe_sqrt(self.gather(x**2))
+
+    def fitted(self, like: jax.Array) -> Self:
+        _inputs.broadcasts_to(self.weight, jax.eval_shape(self.gather, like).shape, "weight")
+        return self
+
+    def contributions(
+        self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs | None
+    ) -> jax.Array:
+        # A length is always rounded as Huber does. The error of `Overshoot` integrates to zero
+        # along a line, but not over a ball.
+        return weighted_abs(self.norms(x), self.weight, smoothing, smooth_abs and HUBER)
+
+    def gradient(self, x: jax.Array, smoothing: Numeric, smooth_abs: SmoothAbs) -> jax.Array:
+        """``weight · x / max(length, width)``, for each group."""
+        floor = jnp.maximum((self.weight * smoothing) ** 2, jnp.finfo(x.dtype).tiny)
+        inverse_length = jax.lax.rsqrt(jnp.maximum(self.gather(x**2), floor))
+        return x * self.spread(inverse_length * self.weight)
+
+    def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
+        return x * self.spread(shrinkage(self.norms(x), self.weight * smoothing))
+
+    def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
+        return smoothing_for(self.norms(displacement), self.weight)
+
+    def prior_residual(self, x: jax.Array) -> jax.Array:
+        counts = self.gather(jnp.ones_like(x))
+        mean_length = jnp.sqrt(counts - 1 + MEAN_ABSOLUTE**2)  # of a standard normal vector
+        return x * self.spread(mean_length / counts * self.weight)
 
     def rank(self, like: jax.Array) -> Array:
         shape = jax.eval_shape(self.gather, like).shape
-        return count_positive(self.weight, shape) * (like.size // int(np.prod(shape)))
+        return count_positive(self.weight, shape) * (like.size // math.prod(shape))
 
 
-class GroupLasso(_GroupNorms):
+class GroupLasso(L2Norm):
     """``Σₖ weightₖ · ‖x[groups == k]‖₂``.
 
     Args:
@@ -111,16 +96,15 @@ class GroupLasso(_GroupNorms):
         6.0
     """
 
-    index: Array | None
-    num_groups: int = static()
+    # With labels, the number of each entry's group. Without, this is `L2Norm` along the last axis.
+    index: Array | None = None
+    num_groups: int = static(default=0)
 
     def __init__(self, weight: Numeric = 1.0, groups: Any = None) -> None:
-        self.weight = _inputs.non_negative(weight, "weight")
-        self.index = None
-        self.num_groups = 0
+        super().__init__(weight, axis=-1)
+        if not _inputs.is_concrete(groups):
+            raise TypeError("groups must be known outside jit. Pass a list or a NumPy array.")
         if groups is not None:
-            if not _inputs.is_concrete(groups):
-                raise TypeError("groups must be known outside jit. Pass a list or a NumPy array.")
             labels, index = np.unique(np.asarray(groups), return_inverse=True)
             self.index = keeping_labels(index.reshape(np.shape(groups)), groups)
             self.num_groups = len(labels)
@@ -136,20 +120,27 @@ class GroupLasso(_GroupNorms):
 
     def gather(self, entries: jax.Array) -> jax.Array:
         if self.index is None:
-            return jnp.sum(entries, -1)
+            return super().gather(entries)
         return jax.ops.segment_sum(entries.ravel(), self.index.ravel(), self.num_groups)
 
     def spread(self, per_group: jax.Array) -> jax.Array:
-        return per_group[..., None] if self.index is None else per_group[self.index]
+        return super().spread(per_group) if self.index is None else per_group[self.index]
 
     def rank(self, like: jax.Array) -> Array:
         if self.index is None:
-            return count_positive(self.weight, like.shape[:-1]) * like.shape[-1]
+            return super().rank(like)
         weights: Any = self.weight
         return count_positive(weights if np.size(weights) == 1 else weights[self.index], like.shape)
 
 
-class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
+def _onto_l1_ball(x: jax.Array, radius: Numeric) -> jax.Array:
+    """Project onto ``Σ |x| ≤ radius``. Optax's version computes in float64 whenever it may."""
+    level = level_for_total(jnp.abs(x).ravel(), radius)[0]
+    projected = jnp.sign(x) * jnp.maximum(jnp.abs(x) - level, 0)
+    return jnp.where(radius > 0, jnp.where(level > 0, projected, x), 0).astype(x.dtype)
+
+
+class LInfNorm(Penalty, GlobalNorm):
     """``weight · max |x|``.
 
     Args:
@@ -160,26 +151,15 @@ class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
         6.0
     """
 
-    weight: Numeric
-
     def __init__(self, weight: Numeric = 1.0) -> None:
         self.weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
 
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.max(jnp.abs(x)) * self.weight
 
-    def _excess(self, x: jax.Array, radius: Numeric) -> jax.Array:
-        """What the prox removes: the projection onto the dual norm's ball."""
-        # Not Optax's, which computes in float64 whenever that is switched on.
-        sizes = -jnp.sort(-jnp.abs(x).ravel())
-        levels = (jnp.cumsum(sizes) - radius) / jnp.arange(1, x.size + 1, dtype=x.dtype)
-        projected = jnp.sign(x) * jnp.maximum(jnp.abs(x) - jnp.max(levels), 0)
-        return jnp.where(radius > 0, jnp.where(jnp.max(levels) > 0, projected, x), 0).astype(
-            x.dtype
-        )
-
     def proximal_point(self, x: jax.Array, smoothing: Numeric) -> jax.Array:
-        return x - self._excess(x, self.weight * smoothing)
+        # By Moreau's decomposition, a norm's prox removes the projection onto the dual ball.
+        return x - _onto_l1_ball(x, self.weight * smoothing)
 
     def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
         def gradient(x: jax.Array) -> jax.Array:
@@ -188,15 +168,10 @@ class LInfNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
             radius = self.weight * smoothing
             top = jnp.max(jnp.abs(x))
             lowered = jnp.maximum(jnp.abs(x) - top + jnp.minimum(radius, top), 0)
-            return self._excess(jnp.sign(x) * lowered, radius) / smoothing
+            return _onto_l1_ball(jnp.sign(x) * lowered, radius) / smoothing
 
         return moreau_envelope(self, smoothing)._replace(gradient=gradient)
 
-    def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
-        return smoothing_for(root_mean_square(displacement), self.weight)
-
     def prior_residual(self, x: jax.Array) -> jax.Array:
+        # The largest of n standard normal numbers is about √(1 + 2 log n) in size.
         return x * (math.sqrt(1 + 2 * math.log(x.size)) / x.size * self.weight)
-
-    def rank(self, like: jax.Array) -> Array:
-        return count_positive(self.weight, like.shape)

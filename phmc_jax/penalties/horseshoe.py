@@ -1,6 +1,10 @@
-"""The horseshoe prior, which leaves a few large coefficients alone and pulls the rest to zero."""
+"""The horseshoe prior, which leaves a few large coefficients alone and pulls the rest to zero.
 
-from typing import Any, NamedTuple, Self
+It is due to Carvalho, Polson and Scott (2010). `scale_mixture` has the integrals over its scales,
+and the horseshoe strategy has the moves that sample it quickly.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +13,9 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.noise import draw_numbers
 from phmc_jax._core.trees import Numeric, PyTree, static
 from phmc_jax.penalties.approximation import Approximated
-from phmc_jax.penalties.base import Combination, Penalty, Zero
+from phmc_jax.penalties.base import Combination, Penalty, Zero, summands
 from phmc_jax.penalties.composed import LinearComposition
-from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
+from phmc_jax.penalties.core import Term, contains, find, replace_each, rewrite
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.scale_mixture import Mixture, log_half_cauchy
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed
@@ -38,12 +42,13 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
         2.144
     """
 
+    entrywise_fields = ("gain",)
     scale: Numeric | None
     slab: Numeric | None
     prior_scale: Numeric
-    gain: Numeric  # the prior is on gain · x, and leaves free an entry whose gain is zero
-    has_default_prior: bool = static()
+    has_default_prior: bool = static()  # whether the user left prior_scale out
     name: str = static()
+    gain: Numeric = 1.0  # the prior is on gain · x, and leaves free an entry whose gain is zero
 
     def __init__(
         self,
@@ -61,18 +66,13 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
         self.prior_scale = _inputs.positive_number(
             1.0 if prior_scale is None else prior_scale, "prior_scale"
         )
-        self.gain = 1.0
         self.name = str(name)
 
     def __repr__(self) -> str:
         return f"Horseshoe(scale={self.scale}, slab={self.slab})"
 
-    def fitted(self, like: jax.Array) -> Self:
-        _inputs.broadcasts_to(self.gain, like.shape, "gain")
-        return self
-
     def mixture(self, x: jax.Array) -> Mixture:
-        """The coefficients that it is a prior on."""
+        """Return gain · x as the coefficients of a scale mixture of normals."""
         gains = jnp.broadcast_to(self.gain, x.shape).ravel()
         return Mixture(x.ravel() * gains.astype(x.dtype), gains > 0, self.slab)
 
@@ -82,16 +82,17 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
         return -self.mixture(x).log_density(jnp.log(self.scale))
 
     def log_prior(self, log_scale: jax.Array) -> Numeric:
-        """The log density of log τ, or zero if that is known."""
+        """Return the log prior density of log τ, or zero if τ is fixed."""
         return log_half_cauchy(log_scale - jnp.log(self.prior_scale)) if self.scale is None else 0.0
 
     def draw_log_scale(self, uniforms: jax.Array, x: jax.Array) -> jax.Array:
-        """log τ given x, from two uniform numbers."""
+        """Draw log τ given x, from two uniform numbers. A fixed τ is returned as it is."""
         if self.scale is None:
             return self.mixture(x).draw_global(uniforms, self.prior_scale)
         return jnp.log(self.scale).astype(x.dtype)
 
     def smoothed(self, smoothing: Numeric, smooth_abs: SmoothAbs) -> Smoothed:
+        # The density has a pole at zero, which √(x² + smoothing) in place of x stays clear of.
         def value(x: jax.Array) -> jax.Array:
             return self.value(jnp.sqrt(x**2 + smoothing))
 
@@ -111,48 +112,42 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
 
 
 class Shrunk(NamedTuple):
-    """A horseshoe on one leaf, or on a linear function of it."""
+    """A horseshoe prior on one leaf of the position, or on a linear function of that leaf."""
 
     prior: Horseshoe
-    maps: tuple[LinearComposition, ...]  # in the order in which they apply
-    leaf: int  # its number in the position
+    maps: tuple[LinearComposition, ...]  # from the leaf to the prior, in the order of application
+    leaf: int  # the number of the leaf
 
     def image(self, x: jax.Array) -> jax.Array:
-        """What the horseshoe sees of its leaf."""
+        """Apply the maps to the leaf, which gives the coefficients that have the prior."""
         for each in self.maps:
             x = each.apply(x)
         return x
 
 
 def has_horseshoe(term: Term) -> bool:
-    """Whether any part of the term is one."""
-    return any(isinstance(each, Horseshoe) for each in descendants(term))
+    """Whether any part of the term is a horseshoe."""
+    return contains(term, Horseshoe)
 
 
 def horseshoes(term: Term, like: PyTree) -> list[Shrunk] | None:
-    """Those of a fitted term; None unless each has one array of the position to itself."""
-
-    def find(term: Term, index: PyTree) -> list[Shrunk | None]:
-        if not has_horseshoe(term):
-            return []
-        if isinstance(term, Combination):
-            return [found for part, own in term.pieces(index) for found in find(part, own)]
-        maps = []
-        while isinstance(term, LinearComposition):
-            maps.append(term)
-            term = term.outer
-        if isinstance(term, Horseshoe) and isinstance(index, int):
-            return [Shrunk(term, tuple(maps), index)]
-        return [None]
-
+    """Return the horseshoes of a fitted term; None unless each has exactly one leaf to itself."""
     leaves, structure = jax.tree.flatten(like)
-    found = find(term, jax.tree.unflatten(structure, range(len(leaves))))
-    usable = [each for each in found if each is not None]
-    return usable if len({each.leaf for each in usable}) == len(found) else None
+    found = []
+    for part, index in summands(term, jax.tree.unflatten(structure, range(len(leaves)))):
+        maps = []
+        while isinstance(part, LinearComposition):
+            maps.append(part)
+            part = part.outer
+        if isinstance(part, Horseshoe) and isinstance(index, int):
+            found.append(Shrunk(part, tuple(maps), index))
+        elif has_horseshoe(part):
+            return None
+    return found if len({each.leaf for each in found}) == len(found) else None
 
 
 def without_horseshoes(term: Term, like: PyTree) -> Term:
-    """A fitted term without those that `horseshoes` finds."""
+    """Return a fitted term with zero in place of each part that `horseshoes` finds."""
 
     def dropped(each: Term, _: PyTree) -> Term:
         return Zero() if has_horseshoe(each) and not isinstance(each, Combination) else each
@@ -161,37 +156,26 @@ def without_horseshoes(term: Term, like: PyTree) -> Term:
 
 
 def with_default_prior_scale(term: Term, scale: Numeric) -> Term:
-    """Give this scale to the prior of each global scale whose own was left out."""
-    return jax.tree.map(
-        lambda node: (
-            node.replace(prior_scale=scale) if getattr(node, "has_default_prior", False) else node
-        ),
-        term,
-        is_leaf=lambda node: isinstance(node, Horseshoe),
+    """Set the ``prior_scale`` of each horseshoe for which the user left it out."""
+    return replace_each(
+        term, Horseshoe, lambda h: h.replace(prior_scale=scale) if h.has_default_prior else h
     )
 
 
 def with_slabs_in(term: Term, unit: Numeric) -> Term:
-    """Take each horseshoe's slab as a multiple of this unit."""
-
-    def scaled(node: Any) -> Any:
-        has_slab = isinstance(node, Horseshoe) and node.slab is not None
-        return node.replace(slab=node.slab * unit) if has_slab else node
-
-    return jax.tree.map(scaled, term, is_leaf=lambda node: isinstance(node, Horseshoe))
+    """Read the ``slab`` of each horseshoe as a multiple of this unit."""
+    return replace_each(
+        term, Horseshoe, lambda h: h if h.slab is None else h.replace(slab=h.slab * unit)
+    )
 
 
 def unknown_scales(term: Term, x: PyTree) -> list[tuple[Horseshoe, jax.Array]]:
-    """Each horseshoe whose global scale is sampled, with the array that it sees."""
-    if isinstance(term, Horseshoe):
-        return [(term, x)] if term.scale is None else []
-    if not (isinstance(term, Composite) and has_horseshoe(term)):
-        return []
-    return [found for child, piece in term.pieces(x) for found in unknown_scales(child, piece)]
+    """Return each horseshoe whose global scale is sampled, with the array that it sees."""
+    return [(prior, piece) for prior, piece in find(term, x, Horseshoe) if prior.scale is None]
 
 
 def names_of_unknowns(term: Term, x: PyTree) -> list[str]:
-    """The keys of ``result.weights``: the unknown weights, and the unknown global scales."""
+    """Return the keys of ``result.weights``: the unknown weights and global scales."""
     names = [each.name for each, _ in unknown_weights(term, x)]
     names += [each.name for each, _ in unknown_scales(term, x)]
     if clash := {name for name in names if names.count(name) > 1}:
@@ -200,7 +184,7 @@ def names_of_unknowns(term: Term, x: PyTree) -> list[str]:
 
 
 def draw_unknowns(key: jax.Array, term: Term, x: PyTree) -> dict[str, jax.Array]:
-    """An exact draw of each of those, given x."""
+    """Draw each unknown weight and global scale exactly, given x."""
     drawn = draw_weights(key, term, x)
     for index, (prior, piece) in enumerate(unknown_scales(term, x)):
         _, exponentials = draw_numbers(jax.random.fold_in(key, index), 0, 2, piece.dtype)

@@ -1,8 +1,16 @@
-"""The smallest plane that holds all points which meet the linear constraints: their affine hull.
+"""The affine hull of the linear constraints: the smallest plane that holds all feasible points.
 
-A linear program pushes a point as far from all inequalities as it can. If that is no distance, its
-dual solution names inequalities that can only hold as equalities, and it is run again with those.
-All of this runs on the host, in float64 and in the units of `linear_system.ranges_of`.
+Inequalities can imply an equality, as x ≥ 0, y ≥ 0 and x + y ≤ 0 do. The chains can move only in
+coordinates of the hull, so such equalities must be found.
+
+Here the *plane* is the set of the equalities that are known so far, and a *wall* is one inequality.
+The *room* is the greatest distance from all walls that a point of the plane can have, and a linear
+program finds it. If it is zero, the dual solution names walls that are *tight*: they can hold only
+as equalities. Those join the plane, and the program is solved again. If it is negative, no point is
+feasible.
+
+All of this runs on the host, in float64 and in the units of `linear_system.ranges_of`. ``eps`` is
+the precision of the position's type, and so that of the user's numbers.
 """
 
 from typing import NamedTuple
@@ -26,7 +34,7 @@ from phmc_jax.penalties.equalities import (
 from phmc_jax.penalties.linear_system import LinearSystem, Ranges, linear_system, ranges_of
 from phmc_jax.penalties.polytope import has_linear_constraints, slack_of
 
-_LARGE_SHARE = 0.01
+_LARGE_SHARE = 0.01  # of the largest term in a sum of slacks; see `_tight_walls`
 _RESOLVED = 1e-4  # the least room that is safely above the solver's absolute tolerance of 1e-7
 NO_VOLUME = (
     "The constraints have no volume: {}. Use sample, or warm_up and then kernel, which move within "
@@ -51,6 +59,7 @@ class _Rows(NamedTuple):
     limits: np.ndarray
 
     def normalised(self) -> "_Rows":
+        """Scale each row to length one, so that its slack is a distance."""
         lengths = np.linalg.norm(self.matrix, axis=1)
         lengths = np.where(lengths > 0, lengths, 1)
         return _Rows(self.matrix / lengths[:, None], self.limits / lengths)
@@ -84,10 +93,10 @@ def _independent(plane: _Rows, eps: float) -> tuple[_Rows, np.ndarray]:
 
 
 def _most_room(plane: _Rows, walls: _Rows) -> tuple[np.ndarray, float, np.ndarray]:
-    """The point of the plane that is farthest inside the walls, its distance, and their duals.
+    """Return the point of the plane that is farthest inside the walls, the room, and the duals.
 
-    The distance is at most one, and negative if no point is inside. Where it is too small for the
-    solver to tell from zero, the set is magnified around the point.
+    The point is the Chebyshev centre. The room is capped at one. Where it is too small for the
+    solver to tell from zero, we magnify the set around the point and solve again.
     """
     from scipy import optimize, sparse
 
@@ -117,9 +126,10 @@ def _most_room(plane: _Rows, walls: _Rows) -> tuple[np.ndarray, float, np.ndarra
 def _cheapest(
     plane: _Rows, walls: _Rows, start: np.ndarray, costs: np.ndarray, scale: float
 ) -> np.ndarray | None:
-    """The feasible point that costs least to reach; None if the solver finds no such point.
+    """Return the feasible point that costs least to reach from the start, or None if none is found.
 
-    The costs are those of raising each entry from the start, and then of lowering each.
+    ``costs`` has the price of raising each entry by one, followed by that of lowering each. The
+    solver works in multiples of ``scale``.
     """
     from scipy import optimize, sparse
 
@@ -134,10 +144,14 @@ def _cheapest(
 def _tight_walls(
     plane: _Rows, inverse: np.ndarray, walls: _Rows, guess: np.ndarray, eps: float
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """`_most_room`, and some walls whose slack is nowhere more than rounding, if any is so.
+    """Return a point of the plane, the room, and some tight walls, allowing for rounding.
 
-    The room is zero if rounding explains its lack. If it does not, the walls are those at fault.
-    It is infinite if the guess, a point of the plane, is so far inside that nothing need be solved.
+    - If the room is positive, the point is inside, and no wall is returned. It is infinite if the
+      ``guess``, a point of the plane, is so far inside that no program had to be solved.
+    - If it is zero, the walls are some whose slack is nowhere more than rounding.
+    - If it is negative, no point is feasible, and the walls are those that conflict.
+
+    ``inverse`` is a right inverse of the plane's matrix.
     """
     # Rounding moves a wall, and the plane. At x it changes the slack by slopes · |x| + offsets.
     gains = np.abs(walls.matrix @ inverse)
@@ -152,10 +166,12 @@ def _tight_walls(
     if room < -duals @ rounding:
         return point, room, np.flatnonzero(duals > 0)
     if room <= 0:
-        # The slacks, weighted by the duals, sum to rounding. That bounds only the larger terms.
+        # At every feasible point the slacks, weighted by the duals, sum to no more than rounding.
+        # That proves a wall tight only if its own term is a fair share of the sum.
         terms = duals * rounding
         return point, 0, np.flatnonzero((duals > 0) & (terms >= _LARGE_SHARE * terms.max()))
-    # Rounding can also open a sliver, which widens with |x| no faster than rounding does.
+    # Rounding can also open a thin wedge where the exact set has no volume. A wall of such a wedge
+    # is tight if its slack stays within rounding wherever we go, which a program maximises.
     suspects = np.flatnonzero(walls.slack(point) <= rounding)
     for row in suspects[np.argsort(-duals[suspects])]:
         costs = np.append(slopes[row] + walls.matrix[row], slopes[row] - walls.matrix[row])
@@ -166,7 +182,10 @@ def _tight_walls(
 
 
 def _search(stated: _Rows, walls: _Rows, start: np.ndarray, units: np.ndarray, eps: float) -> Hull:
-    """The hull of a plane and of walls (the lower sides first), with a point near the start."""
+    """Return the hull of the stated equalities and the walls, with a point inside near the start.
+
+    The walls are the lower sides of all rows of the polytope, followed by their upper sides.
+    """
     from scipy.linalg import lstsq
 
     plane, inverse = _independent(stated, eps)
@@ -179,7 +198,8 @@ def _search(stated: _Rows, walls: _Rows, start: np.ndarray, units: np.ndarray, e
         others, guess = walls.only(index), inside + inverse @ plane.slack(inside)
         inside, room, found = _tight_walls(plane, inverse, others, guess, eps)
         if 0 < room < np.inf:
-            # Under a loose bound half the room is far, so a distance of one in x is enough.
+            # Take the point nearest to the start that keeps half the room from each wall. Under a
+            # loose bound that would be far away, so half of one in the user's units is enough.
             margins = np.minimum(room, np.linalg.norm(others.matrix / units, axis=1)) / 2
             shrunk = others._replace(limits=others.limits - margins)
             nearest = _cheapest(plane, shrunk, start, np.ones(2 * len(start)), room)
@@ -198,6 +218,7 @@ def _search(stated: _Rows, walls: _Rows, start: np.ndarray, units: np.ndarray, e
         plane, inverse = _independent(_Rows(*joined), eps)
         inside = start
     inside = inside + inverse @ plane.slack(inside)
+    # An entry can move if it is not zero in random directions that were projected onto the plane.
     columns = balanced(plane.matrix)[2][:, None]
     along = columns * np.random.default_rng(0).normal(size=(len(start), 2))
     for _ in range(2):  # the second projection removes the rounding of the first
@@ -207,13 +228,14 @@ def _search(stated: _Rows, walls: _Rows, start: np.ndarray, units: np.ndarray, e
 
 
 def _measured(term: Term, like: PyTree) -> tuple[LinearSystem, Ranges]:
+    """Return the constraints as matrices and the ranges of the entries, from one program."""
     return (system := linear_system(term, like)), ranges_of(system)
 
 
 def affine_hull(term: Term, x: PyTree) -> Hull | None:
-    """That of concrete constraints; None if they plainly have volume, or are too large to tell.
+    """Return the hull of concrete constraints; None if they have volume, or are too large to tell.
 
-    It refuses constraints that no point meets. ``x`` is concrete, and need not meet them.
+    Constraints that no point meets are refused. ``x`` is concrete, and need not meet them.
     """
     is_flat = has_equalities(term) or any(each.pin_an_entry for each in bounds_of(term, x))
     if not (is_flat or has_linear_constraints(term)):
@@ -247,7 +269,7 @@ def affine_hull(term: Term, x: PyTree) -> Hull | None:
 
 
 def check_has_volume(term: Term, x: PyTree) -> None:
-    """Refuse constraints that a kernel of fixed settings cannot move within."""
+    """Refuse inequalities that imply an equality, under which a fixed kernel cannot move."""
     if (hull := affine_hull(term, x)) is not None:
         rows = np.flatnonzero(hull.is_tight)[:8].tolist()
         raise ValueError(NO_VOLUME.format(f"rows {rows} together make an equality"))

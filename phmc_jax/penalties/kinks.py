@@ -1,4 +1,8 @@
-"""Two ways to round off the kink of |r|, in units of the width ``weight · smoothing``."""
+"""Two ways to round off the kink of |r| at zero.
+
+A penalty ``weight · |r|`` under the smoothing λ is rounded over the *width* ``weight · λ``, as its
+Moreau envelope is. A parameter called ``smooth_abs`` says which of the two roundings to use.
+"""
 
 import abc
 
@@ -7,27 +11,32 @@ import jax.numpy as jnp
 
 from phmc_jax._core.trees import Node, Numeric
 
+# `Overshoot` equals |r| from this many widths on.
 _OVERSHOOT_REACH = 3
 
 
 def _ramp(r: jax.Array, width: Numeric) -> jax.Array:
+    """r / width, clipped to [−1, 1]. The width may be zero."""
     return jnp.clip(r * (1 / jnp.maximum(width, jnp.finfo(r.dtype).tiny)), -1, 1)
 
 
 class SmoothAbs(Node):
-    """A smooth stand-in for |r|."""
+    """A differentiable stand-in for |r|."""
 
     @abc.abstractmethod
     def value(self, r: jax.Array, width: Numeric) -> jax.Array:
-        """The rounded |r|, shifted to equal |r| away from the kink."""
+        """The rounded |r|, with its constant chosen so that it equals |r| away from the kink."""
 
     @abc.abstractmethod
     def derivative(self, r: jax.Array, width: Numeric) -> jax.Array:
-        """The derivative of `value`."""
+        """The derivative of `value` in r."""
 
 
 class Huber(SmoothAbs):
-    """The Moreau envelope of |r|. It lies to one side, so all kinks add errors of one sign."""
+    """The Moreau envelope of |r|, plus half the width: a parabola within one width of zero.
+
+    It is never below |r|, so the errors of many kinks have one sign and add up.
+    """
 
     def value(self, r: jax.Array, width: Numeric) -> jax.Array:
         return jnp.abs(r) + width * (1 - jnp.abs(_ramp(r, width))) ** 2 / 2
@@ -37,9 +46,10 @@ class Huber(SmoothAbs):
 
 
 class Overshoot(SmoothAbs):
-    """A smoothed abs whose slope starts as Huber's, peaks at 9/8, and is one from three widths on.
+    """A rounding whose slope starts as Huber's, peaks at 9/8, and is one from three widths on.
 
-    The error averages to zero across the kink, which allows a longer step.
+    It lies above |r| near zero and below it farther out, and the error integrates to zero. So the
+    errors of many kinks tend to cancel in the energy, which allows a longer step.
     """
 
     def value(self, r: jax.Array, width: Numeric) -> jax.Array:
@@ -55,11 +65,21 @@ HUBER = Huber()
 OVERSHOOT = Overshoot()
 
 
+def weighted_abs(
+    r: jax.Array, weight: Numeric, smoothing: Numeric, smooth_abs: SmoothAbs | None
+) -> jax.Array:
+    """``weight · |r|``, rounded by ``smooth_abs``. If that is None, the smoothing is not read."""
+    return (jnp.abs(r) if smooth_abs is None else smooth_abs.value(r, weight * smoothing)) * weight
+
+
 def smoothing_for(width: Numeric, weight: Numeric) -> jax.Array:
-    """The smoothing that makes the kink this wide."""
+    """The smoothing that gives a kink of this weight this width.
+
+    A zero weight has no kink, and gets width², which has the units of a smoothing.
+    """
     return jnp.where(weight > 0, width / jnp.where(weight > 0, weight, 1), width**2)
 
 
 def root_mean_square(values: jax.Array) -> jax.Array:
-    """One displacement to stand for an array of them."""
+    """The typical size of the entries."""
     return jnp.sqrt(jnp.mean(values**2))

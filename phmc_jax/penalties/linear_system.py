@@ -1,7 +1,7 @@
 """A penalty's linear constraints as dense matrices, and the scale that they give each entry.
 
-Solvers have absolute tolerances, and users' entries have any units. So whatever solves these
-constraints first measures each entry in the unit that `ranges_of` finds for it.
+Solvers have absolute tolerances, while the user's entries may have any units. So whatever solves
+these constraints first divides each entry by the unit that `ranges_of` finds for it.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.trees import Array, PyTree, dtype_of, flatten, size, unflatten
-from phmc_jax.penalties.bounds import has_bounds
 from phmc_jax.penalties.constraints import ROUNDING
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.equalities import check_size, equalities_of
-from phmc_jax.penalties.polytope import Polytope, has_linear_constraints, polytope_of
+from phmc_jax.penalties.polytope import polytope_of
 
-# What is known of one entry reaches another through a chain of at most this many constraints.
+# Rounds of propagation. A bound on one entry reaches another through this many constraints at most.
 _ROUNDS = 8
 # By the convention of linear programming, a bound of this size stands for none.
 _INFINITE = 1e20
@@ -28,7 +27,7 @@ class LinearSystem(NamedTuple):
 
     normals: Array
     levels: Array
-    rows: Array  # those of the `Polytope`
+    rows: Array  # the matrix A of the `Polytope`
     lower: Array
     upper: Array
 
@@ -42,37 +41,36 @@ class Ranges(NamedTuple):
     units: Array  # the width, or else the size at which the entry matters to its constraints
 
 
-def _all_residuals(term: Term, like: PyTree, x: jax.Array) -> jax.Array:
-    found = equalities_of(term, unflatten(x, like))
-    return flatten([x[:0], [each.residuals(piece) for each, piece in found]])
-
-
-def inequalities_of(term: Term, like: PyTree) -> Polytope:
-    """The term's polytope, which may have no rows."""
-    if has_linear_constraints(term) or has_bounds(term, like):
-        return polytope_of(term, like)
-    nothing = jnp.zeros(0, dtype_of(like))
-    return Polytope(lambda x: x[:0], nothing, nothing)
+inequalities_of = polytope_of
 
 
 def linear_system(term: Term, like: PyTree) -> LinearSystem:
-    """The constraints of a fitted term. It refuses more of them than dense algebra can solve."""
+    """Return the constraints of a fitted term, or refuse them if they are too many to solve."""
+
+    def residuals(x: jax.Array) -> jax.Array:
+        found = equalities_of(term, unflatten(x, like))
+        return flatten([x[:0], [each.residuals(piece) for each, piece in found]])
 
     def matrix(function: Callable[[jax.Array], jax.Array], height: int) -> jax.Array:
         return (jax.jacrev if height < len(zeros) else jax.jacfwd)(function)(zeros)
 
     zeros = jnp.zeros(size(like), dtype_of(like))
-    levels = -_all_residuals(term, like, zeros)
-    apply, lower, upper = inequalities_of(term, like)
+    levels = -residuals(zeros)
+    apply, lower, upper = polytope_of(term, like)
     check_size(len(levels), len(lower), len(zeros))
-    normals = matrix(lambda x: _all_residuals(term, like, x), len(levels))
+    normals = matrix(residuals, len(levels))
     return LinearSystem(normals, levels, matrix(apply, len(lower)), lower, upper)
 
 
 def _tightened(rows: jax.Array, limits: jax.Array, ends: jax.Array) -> jax.Array:
-    """One round of interval propagation through ``rows · x ≤ limits``, as in an LP's presolve."""
+    """Tighten the lower and upper ``ends`` of each entry once, as a linear program's presolve does.
+
+    In each row of ``rows · x ≤ limits``, an entry's term can be no larger than the limit less the
+    least values of the other terms.
+    """
     least = jnp.where(rows == 0, 0, rows * jnp.where(rows > 0, ends[0], ends[1]))
-    # The largest term of a row is kept apart, since it may be infinite or round off the others.
+    # To sum the other terms we subtract one from the total. That fails for the largest, which may
+    # be infinite or swamp the rest, so for that one the rest are summed directly.
     is_largest = jnp.arange(rows.shape[1]) == jnp.argmax(jnp.abs(least), 1)[:, None]
 
     def of_others(terms: jax.Array) -> jax.Array:
@@ -91,9 +89,10 @@ def _tightened(rows: jax.Array, limits: jax.Array, ends: jax.Array) -> jax.Array
 
 
 def _geometric_units(rows: jax.Array, limits: jax.Array, widths: jax.Array) -> jax.Array:
-    """The widths, where each NaN gets the unit that makes the terms of its rows most alike.
+    """Return a unit for each entry: its width, unless that is NaN.
 
-    This is Curtis and Reid's scaling, with the right-hand sides as a column whose unit is one.
+    Each other entry gets the unit that makes the terms of its rows most alike in size. This is
+    Curtis and Reid's scaling, with the right-hand sides as a column whose unit is one.
     """
     logs = jnp.log(jnp.abs(jnp.column_stack([rows, jnp.where(limits < _INFINITE, limits, 0)])))
     logs = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
@@ -109,7 +108,10 @@ def _geometric_units(rows: jax.Array, limits: jax.Array, widths: jax.Array) -> j
 
 
 def ranges_of(system: LinearSystem) -> Ranges:
-    """A change of an entry's unit changes its range alike, and that of a row's changes nothing."""
+    """Return the range and the unit that the constraints give each entry.
+
+    Rescaling an entry rescales its range and its unit alike, and rescaling a row changes nothing.
+    """
     normals, levels, rows, lower, upper = jax.lax.stop_gradient(system)
     rows = jnp.vstack([normals, -normals, rows, -rows])
     limits = jnp.concatenate([levels, -levels, upper, -lower])

@@ -1,4 +1,8 @@
-"""Penalties that sum, over the entries of one array, terms that see only their neighbours."""
+"""Penalties as a sum of *local terms*: one for each entry, which reads only nearby entries.
+
+If all of U is such a sum, patches of the array that lie far enough apart are independent given the
+rest. The tile strategy then accepts or rejects each patch by a Metropolis test of its own.
+"""
 
 import abc
 from typing import NamedTuple
@@ -12,30 +16,30 @@ from phmc_jax.penalties.kinks import SmoothAbs
 
 
 class NotLocalError(Exception):
-    """A function has no form as local terms that we know of."""
+    """We know of no way to write a function as a sum of local terms."""
 
 
 class LocalTerms(NamedTuple):
-    """A term for each entry, and how far back and ahead they look along each axis."""
+    """The value of the local term of each entry, and which other entries such a term may read."""
 
     values: jax.Array
-    back: tuple[int, ...]
-    ahead: tuple[int, ...]
-    wraps: bool = False  # whether they look across an edge, to the opposite one
+    back: tuple[int, ...]  # for each axis, how many entries before its own a term reads
+    ahead: tuple[int, ...]  # and how many after its own
+    wraps: bool = False  # whether a term at one edge reads entries at the opposite edge
 
     @classmethod
     def pointwise(cls, values: Array) -> "LocalTerms":
-        """Each term sees its own entry alone."""
+        """Return terms that each read their own entry alone."""
         return cls(jnp.asarray(values), (0,) * values.ndim, (0,) * values.ndim)
 
     @classmethod
     def forward(cls, values: jax.Array, axes: tuple[int, ...], reach: int) -> "LocalTerms":
-        """Each term sees its own entry and the next ``reach`` along these axes."""
+        """Return terms that each read their own entry, and the next ``reach`` along these axes."""
         ahead = tuple(reach * (axis in axes) for axis in range(values.ndim))
         return cls(values, (0,) * values.ndim, ahead)
 
     def plus(self, other: "LocalTerms") -> "LocalTerms":
-        """The terms of a sum."""
+        """Return the local terms of the sum of two functions."""
         back = map(max, self.back, other.back)
         ahead = map(max, self.ahead, other.ahead)
         return LocalTerms(
@@ -44,11 +48,14 @@ class LocalTerms(NamedTuple):
 
 
 class Local(Term):
-    """A term that can be tested a patch at a time."""
+    """A term that is a sum of local terms."""
 
     @abc.abstractmethod
     def local_terms(self, x: PyTree, smoothing: PyTree, smooth_abs: SmoothAbs | None) -> LocalTerms:
-        """They sum to the smoothed value; without ``smooth_abs``, to the exact one less bounds."""
+        """Return terms that sum to the smoothed value; to the exact one if ``smooth_abs`` is None.
+
+        Bounds count as zero, since trajectories never leave them.
+        """
 
 
 def local_terms(
@@ -61,10 +68,10 @@ def local_terms(
 
 
 def grid_leaf(tree: PyTree) -> jax.Array:
-    """The array that tiles divide. An unknown noise level may stand beside it."""
+    """Return the array that tiles divide: the largest leaf. Others may hold a noise level or so."""
     return max(jax.tree.leaves(tree), key=size)
 
 
 def no_terms(x: PyTree) -> LocalTerms:
-    """Zeros."""
+    """Return the local terms of the zero function."""
     return LocalTerms.pointwise(jnp.zeros_like(grid_leaf(x)))

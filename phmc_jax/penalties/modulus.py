@@ -1,4 +1,8 @@
-"""A penalty of a complex image, whose real and imaginary parts lie along a leading axis."""
+"""Turn a penalty on a real image into one on a complex image.
+
+The position holds the real and the imaginary part along a new first axis. The penalty's linear map
+is applied to both parts, and each absolute value becomes a modulus.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +20,7 @@ from phmc_jax.penalties.unknown_weight import UnknownWeight
 
 
 class _OnParts(LinearComposition):
-    """The linear map of a real penalty, on both parts."""
+    """The linear map of a real penalty, applied to the real and to the imaginary part."""
 
     real: LinearComposition
 
@@ -29,6 +33,8 @@ class _OnParts(LinearComposition):
 
 
 class _OnGridParts(_OnParts, OnGrid):
+    """The same for a penalty on a grid, whose axes all move up by one."""
+
     def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
         assert isinstance(self.real, OnGrid)
         part = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
@@ -36,19 +42,20 @@ class _OnGridParts(_OnParts, OnGrid):
 
 
 def on_modulus(term: Term, part: jax.Array) -> Term:
-    """The penalty with moduli in place of absolute values. ``part`` is shaped like the image."""
+    """Return the penalty with moduli for absolute values. ``part`` is shaped like the image."""
     if isinstance(term, Sum | UnknownWeight):
         return term.with_children([on_modulus(child, part) for child in term.children])
     term = with_traced_functions(matched(term, part), part)
     if isinstance(term, Zero):
         return term
-    if isinstance(term, TotalVariation) and term.isotropic:
+    if isinstance(term, TotalVariation) and term.isotropic and term.is_plain:
         return _OnGridParts(L2Norm(term.outer.weight, axis=(0, 1)), term)
     outer = term.outer if isinstance(term, LinearComposition) else term
     if not isinstance(outer, L1) or outer.center is not None:
         raise TypeError(
-            f"{type(term).__name__} has no form for a complex image. Use L1, TotalVariation, a "
-            "wavelet, or Composed with L1; or pass complex_image=False."
+            f"{type(term).__name__} has no form for a complex image. Use L1, a wavelet, Composed "
+            "with L1, or a TotalVariation that is not coupled and, if isotropic, has one weight; "
+            "or pass complex_image=False."
         )
     norm = L2Norm(outer.weight, axis=0)
     if not isinstance(term, LinearComposition):

@@ -1,10 +1,13 @@
-"""Check what an unknown weight assumes: that ∫ exp(−α·h) is a power of α.
+"""Check what an unknown weight α assumes: that the integral of exp(−α·h) is a power of α.
 
-It is, if h scales with the distance from one point, and any constraint is a cone around that point.
-A horseshoe's unknown global scale keeps its prior under the same condition.
+That holds if h scales with the distance from one point, its centre, and if any constraint on the
+same entries is a cone with its tip at that point. Otherwise the normalising constant of the prior
+of x is some other function of α, and α does not have the Gamma prior that the user stated. The
+unknown global scale of a horseshoe keeps its prior under the same condition.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +17,10 @@ import optax
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import PyTree, flatten, largest, probe, size, unflatten
 from phmc_jax.penalties.approximation import flat_prior_residual
-from phmc_jax.penalties.base import Combination, Zero
+from phmc_jax.penalties.base import Zero, summands
 from phmc_jax.penalties.bounds import Bounded, Constraint, bounds_of, is_constrained
 from phmc_jax.penalties.composed import LinearComposition
-from phmc_jax.penalties.core import Composite, Term, descendants
+from phmc_jax.penalties.core import Composite, Term, contains
 from phmc_jax.penalties.custom import Custom
 from phmc_jax.penalties.entrywise import L1
 from phmc_jax.penalties.equalities import Equality, has_equalities, independent_rows
@@ -26,11 +29,11 @@ from phmc_jax.penalties.seminorms import is_centred_at_zero
 from phmc_jax.penalties.splitting import split
 from phmc_jax.penalties.unknown_weight import UnknownWeight, unknown_weights
 
-_LARGEST_DENSE = 2048
-_FAR = 1e6
+_LARGEST_DENSE = 2048  # the most entries for which a rank is found from a dense matrix
+_FAR = 1e6  # scaling is tested at this size and at its inverse
 _TOLERANCE = 1e-3
 _ITERATIONS = 5000
-_ITERATION_LIMIT = 7  # LSMR's code for it
+_ITERATION_LIMIT = 7  # the code with which LSMR says that it ran out of iterations
 _ALTERED_SCALE = (
     "The Horseshoe's unknown scale {!r} does not keep its half-Cauchy prior: a bound, an equality "
     "or a second penalty acts on the same entries, so the normalising constant depends on the "
@@ -40,7 +43,7 @@ _ALTERED_SCALE = (
 
 
 def _has_zero(residuals: Callable[[jax.Array], jax.Array], like: jax.Array) -> bool:
-    """Whether an affine function vanishes anywhere. True if the solver cannot tell."""
+    """Whether an affine function is zero anywhere, by least squares. True if that cannot tell."""
     from scipy.sparse.linalg import LinearOperator, lsmr
 
     offset, forward = jax.linearize(residuals, jnp.zeros_like(like))
@@ -48,7 +51,7 @@ def _has_zero(residuals: Callable[[jax.Array], jax.Array], like: jax.Array) -> b
         return True
     backward = jax.jit(jax.linear_transpose(forward, like))
     forward = jax.jit(forward)
-    # Rows count alike, whatever their units.
+    # Each row is divided by an estimate of its length, so that its units do not matter.
     lengths = np.sqrt(np.mean([np.square(forward(probe(like, k))) for k in range(4)], 0))
     gain = 1 / np.where(lengths > 0, lengths, np.inf).astype(float)
     operator = LinearOperator(
@@ -63,7 +66,7 @@ def _has_zero(residuals: Callable[[jax.Array], jax.Array], like: jax.Array) -> b
 
 
 def _acts_on(term: Term, x: PyTree) -> np.ndarray:
-    """For each entry, whether the term depends on it."""
+    """Return, for each entry of the flattened x, whether the term may depend on it."""
     if is_constrained(term):
         return np.ones(size(x), bool)
     residuals, pull_back = jax.vjp(flat_prior_residual(term, x), flatten(x))
@@ -71,7 +74,10 @@ def _acts_on(term: Term, x: PyTree) -> np.ndarray:
 
 
 def _is_cone(term: Term, x: PyTree) -> bool:
-    """Whether the term is a constraint that scaling about the origin keeps."""
+    """Whether the term is a constraint whose set is a cone with its tip at the origin.
+
+    The projection P onto such a cone has P(t·v) = t·P(v) for t > 0, which we test along one line.
+    """
     if isinstance(term, Composite):
         return all(_is_cone(child, piece) for child, piece in term.pieces(x))
     if not isinstance(term, Constraint):
@@ -92,8 +98,9 @@ def _is_cone(term: Term, x: PyTree) -> bool:
 
 
 def _check_norm(weighted: UnknownWeight, x: PyTree) -> None:
+    """Refuse a penalty that does not scale with the distance from one point."""
     norm = weighted.norm
-    if any(isinstance(each, Custom) for each in descendants(norm)):
+    if contains(norm, Custom):
         near, far = (norm.value(optax.tree.scale(t, probe(x))) for t in (_FAR, 2 * _FAR))
         if not abs(far - 2 * near) <= 0.1 * far:
             raise ValueError(
@@ -109,9 +116,13 @@ def _check_norm(weighted: UnknownWeight, x: PyTree) -> None:
         )
 
 
-def _walls_meet_centre(norm: Term, x: PyTree, bounds: list[np.ndarray]) -> bool:
-    """Whether the norm vanishes somewhere on all the bounds of the entries that it acts on."""
-    if is_centred_at_zero(norm) and not any(np.any(side[np.isfinite(side)]) for side in bounds):
+def _walls_meet_centre(norm: Term, x: PyTree, bounds: np.ndarray) -> bool:
+    """Whether the norm is zero at some point that lies on every bound of the entries it acts on.
+
+    The bounds then form a cone with its tip there. ``bounds`` has a row for the lower and one for
+    the upper bounds of the flattened x.
+    """
+    if is_centred_at_zero(norm) and not np.any(bounds[np.isfinite(bounds)]):
         return True
     acts = _acts_on(norm, x)
     of_norm = flat_prior_residual(norm, x)
@@ -136,68 +147,78 @@ def _has_rank_on_subspace(weighted: UnknownWeight, equality: Term, x: PyTree) ->
     return bool(weighted.known_rank == len(both) - equality.count(jax.tree.leaves(x)[0]))
 
 
-def _leaf_terms(term: Term, indices: PyTree) -> list[tuple[Term, PyTree]]:
-    if isinstance(term, Combination):
-        return [found for part, own in term.pieces(indices) for found in _leaf_terms(part, own)]
-    return [] if isinstance(term, Zero) else [(term, indices)]
+class _Part(NamedTuple):
+    """One of the terms that the penalty adds up."""
+
+    term: Term
+    x: PyTree  # the branch of the position that it sees
+    entries: np.ndarray  # the indices of that branch in the flattened position
+
+    @property
+    def norm(self) -> Term:
+        """The term without its unknown weight, if it has one."""
+        return self.term.norm if isinstance(self.term, UnknownWeight) else self.term
+
+    @property
+    def support(self) -> np.ndarray:
+        """The indices of the entries on which it may depend."""
+        return self.entries[_acts_on(self.norm, self.x)]
+
+
+def _is_harmless(other: _Part, prior: _Part) -> bool:
+    """Whether another term, if not a bound, leaves the prior's normalising constant a power."""
+    if other is prior or isinstance(other.term, Bounded):
+        return True
+    if not np.isin(other.entries, prior.entries).any():
+        return True
+    if has_equalities(other.term) and not (
+        isinstance(prior.term, UnknownWeight)
+        and _has_rank_on_subspace(prior.term, other.term, prior.x)
+    ):
+        return False
+    is_cone = is_centred_at_zero(prior.norm) and _is_cone(other.term, other.x)
+    return is_cone or not np.isin(other.support, prior.support).any()
 
 
 def check_normalisation(penalty: Term, x: PyTree) -> None:
     """Refuse an unknown weight that is normalised wrongly, and warn where a prior is altered."""
     if not unknown_weights(penalty, x) and not unknown_scales(penalty, x):
         return
-    leaves, structure = jax.tree.flatten(x)
-    terms = _leaf_terms(penalty, jax.tree.unflatten(structure, range(len(leaves))))
-
-    def piece(indices: PyTree) -> PyTree:
-        return jax.tree.map(lambda index: leaves[index], indices)
-
-    def support(term: Term, indices: PyTree) -> set[tuple[int, int]]:
-        entries = [(k, i) for k in jax.tree.leaves(indices) for i in range(size(leaves[k]))]
-        acts = _acts_on(getattr(term, "norm", term), piece(indices))
-        return {entries[index] for index in np.flatnonzero(acts)}
-
-    of_leaves = bounds_of(penalty, x)
-    for weighted, own in terms:
-        scales = unknown_scales(weighted, piece(own))
-        if isinstance(weighted, UnknownWeight):
-            _check_norm(weighted, piece(own))
+    numbered = summands(penalty, unflatten(np.arange(size(x)), x))
+    parts = [
+        _Part(term, piece, np.concatenate(jax.tree.leaves(numbers), axis=None))
+        for (term, piece), (_, numbers) in zip(summands(penalty, x), numbered, strict=True)
+    ]
+    of_leaves = zip(jax.tree.leaves(x), bounds_of(penalty, x), strict=True)
+    bounds = np.hstack(
+        [[np.broadcast_to(b, leaf.shape).ravel() for b in ends.filled] for leaf, ends in of_leaves]
+    )
+    for part in parts:
+        term = part.term
+        scales = unknown_scales(term, part.x)
+        if isinstance(term, UnknownWeight):
+            _check_norm(term, part.x)
         elif not scales:
             continue
-        elif isinstance(weighted, LinearComposition):  # there may be a sum behind the operator
-            check_normalisation(weighted.outer, weighted.apply(piece(own)))
-        sides = [
-            [
-                np.broadcast_to(np.nan if b is None else b, leaves[k].shape).ravel()
-                for b in of_leaves[k]
-            ]
-            for k in jax.tree.leaves(own)
-        ]
-        norm = getattr(weighted, "norm", weighted)
-        is_kept = _walls_meet_centre(norm, piece(own), list(np.concatenate(sides, 1)))
-        is_origin = is_centred_at_zero(norm)
-        for other, seen in terms:
-            shares = set(jax.tree.leaves(own)) & set(jax.tree.leaves(seen))
-            is_rival = shares and other is not weighted and not isinstance(other, Bounded)
-            if is_rival and has_equalities(other):
-                is_kept &= isinstance(weighted, UnknownWeight) and _has_rank_on_subspace(
-                    weighted, other, piece(own)
-                )
-            if is_rival and not (is_origin and _is_cone(other, piece(seen))):
-                is_kept &= support(weighted, own).isdisjoint(support(other, seen))
-        if not is_kept and scales:
+        elif isinstance(term, LinearComposition):  # there may be a sum behind the operator
+            check_normalisation(term.outer, term.apply(part.x))
+        is_kept = _walls_meet_centre(part.norm, part.x, bounds[:, part.entries])
+        if is_kept and all(_is_harmless(other, part) for other in parts):
+            continue
+        if scales:
             _inputs.warn(_ALTERED_SCALE.format(scales[0][0].name))
-        elif not is_kept and isinstance(weighted, UnknownWeight) and not weighted.has_given_rank:
-            _report(weighted, is_origin)
+        elif isinstance(term, UnknownWeight) and not term.has_given_rank:
+            _report(term)
 
 
-def _report(weighted: UnknownWeight, is_origin: bool) -> None:
+def _report(weighted: UnknownWeight) -> None:
+    """Warn that the weight's prior is altered, or raise an error if its norm has a centre."""
     message = (
         f"The unknown weight {weighted.name!r} does not keep its Gamma prior: a bound or a second "
         "penalty acts on the same entries, and is no cone around the penalty's centre, so it "
         "changes the normalising constant. Fix the weight; or, if the product of the terms is the "
         f"prior that you mean, say so with rank={weighted.known_rank}."
     )
-    if not is_origin:
+    if not is_centred_at_zero(weighted.norm):
         raise ValueError(message)
     _inputs.warn(message)

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.platforms import by_platform
-from phmc_jax._core.trees import Array, Numeric, inner, static
-from phmc_jax.penalties.approximation import Approximated
+from phmc_jax._core.trees import Numeric, inner, static
 from phmc_jax.penalties.base import Penalty
-from phmc_jax.penalties.kinks import HUBER, SmoothAbs, root_mean_square, smoothing_for
-from phmc_jax.penalties.seminorms import Seminorm, count_positive
-from phmc_jax.penalties.smoothing import Smoothable, Smoothed
-from phmc_jax.penalties.splitting import Proximable
+from phmc_jax.penalties.kinks import HUBER, SmoothAbs
+from phmc_jax.penalties.seminorms import GlobalNorm
+from phmc_jax.penalties.smoothing import Smoothed
 from phmc_jax.prox.polar import (
     norm_by_products,
     smoothed_norm,
@@ -23,7 +21,7 @@ from phmc_jax.prox.polar import (
 from phmc_jax.prox.spectral import exact_polar, singular_values, svt
 
 
-class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
+class NuclearNorm(Penalty, GlobalNorm):
     """``weight`` times the sum of the singular values. Leading axes are a batch of matrices.
 
     Args:
@@ -36,7 +34,6 @@ class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
         8.0
     """
 
-    weight: Numeric
     exact_force: bool = static()
 
     def __init__(self, weight: Numeric = 1.0, *, exact_force: bool = False) -> None:
@@ -77,17 +74,11 @@ class NuclearNorm(Penalty, Proximable, Smoothable, Seminorm, Approximated):
             polar = exact_polar if self.exact_force else smoothed_polar
             return polar(x, jnp.asarray(width, x.dtype)) * self.weight
 
-        # By Euler's identity a norm is ⟨x, gradient⟩, which needs no SVD.
+        # By Euler's identity a norm equals ⟨x, gradient⟩, which estimates the value with no SVD.
         return Smoothed(value, gradient, estimate=lambda x: inner(x, gradient(x)))
-
-    def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
-        return smoothing_for(root_mean_square(displacement), self.weight)
 
     def prior_residual(self, x: jax.Array) -> jax.Array:
         short, long = sorted(x.shape[-2:])
-        # The mean singular value of white noise, from a thin matrix to a square one.
+        # About the mean singular value of a standard normal matrix of this shape.
         typical = long**0.5 * (1 - 0.15 * short / long)
         return x * (typical / long * self.weight)
-
-    def rank(self, like: jax.Array) -> Array:
-        return count_positive(self.weight, like.shape)

@@ -1,4 +1,8 @@
-"""A penalty of standardised coefficients, as one of the coefficients in their own units."""
+"""Turn a penalty on standardised coefficients into one on the coefficients in their own units.
+
+A regression states its prior for columns of sd one. The coefficient of such a column is the raw
+coefficient times the sd of the raw column.
+"""
 
 import jax
 
@@ -14,6 +18,8 @@ from phmc_jax.penalties.unknown_weight import UnknownWeight
 
 
 class _Rescaled(LinearComposition):
+    """``outer(scale · x)``, for a term that cannot take the scale into its own weights."""
+
     scale: Array
 
     def apply(self, x: jax.Array) -> jax.Array:
@@ -30,7 +36,7 @@ class _Rescaled(LinearComposition):
 
 
 def rescaled(term: Term, scale: Array) -> Term:
-    """``term(scale · x)``. Constraints, and the centre of an L1, stay in the units of x."""
+    """Return ``term(scale · x)``. Constraints, and the centre of an L1, stay in the units of x."""
     if isinstance(term, Sum | UnknownWeight):
         return term.with_children([rescaled(child, scale) for child in term.children])
     if isinstance(term, L1):
@@ -38,5 +44,5 @@ def rescaled(term: Term, scale: Array) -> Term:
     if isinstance(term, Horseshoe):
         return term.replace(gain=term.gain * scale)
     if isinstance(term, ElasticNet):
-        return term.replace(lasso=rescaled(term.lasso, scale), l2=term.l2 * scale**2)
+        return term.replace(l1=term.l1 * scale, l2=term.l2 * scale**2)
     return term if is_constrained(term) else _Rescaled(term, scale)

@@ -1,41 +1,59 @@
-"""Seminorms: the penalties whose weight may be unknown."""
+"""Seminorms, which are the penalties whose weight may be unknown.
+
+Here a seminorm is a term h with h(m + c·v) = |c|·h(m + v) about a centre m. Its *null space* is
+the set of directions in which it is constant, and its *rank* is the dimension of the position less
+that of the null space. Over the other directions ∫ exp(−α·h) is proportional to α^(−rank), so the
+prior of x has a known normalising constant for every weight α.
+"""
 
 import abc
 
-import jax.numpy as jnp
-import numpy as np
+import jax
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Array, Numeric, PyTree
+from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.kinks import root_mean_square, smoothing_for
+from phmc_jax.penalties.smoothing import Smoothable
+from phmc_jax.penalties.splitting import Proximable
 
 
 class Seminorm(Term):
-    """A term that scales with the distance from its centre."""
+    """A term that is a seminorm, provided that any terms inside it are.
 
-    @property
-    def is_homogeneous(self) -> bool:
-        """Whether h(c·x) = |c|·h(x), which for a composite depends on its parts."""
-        return True
+    One whose centre may be other than the origin keeps it in a field called ``center``.
+    """
 
-    @property
-    def has_centre(self) -> bool:
-        """Whether the term itself measures from a point that may not be the origin."""
-        return False
+    # A class whose instances may or may not be seminorms makes this a field.
+    is_homogeneous = True
 
     @abc.abstractmethod
     def rank(self, like: PyTree) -> Array | int | None:
-        """The dimension of the position less that of the null space, if known."""
+        """Return the rank, or None if it is not known."""
+
+
+class GlobalNorm(Proximable, Smoothable, Seminorm, Approximated):
+    """One weight times a norm that ties all entries together, so that one smoothing serves all."""
+
+    weight: Numeric
+
+    def natural_smoothing(self, displacement: jax.Array) -> jax.Array:
+        return smoothing_for(root_mean_square(displacement), self.weight)
+
+    def rank(self, like: jax.Array) -> Array:
+        return count_positive(self.weight, like.shape)
 
 
 def is_seminorm(term: Term) -> bool:
-    """Whether the term scales with the distance from its centre."""
-    return isinstance(term, Seminorm) and term.is_homogeneous
+    """Whether the term and all that it is made of are seminorms."""
+    return all(isinstance(each, Seminorm) and each.is_homogeneous for each in descendants(term))
 
 
 def is_centred_at_zero(term: Term) -> bool:
-    """Whether a seminorm scales with x itself."""
-    return not any(isinstance(each, Seminorm) and each.has_centre for each in descendants(term))
+    """Whether no seminorm in the term was given a centre."""
+    seminorms = (each for each in descendants(term) if isinstance(each, Seminorm))
+    return all(getattr(each, "center", None) is None for each in seminorms)
 
 
 def rank(term: Term, like: PyTree) -> Array | int | None:
@@ -44,6 +62,6 @@ def rank(term: Term, like: PyTree) -> Array | int | None:
 
 
 def count_positive(weight: Numeric, shape: tuple[int, ...]) -> Array:
-    """How many entries of an array of this shape carry weight; concrete if the weight is."""
-    library = np if _inputs.is_concrete(weight) else jnp
-    return library.sum(library.broadcast_to(library.asarray(weight) > 0, shape))
+    """Count the positive weights, after broadcasting to this shape. NumPy counts concrete ones."""
+    xp = _inputs.library(weight)
+    return xp.sum(xp.broadcast_to(xp.asarray(weight) > 0, shape))

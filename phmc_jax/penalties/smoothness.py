@@ -1,26 +1,23 @@
 """A Gaussian prior under which neighbours are alike."""
 
-import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import Array, Numeric, static
-from phmc_jax.penalties.approximation import Approximated, OnGrid
-from phmc_jax.penalties.composed import LinearComposition
-from phmc_jax.penalties.differences import spatial_axes
+from phmc_jax._core.trees import Numeric, static
+from phmc_jax.penalties.approximation import Approximated
+from phmc_jax.penalties.grids import ImagePrior, padded
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms
-from phmc_jax.penalties.seminorms import count_positive
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed
 from phmc_jax.penalties.splitting import Separable
-from phmc_jax.penalties.variations import forward_differences, padded
 
 
 class _Squares(Separable, Smoothable, Approximated):
+    """``precision · Σ x² / 2``. It is smooth already, so its stand-in is itself."""
+
     precision: Numeric
 
     def value(self, x: jax.Array) -> jax.Array:
@@ -39,7 +36,7 @@ class _Squares(Separable, Smoothable, Approximated):
         return x * jnp.sqrt(self.precision)
 
 
-class GaussianSmoothness(LinearComposition, OnGrid, Local):
+class GaussianSmoothness(ImagePrior, Local):
     """``precision · Σ differences² / 2``, an intrinsic Gaussian Markov random field.
 
     Inside `UnknownWeight`, the weight that is sampled is the precision.
@@ -56,8 +53,6 @@ class GaussianSmoothness(LinearComposition, OnGrid, Local):
 
     outer: _Squares
     order: int = static()
-    axes: tuple[int, ...] | None = static()
-    channel_axis: int | None = static()
 
     def __init__(
         self,
@@ -69,26 +64,23 @@ class GaussianSmoothness(LinearComposition, OnGrid, Local):
     ) -> None:
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, but got {order!r}.")
-        self.outer = _Squares(_inputs.positive_number(precision, "precision"))
+        super().__init__(
+            _Squares(_inputs.positive_number(precision, "precision")), axes, channel_axis
+        )
         self.order = int(order)
-        self.axes = None if axes is None else tuple(np.atleast_1d(axes).tolist())
-        self.channel_axis = channel_axis
 
     @property
     def degree(self) -> int:
         return 2
 
-    def grid_axes(self, x: jax.Array) -> tuple[int, ...]:
-        return spatial_axes(x, self.axes, self.channel_axis, "GaussianSmoothness")
-
     def apply(self, x: jax.Array) -> jax.Array:
-        axes = self.grid_axes(x)
         if self.order == 1:
-            return jnp.stack(forward_differences(x, axes))
-        second = [jnp.diff(padded(jnp.diff(x, axis=k), k, 1, 1), axis=k) for k in axes]
+            return super().apply(x)
+        second = [jnp.diff(padded(jnp.diff(x, axis=k), k, 1, 1), axis=k) for k in self.grid_axes(x)]
         return sum(second[1:], second[0])[None]
 
     def prior_residual(self, x: jax.Array) -> jax.Array:
+        """The prior is Gaussian, so this approximation is exact."""
         return self.outer.prior_residual(self.apply(x))
 
     def local_terms(
@@ -97,7 +89,3 @@ class GaussianSmoothness(LinearComposition, OnGrid, Local):
         values = jnp.sum(self.prior_residual(x) ** 2, 0) / 2
         terms = LocalTerms.forward(values, self.grid_axes(x), 1)
         return terms if self.order == 1 else terms._replace(back=terms.ahead)
-
-    def rank(self, like: jax.Array) -> Array:
-        constants = like.size // math.prod(like.shape[axis] for axis in self.grid_axes(like))
-        return count_positive(self.outer.precision, (like.size - constants,))

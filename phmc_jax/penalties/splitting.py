@@ -1,4 +1,10 @@
-"""Splitting: a penalty as ``direct(x) + Σ hⱼ(Kⱼ x)``, where each part has a prox in closed form."""
+"""The prox of any convex penalty, from parts that each have a prox in closed form.
+
+The prox of g at x is ``argmin_y g(y) + |y − x|² / (2 · smoothing)``. To compute it, g is *split* as
+``direct(x) + Σ hⱼ(Kⱼ x)``, with linear maps Kⱼ. If there is only the direct part, its prox is the
+answer. Otherwise `prox.dual` iterates. The default sampler never needs an iterative prox; the
+public `Penalty.prox` and `find_map` do.
+"""
 
 import abc
 from collections.abc import Callable
@@ -15,25 +21,26 @@ from phmc_jax.penalties.bounds import Constraint, is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.prox.dual import DualSolver, DualTerm, Prox
 
+# `pushed_inside` mirrors at most so many times, each after so many iterations of the solver.
 _MAX_PUSHES = 20
 _PUSH_ITERATIONS = 100
 
 
 class Split(NamedTuple):
-    """The prox of the direct part, if there is one, and the other terms."""
+    """A penalty as ``direct(x) + Σ hⱼ(Kⱼ x)``."""
 
-    direct: Prox | None = None
-    terms: tuple[DualTerm, ...] = ()
+    direct: Prox | None = None  # the prox of the direct part, if there is such a part
+    terms: tuple[DualTerm, ...] = ()  # each hⱼ(Kⱼ x)
     is_entrywise: bool = True  # whether the direct prox acts on each entry alone
     projects: bool = False  # whether the direct part holds a constraint
-    shrinks: bool = False  # whether it holds anything else
+    shrinks: bool = False  # whether it holds a penalty that is not a constraint
 
     def direct_prox(self, x: PyTree, smoothing: Numeric) -> PyTree:
-        """The whole prox, if there are no other terms."""
+        """Return the prox of the direct part. That is the whole prox if there are no ``terms``."""
         return x if self.direct is None else self.direct(x, smoothing)
 
     def solver(self, like: PyTree) -> DualSolver:
-        """The iterative solver for the whole prox."""
+        """Return the iterative solver for the whole prox."""
         return DualSolver(self.direct_prox, self.terms, like)
 
 
@@ -54,11 +61,11 @@ class Splittable(Term):
 
     @abc.abstractmethod
     def split(self) -> Split:
-        """Raises `NoProxError` if there is no such form."""
+        """Return the term as a `Split`, or raise `NoProxError` if it has no such form."""
 
 
 class NoProxError(ValueError):
-    """The penalty is not convex."""
+    """The penalty has no prox, usually because it is not convex."""
 
 
 def split(term: Term) -> Split:
@@ -85,7 +92,12 @@ def has_closed_form(term: Term) -> bool:
 
 
 def pushed_inside(parts: Split, value: Callable[[PyTree], jax.Array], x: PyTree) -> PyTree:
-    """The dual solver meets a constraint only in the limit, so mirror x in what it still breaks."""
+    """Move a point that lies just outside the constraints to just inside them.
+
+    The dual solver meets a constraint only in the limit. So while ``value`` is infinite at x, we
+    replace x by its mirror image in its own projection. The prox with a negligible smoothing is
+    that projection.
+    """
     solver = parts.solver(x)
     negligible = jnp.finfo(dtype_of(x)).eps ** 2
 
@@ -104,11 +116,12 @@ def pushed_inside(parts: Split, value: Callable[[PyTree], jax.Array], x: PyTree)
 
 @Compiled
 def iterative_prox(term: Term, x: PyTree, smoothing: Numeric) -> tuple[PyTree, jax.Array]:
-    """The prox of any convex term, and whether the solver settled."""
+    """Return the prox of any convex term, and whether the solver converged."""
     with full_precision():
         point, settled = split(term).solver(x).solve(x, smoothing)
         if not is_constrained(term):
             return point, settled
+        # The result has the value of the pushed point, and the derivatives of the solver's.
         term, frozen = jax.lax.stop_gradient((term, point))
         inside = pushed_inside(split(term), term.value, frozen)
         return optax.tree.add(inside, optax.tree.sub(point, frozen)), settled
@@ -116,7 +129,7 @@ def iterative_prox(term: Term, x: PyTree, smoothing: Numeric) -> tuple[PyTree, j
 
 @Compiled
 def unrolled_prox(term: Term, x: PyTree, smoothing: Numeric, *, num_iterations: int) -> PyTree:
-    """The solver's estimate of the prox after exactly so many iterations."""
+    """Return the solver's estimate of the prox after exactly so many iterations."""
     solver = split(term).solver(x)
     dual = solver.improve(x, smoothing, solver.start(), num_iterations).point
     return solver.primal(x, smoothing, dual)

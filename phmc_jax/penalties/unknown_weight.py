@@ -1,4 +1,8 @@
-"""A penalty whose weight is sampled along with the position."""
+"""A penalty whose weight α is sampled along with the position.
+
+The Gamma prior of α is conjugate to the prior of x. So the target has α integrated out, and α given
+x is Gamma again, from which each draw of x gets an exact draw of α.
+"""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -12,8 +16,8 @@ from phmc_jax._core.noise import draw_numbers
 from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, size, static
 from phmc_jax.penalties import seminorms
 from phmc_jax.penalties.approximation import Approximated, prior_residual
-from phmc_jax.penalties.base import Combination, Penalty, Zero, as_penalty, matched
-from phmc_jax.penalties.core import Composite, Term, descendants, rewrite
+from phmc_jax.penalties.base import Penalty, Zero, as_penalty, matched, summands
+from phmc_jax.penalties.core import Composite, Term, contains, replace_each
 from phmc_jax.penalties.equalities import Equality
 from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.locality import Local, LocalTerms, local_terms
@@ -21,20 +25,22 @@ from phmc_jax.penalties.smoothing import Smoothable, Smoothed, natural_smoothing
 from phmc_jax.penalties.splitting import NoProxError, Split, Splittable, split
 from phmc_jax.prox.dual import Prox
 
-# Each candidate is accepted with probability 0.95 or more, so all fail once in 10²⁰ draws.
+# Of `draw_gamma`. Each candidate is accepted with probability 0.95 or more, so all fail once in
+# 10²⁰ draws.
 _NUM_CANDIDATES = 16
 
 
 class _Default(float):
-    """A number that the user did not give."""
+    """A default argument that can be told from the same number given by the user."""
 
 
 _DEFAULT_RATE = _Default(1.0)
 
 
 def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
-    """Marsaglia and Tsang's sampler, for each of some shapes above one.
+    """Draw a Gamma variable of rate one for each of some shapes, which must be above one.
 
+    This is Marsaglia and Tsang's (2000) rejection sampler, with all its candidates drawn at once.
     JAX's own has nested loops, which on a CPU cost more than a whole transition.
     """
     d = shape - 1 / 3
@@ -48,7 +54,20 @@ def draw_gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
     return d * (1 + jnp.take_along_axis(t, first, 0, mode="clip")[0]) ** 3
 
 
-class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
+class _OfNorm(Smoothable, Splittable):
+    """A function of the value of a norm, whose weight is not part of the norm.
+
+    Its smoothing is that of the bare norm, so the kinks keep their width however the weight moves.
+    """
+
+    takes_trees = True
+    norm: Term
+
+    def natural_smoothing(self, displacement: PyTree) -> PyTree:
+        return natural_smoothing(self.norm, displacement)
+
+
+class UnknownWeight(Penalty, Composite, _OfNorm):
     """``α · penalty(x)`` for a norm or seminorm, with the prior α ~ Gamma(shape, rate).
 
     Given α, the prior of x has density ∝ ``α^rank · exp(−α · penalty(x))``. Its value is that with
@@ -68,11 +87,9 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         4.159
     """
 
-    takes_trees = True
-    norm: Term
     shape: Numeric
     rate: Numeric
-    known_rank: Array | int | None
+    known_rank: Array | int | None  # the user's, or else the one that `fitted` finds
     has_given_rank: bool = static()
     has_default_rate: bool = static()
     name: str = static()
@@ -88,10 +105,8 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
     ) -> None:
         self.norm = as_penalty(penalty)
         self.name = str(name)
-        self.shape = _inputs.single(_inputs.positive(shape, "shape"), "shape")
-        self.rate = _inputs.single(
-            _inputs.positive(1.0 if rate is _DEFAULT_RATE else rate, "rate"), "rate"
-        )
+        self.shape = _inputs.positive_number(shape, "shape")
+        self.rate = _inputs.positive_number(1.0 if rate is _DEFAULT_RATE else rate, "rate")
         self.has_given_rank = rank is not None
         self.has_default_rate = rate is _DEFAULT_RATE
         self.known_rank = None if rank is None else _inputs.count(rank, "rank")
@@ -112,7 +127,11 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         return self.replace(norm=children[0])
 
     def beside(self, others: tuple[Term, ...], like: PyTree) -> Self:
-        """Equalities take their dimensions from the prior of a norm, and so from its rank."""
+        """Lower the rank by the number of equalities that the same position must meet.
+
+        The prior is then normalised over their subspace. The rank there is plain only for a norm
+        with no null space; `normalisation` checks the other cases.
+        """
         equalities = [each for each in others if isinstance(each, Equality)]
         if self.known_rank is not None or len(equalities) != 1:
             return self
@@ -139,13 +158,13 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         return jnp.asarray(self.shape, rank.dtype) + rank / self.norm.degree
 
     def _marginal(self, x: PyTree, norm: jax.Array) -> jax.Array:
+        """Return the penalty with α integrated out, given the value of the norm."""
         return self.posterior_shape(x) * jnp.log(self.rate + norm)
 
     def value(self, x: PyTree) -> jax.Array:
         return self._marginal(x, self.norm.value(x))
 
     def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
-        # The smoothing is that of the bare norm, so kinks keep their width however α moves.
         norm = smoothed(self.norm, smoothing, smooth_abs)
 
         def gradient(x: PyTree) -> PyTree:
@@ -154,15 +173,12 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
 
         return Smoothed(lambda x: self._marginal(x, norm.value(x)), gradient)
 
-    def natural_smoothing(self, displacement: PyTree) -> PyTree:
-        return natural_smoothing(self.norm, displacement)
-
     def mean(self, x: PyTree) -> jax.Array:
-        """The mean of α, given x."""
+        """Return the mean of α given x."""
         return self.posterior_shape(x) / (self.rate + self.norm.value(x))
 
     def draw(self, key: jax.Array, x: PyTree) -> jax.Array:
-        """An exact draw of α, given x."""
+        """Draw α exactly, given x."""
         return draw_weights(key, self, x)[self.name]
 
     def split(self) -> Split:
@@ -172,11 +188,9 @@ class UnknownWeight(Penalty, Composite, Smoothable, Splittable):
         )
 
 
-class _Weighted(Smoothable, Local, Splittable, Approximated):
-    """An `UnknownWeight` at one value of its weight. Its smoothing is that of the bare norm too."""
+class _Weighted(_OfNorm, Local, Approximated):
+    """``weight · norm(x)``: an `UnknownWeight` that is held at one value of its weight."""
 
-    takes_trees = True
-    norm: Term
     weight: jax.Array
 
     def value(self, x: PyTree) -> jax.Array:
@@ -188,9 +202,6 @@ class _Weighted(Smoothable, Local, Splittable, Approximated):
             lambda x: self.weight * norm.value(x),
             lambda x: optax.tree.scale(self.weight, norm.gradient(x)),
         )
-
-    def natural_smoothing(self, displacement: PyTree) -> PyTree:
-        return natural_smoothing(self.norm, displacement)
 
     def prior_residual(self, x: PyTree) -> PyTree:
         return optax.tree.scale(self.weight ** (1 / self.norm.degree), prior_residual(self.norm, x))
@@ -209,42 +220,40 @@ class _Weighted(Smoothable, Local, Splittable, Approximated):
 
 
 def at_weights(term: Term, like: PyTree, weights: Mapping[str, Any]) -> Term:
-    """A fitted term with each unknown weight held at its value, or else at one."""
+    """Hold each unknown weight of a fitted term at the value of its name, or else at one."""
+    return replace_each(
+        term, UnknownWeight, lambda each: _Weighted(each.norm, weights.get(each.name, 1.0))
+    )
 
-    def held(each: Term, _: PyTree) -> Term:
-        is_unknown = isinstance(each, UnknownWeight)
-        return _Weighted(each.norm, weights.get(each.name, 1.0)) if is_unknown else each  # type: ignore[attr-defined]
 
-    return rewrite(term, like, held)
+def fixed_part(term: Term, like: PyTree) -> Term:
+    """Return a fitted term with zero in place of each part whose weight is unknown."""
+    return replace_each(term, UnknownWeight, lambda _: Zero())
 
 
 def with_default_rate(term: Term, unit: Numeric) -> Term:
-    """Give this rate, in the units of the data, to each unknown weight whose rate was left out."""
+    """Set the rate of each unknown weight whose rate the user left out.
 
-    def with_rate(node: Any) -> Any:
-        if not getattr(node, "has_default_rate", False):
-            return node
-        return node.replace(rate=unit if node.norm.degree == 1 else unit**2)
+    ``unit`` is a size of x. A rate has the units of its penalty, so a squared norm gets unit².
+    """
 
-    return jax.tree.map(with_rate, term, is_leaf=lambda node: isinstance(node, UnknownWeight))
+    def with_rate(each: UnknownWeight) -> UnknownWeight:
+        return each.replace(rate=unit**each.norm.degree) if each.has_default_rate else each
 
-
-def _find(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]:
-    if isinstance(term, UnknownWeight):
-        return [(term, x)]
-    if isinstance(term, Combination):
-        return [found for part, piece in term.pieces(x) for found in _find(part, piece)]
-    if any(isinstance(each, UnknownWeight) for each in descendants(term)):
-        raise ValueError(
-            "An unknown weight inside Composed would be normalised in the wrong space. "
-            "Write UnknownWeight(Composed(...)) instead."
-        )
-    return []
+    return replace_each(term, UnknownWeight, with_rate)
 
 
 def unknown_weights(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]:
-    """Each term of unknown weight, with the piece of x that it sees."""
-    found = _find(term, x)
+    """Return each part whose weight is unknown, with the branch of x that it sees."""
+    found = []
+    for part, piece in summands(term, x):
+        if isinstance(part, UnknownWeight):
+            found.append((part, piece))
+        elif contains(part, UnknownWeight):
+            raise ValueError(
+                "An unknown weight inside Composed would be normalised in the wrong space. "
+                "Write UnknownWeight(Composed(...)) instead."
+            )
     names = [weighted.name for weighted, _ in found]
     if clash := {name for name in names if names.count(name) > 1}:
         raise ValueError(f"Two unknown weights are called {clash}. Give each a name=.")
@@ -252,20 +261,21 @@ def unknown_weights(term: Term, x: PyTree) -> list[tuple[UnknownWeight, PyTree]]
 
 
 def terms_by_leaf(term: Term, indices: PyTree) -> list[tuple[Term, int]]:
-    """Each plain term with each leaf that it sees, given a tree of the leaves' numbers."""
-    if isinstance(term, Combination | UnknownWeight):
-        return [found for part, own in term.pieces(indices) for found in terms_by_leaf(part, own)]
-    seen = [] if isinstance(term, Zero) else jax.tree.leaves(term.penalised(indices))
-    return [(term, index) for index in seen]
+    """Pair each term with the number of each leaf that it is a prior on.
 
-
-def fixed_part(term: Term, like: PyTree) -> Term:
-    """A fitted term without its parts of unknown weight."""
-    return rewrite(term, like, lambda each, _: Zero() if isinstance(each, UnknownWeight) else each)
+    ``indices`` is the position with each leaf replaced by its number. Sums and trees are taken
+    apart, and an `UnknownWeight` is replaced by its norm.
+    """
+    bare = replace_each(term, UnknownWeight, lambda each: each.norm)
+    return [
+        (part, index)
+        for part, own in summands(bare, indices)
+        for index in jax.tree.leaves(part.penalised(own))
+    ]
 
 
 def draw_weights(key: jax.Array, term: Term, x: PyTree) -> dict[str, jax.Array]:
-    """An exact draw of each unknown weight given x, from one call to the generator."""
+    """Draw each unknown weight exactly given x, with one call of the random generator for all."""
     if not (found := unknown_weights(term, x)):
         return {}
     gammas = draw_gamma(key, jnp.stack([each.posterior_shape(piece) for each, piece in found]))

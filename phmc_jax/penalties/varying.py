@@ -17,19 +17,21 @@ from phmc_jax.penalties.splitting import Split, Splittable
 
 
 class VaryingL1(Penalty, UserDefined, Smoothable, Splittable, Approximated):
-    """``Σ |x[name] − centre(x)| / scale(x)`` over some leaves of a dict. f holds the normaliser.
+    """``Σ |x[name] − centre(x)| / scale(x)``, over some leaves of a dict.
 
-    It is not convex and has no prox, so a method that needs one treats it as a part of f.
+    It stands for the Laplace sites of a NumPyro model whose parameters depend on other sites. Their
+    normalising constants are smooth, and stay in f. It is not convex and has no prox, so a method
+    that needs a prox treats it as a part of f.
     """
 
     takes_trees = True
     parameters: Callable[[PyTree], dict[str, tuple]]  # the centre and the scale of each leaf
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static()  # of the leaves that have this prior
     # If every scale is a constant times exp(slope · x[scale_leaf]), that leaf and that slope.
     scale_leaf: str | None = static(default=None)
     slope: float = static(default=1.0)
-    # If given, the kinks widen with the scale, and have their nominal width at this value of
-    # that leaf. Otherwise they keep their width however the scale moves.
+    # A value of that leaf. If it is given, the width of each kink is the smoothing there, and grows
+    # in proportion to the scale. Otherwise the width is the smoothing wherever the scale is.
     reference: jax.Array | None = None
 
     def traced(self, like: PyTree) -> Self:
@@ -39,6 +41,7 @@ class VaryingL1(Penalty, UserDefined, Smoothable, Splittable, Approximated):
         return {name: x[name] for name in self.names}
 
     def _sum(self, x: PyTree, absolute: Callable[[str, jax.Array], jax.Array]) -> jax.Array:
+        """Return the value, with ``absolute(name, offset)`` in place of each |offset|."""
         found = self.parameters(x).items()
         return total([absolute(name, x[name] - centre) / scale for name, (centre, scale) in found])
 
@@ -53,7 +56,8 @@ class VaryingL1(Penalty, UserDefined, Smoothable, Splittable, Approximated):
         def absolute(offset: jax.Array, width: jax.Array) -> jax.Array:
             return smooth_abs.value(offset, width)
 
-        # It is homogeneous in both together, so Euler's identity gives the width's part.
+        # Scaling the offset and the width together scales the value. So by Euler's identity the
+        # derivative in the width follows from the value and the derivative in the offset.
         absolute.defjvps(
             lambda change, _, r, width: change * smooth_abs.derivative(r, width),
             lambda change, value, r, width: (
@@ -76,4 +80,5 @@ class VaryingL1(Penalty, UserDefined, Smoothable, Splittable, Approximated):
         return [MEAN_ABSOLUTE * (x[name] - centre) / scale for name, (centre, scale) in found]
 
     def split(self) -> Split:
+        """It is left out of the prox of any sum that it is in."""
         return Split()

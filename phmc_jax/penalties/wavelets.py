@@ -1,4 +1,9 @@
-"""Orthogonal wavelet transforms, and the sparsity priors built on them."""
+"""Orthogonal wavelet transforms, and the sparsity priors built on them.
+
+A transform keeps the shape of its input. One *level* splits each axis into a coarse half, which
+comes first, and a detail half. The next level does so again to the block that is coarse along all
+axes. This is Mallat's pyramid.
+"""
 
 import math
 from typing import Self
@@ -9,61 +14,34 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Numeric, static
-from phmc_jax.penalties.composed import Composed
-from phmc_jax.penalties.differences import checked_axes
+from phmc_jax.penalties.composed import LinearComposition
 from phmc_jax.penalties.entrywise import L1
+from phmc_jax.penalties.grids import checked_axes
+
+Filters = tuple[tuple[float, ...], ...]  # the low-pass and the high-pass decomposition filter
 
 
-def _haar(x: jax.Array, levels: int) -> jax.Array:
-    """Coefficients in the usual nested layout, with the coarse block first."""
-    if levels == 0:
-        return x
-    for axis in range(x.ndim):
-        even, odd = (jax.lax.slice_in_dim(x, start, None, 2, axis) for start in (0, 1))
-        x = jnp.concatenate([even + odd, even - odd], axis) / math.sqrt(2)
-    coarse = tuple(slice(length // 2) for length in x.shape)
-    return x.at[coarse].set(_haar(x[coarse], levels - 1))
+def _filters(wavelet: str) -> Filters:
+    """Look up the filters of a wavelet. Haar's need no import of PyWavelets."""
+    if wavelet == "haar":
+        return ((0.5**0.5, 0.5**0.5), (-(0.5**0.5), 0.5**0.5))
+    import pywt
 
-
-class HaarWavelet(Composed):
-    """``weight · Σ |detail coefficients|`` of the orthogonal Haar transform over all axes.
-
-    Args:
-        weight: One number. The coarse coefficients are free.
-        levels: Of the transform. Each side of x must be a multiple of ``2 ** levels``.
-
-    Example:
-        >>> round(float(HaarWavelet(1.0, levels=1)([1.0, 1.0, 2.0, 0.0])), 3)
-        1.414
-    """
-
-    takes_trees = False
-    weight: Numeric
-    levels: int = static()
-
-    def __init__(self, weight: Numeric = 1.0, *, levels: int = 3) -> None:
-        self.weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
-        self.levels = _inputs.count(levels, "levels")
-        self.outer = L1(self.weight)
-        self.operator = None
-        self.orthogonal = True
-
-    def apply(self, x: jax.Array) -> jax.Array:
-        return _haar(x, self.levels)
-
-    def fitted(self, like: jax.Array) -> Self:
-        if like.ndim == 0 or any(length % 2**self.levels for length in like.shape):
-            raise ValueError(
-                f"HaarWavelet with {self.levels} levels needs sides that are multiples of "
-                f"{2**self.levels}, but got shape {like.shape}. Crop the image or lower levels."
-            )
-        is_detail = np.ones(like.shape, bool)
-        is_detail[tuple(slice(length >> self.levels) for length in like.shape)] = False
-        return self.replace(outer=L1(self.weight * is_detail))
+    families = ("haar", "db", "sym", "coif")
+    if wavelet not in [name for family in families for name in pywt.wavelist(family)]:
+        raise ValueError(
+            f"wavelet must be an orthogonal one, from the families {families}, such as 'db4', "
+            f"but got {wavelet!r}."
+        )
+    return tuple(map(tuple, pywt.Wavelet(wavelet).filter_bank[:2]))
 
 
 def _halves(x: jax.Array, filters: np.ndarray, axis: int) -> jax.Array:
-    """The coarse and then the detail coefficients, periodically. An odd last entry stays coarse."""
+    """Split one axis into its coarse and its detail coefficients, treating it as periodic.
+
+    Each is a convolution with one filter, at every second entry. The last entry of an odd axis is
+    left out of both, and joins the coarse coefficients as it is.
+    """
     taps = filters.shape[1]
     half = x.shape[axis] // 2
     paired, spare = jnp.split(x, [2 * half], axis)
@@ -82,10 +60,12 @@ def _halves(x: jax.Array, filters: np.ndarray, axis: int) -> jax.Array:
 
 
 def _coarse_block(shape: tuple[int, ...], axes: list[int], levels: int) -> tuple[slice, ...]:
+    """Return the index of the coefficients that are still coarse after so many levels."""
     return tuple(slice(-(-n // 2**levels) if k in axes else n) for k, n in enumerate(shape))
 
 
 def _transform(x: jax.Array, filters: np.ndarray, axes: list[int], levels: int) -> jax.Array:
+    """Return the coefficients of so many levels, along these axes."""
     for axis in axes:
         x = _halves(x, filters, axis)
     if levels == 1:
@@ -96,7 +76,7 @@ def _transform(x: jax.Array, filters: np.ndarray, axes: list[int], levels: int) 
     )
 
 
-class Wavelet(Composed):
+class Wavelet(LinearComposition):
     """``weight · Σ |detail coefficients|`` of an orthogonal wavelet transform, at any size.
 
     Where a side is even at every level, it is PyWavelets' transform in the mode "periodization".
@@ -113,9 +93,9 @@ class Wavelet(Composed):
         1.414
     """
 
-    takes_trees = False
+    orthogonal = True
     weight: Numeric
-    filters: tuple[tuple[float, ...], ...] = static()
+    filters: Filters = static()
     levels: int | None = static()
     channel_axis: int | None = static()
 
@@ -127,29 +107,21 @@ class Wavelet(Composed):
         levels: int | None = None,
         channel_axis: int | None = None,
     ) -> None:
-        import pywt
-
-        families = ("haar", "db", "sym", "coif")
-        if wavelet not in [name for family in families for name in pywt.wavelist(family)]:
-            raise ValueError(
-                f"wavelet must be an orthogonal one, from the families {families}, such as 'db4', "
-                f"but got {wavelet!r}."
-            )
+        self.filters = _filters(wavelet)
         self.weight = _inputs.single(_inputs.non_negative(weight, "weight"), "weight")
-        self.filters = tuple(map(tuple, pywt.Wavelet(wavelet).filter_bank[:2]))
         self.levels = None if levels is None else _inputs.count(levels, "levels")
         self.channel_axis = channel_axis
         self.outer = L1(self.weight)
-        self.operator = None
-        self.orthogonal = True
 
     def _layout(self, x: jax.Array) -> tuple[list[int], int]:
+        """Return the axes to transform and the number of levels, or refuse the shape of x."""
         channel = (
             () if self.channel_axis is None else checked_axes([self.channel_axis], x, "Wavelet")
         )
         axes = [axis for axis in range(x.ndim) if axis not in channel]
         shortest = min((x.shape[axis] for axis in axes), default=1)
         levels = self.levels or max(int(math.log2(shortest / (len(self.filters[0]) - 1))), 1)
+        # A volume with a very short side is most likely a colour image.
         if shortest < 2**levels or (shortest < 5 and x.ndim == 3 and not channel):
             raise ValueError(
                 f"Wavelet with {levels} levels does not suit shape {x.shape}. Lower levels, or "
@@ -165,5 +137,28 @@ class Wavelet(Composed):
         is_detail[_coarse_block(like.shape, *self._layout(like))] = False
         return self.replace(outer=L1(self.weight * is_detail))
 
-    def check_values(self, x: jax.Array) -> None:
-        pass  # it is linear and orthogonal by construction
+
+class HaarWavelet(Wavelet):
+    """``weight · Σ |detail coefficients|`` of the orthogonal Haar transform over all axes.
+
+    Args:
+        weight: One number. The coarse coefficients are free.
+        levels: Of the transform. Each side of x must be a multiple of ``2 ** levels``.
+
+    Example:
+        >>> round(float(HaarWavelet(1.0, levels=1)([1.0, 1.0, 2.0, 0.0])), 3)
+        1.414
+    """
+
+    levels: int = static()
+
+    def __init__(self, weight: Numeric = 1.0, *, levels: int = 3) -> None:
+        super().__init__(weight, "haar", levels=_inputs.count(levels, "levels"))
+
+    def _layout(self, x: jax.Array) -> tuple[list[int], int]:
+        if x.ndim == 0 or any(length % 2**self.levels for length in x.shape):
+            raise ValueError(
+                f"HaarWavelet with {self.levels} levels needs sides that are multiples of "
+                f"{2**self.levels}, but got shape {x.shape}. Crop the image or lower levels."
+            )
+        return list(range(x.ndim)), self.levels

@@ -24,7 +24,7 @@ def _norm(tree: PyTree) -> jax.Array:
 def operator_norm(
     apply: Callable[[PyTree], PyTree], like: PyTree, num_iterations: int
 ) -> jax.Array:
-    """The norm of a symmetric linear map, from below, by power iteration from a fixed vector."""
+    """Estimate the norm of a symmetric linear map from below, by power iteration."""
 
     def normalised(vector: PyTree) -> tuple[PyTree, jax.Array]:
         norm = _norm(vector).astype(dtype_of(like))
@@ -37,7 +37,7 @@ def operator_norm(
 def hessian_of(
     gradient: Callable[[PyTree], PyTree], x: PyTree, has_forward_mode: bool
 ) -> Callable[[PyTree], PyTree]:
-    """Products with the derivative of a gradient; by differences, if it has no forward mode."""
+    """Return v ↦ H·v for the Hessian H at x; by central differences if JAX has no forward mode."""
     if has_forward_mode:
         return lambda change: jax.jvp(gradient, (x,), (change,))[1]
 
@@ -57,8 +57,7 @@ class Iterate(NamedTuple):
 
     motion: Accelerated
     gradient: PyTree  # of f at the lookahead
-    lipschitz: jax.Array
-    residual: jax.Array
+    lipschitz: jax.Array  # the Lipschitz constant of ∇f, or its estimate so far
 
 
 def iterate_fista(
@@ -70,7 +69,11 @@ def iterate_fista(
     lipschitz: Numeric | None,
     hessian_at: Callable[[PyTree], Callable[[PyTree], PyTree]],
 ) -> tuple[Iterate, jax.Array]:
-    """The last iterate and every residual. The start depends on ``x`` alone."""
+    """Run FISTA for the prox of f + g at x, and return its last state and all the residuals.
+
+    It starts at x, and never from an earlier answer. So the result is a fixed function of x, as a
+    force must be. If ``lipschitz`` is None, it is estimated from ``hessian_at(x)``.
+    """
     dtype = dtype_of(x)
     is_estimated = lipschitz is None
     lipschitz = (
@@ -91,7 +94,7 @@ def iterate_fista(
         )
         slope = gradient(motion.lookahead)
         if is_estimated:
-            # The curvature at x may understate what lies along the way.
+            # f may curve more along the way than at x, so a steeper secant raises the estimate.
             distance = _norm(optax.tree.sub(motion.lookahead, last))
             resolved = distance > jnp.finfo(dtype).eps ** 0.5 * _norm(motion.lookahead)
             secant = _norm(optax.tree.sub(slope, state.gradient)) / jnp.where(resolved, distance, 1)
@@ -99,11 +102,9 @@ def iterate_fista(
         residual = jax.lax.stop_gradient(
             _norm(optax.tree.sub(motion.point, last)) * smoothing / step
         ).astype(dtype)
-        return Iterate(motion, slope, constant, residual), residual
+        return Iterate(motion, slope, constant), residual
 
-    start = Iterate(
-        Accelerated.at_rest(x), gradient(x), jnp.asarray(lipschitz, dtype), jnp.zeros((), dtype)
-    )
+    start = Iterate(Accelerated.at_rest(x), gradient(x), jnp.asarray(lipschitz, dtype))
     return jax.lax.scan(advance, start, length=num_iterations)
 
 
@@ -161,4 +162,4 @@ def fista(
                 f"{residuals[-1]:.3g}. Pass a larger lipschitz or a smaller smoothing, and "
                 "check that f is convex and finite."
             )
-    return (last.motion.point, last.residual) if return_residual else last.motion.point
+    return (last.motion.point, residuals[-1]) if return_residual else last.motion.point

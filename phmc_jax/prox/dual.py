@@ -1,4 +1,9 @@
-"""The prox of ``direct(x) + Σ hⱼ(Kⱼ x)``, by restarted FISTA on the dual problem."""
+"""The prox of ``direct(x) + Σ hⱼ(Kⱼ x)``, by FISTA with restarts on the dual problem.
+
+There is a dual variable uⱼ for each term, shaped like Kⱼ x. Given these, the best point is the prox
+of the direct part at ``x − smoothing · Σ Kⱼᵀ uⱼ``. An iteration takes a gradient step in u, and
+applies the prox of each conjugate hⱼ*, which Moreau's identity gives from the prox of hⱼ.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -15,6 +20,7 @@ from phmc_jax.prox.momentum import Accelerated
 Prox: TypeAlias = Callable[[PyTree, Numeric], PyTree]
 LinearMap: TypeAlias = Callable[[PyTree], PyTree]
 
+# Convergence is tested after each block of iterations.
 _BLOCK = 250
 _MAX_BLOCKS = 200
 MAX_ITERATIONS = _BLOCK * _MAX_BLOCKS
@@ -26,10 +32,17 @@ class DualTerm(NamedTuple):
     operator: LinearMap
     prox: Prox
 
+    def after(self, first: LinearMap) -> "DualTerm":
+        """Return the same term as a function of y, where x = first(y)."""
+        return DualTerm(lambda y: self.operator(first(y)), self.prox)
+
 
 @jax.custom_batching.custom_vmap
 def _in_all(is_true: jax.Array) -> jax.Array:
-    """Under ``vmap``, whether it holds for the whole batch. A branch on that stays a branch."""
+    """Return the condition itself; under ``vmap``, whether it holds for the whole batch.
+
+    ``vmap`` computes both branches of a ``cond`` whose condition is batched, and this one is not.
+    """
     return is_true
 
 
@@ -45,18 +58,18 @@ class DualSolver:
         self.dtype = dtype_of(like)
         self.zeros, self._transpose = jax.vjp(self._forward, optax.tree.zeros_like(like))
         norm = operator_norm(lambda x: self._transpose(self._forward(x))[0], like, 50)
-        # Power iteration approaches from below.
+        # The step is set by ‖K‖², which power iteration approaches from below.
         self.squared_norm = jnp.where(norm > 0, 1.1 * norm, 1)
 
     def _forward(self, x: PyTree) -> PyTree:
         return optax.tree.cast([term.operator(x) for term in self.terms], self.dtype)
 
     def start(self, point: PyTree | None = None) -> Accelerated:
-        """A state without momentum, at zero or at an earlier solution."""
+        """Return a state without momentum, at these dual variables or else at zero."""
         return Accelerated.at_rest(self.zeros if point is None else point, np.zeros((), self.dtype))
 
     def primal(self, x: PyTree, smoothing: Numeric, dual: PyTree) -> PyTree:
-        """The estimate of the prox that belongs to the dual variables."""
+        """Return the estimate of the prox that these dual variables give."""
         pulled = optax.tree.add_scale(x, -smoothing, self._transpose(dual)[0])
         return optax.tree.cast(self.direct(pulled, smoothing), self.dtype)
 
@@ -77,7 +90,7 @@ class DualSolver:
         return jax.lax.fori_loop(0, num_iterations, advance, state)
 
     def solve(self, x: PyTree, smoothing: Numeric) -> tuple[PyTree, jax.Array]:
-        """The prox, and whether it settled: a block of iterations moved it only by rounding."""
+        """Return the prox, and whether it converged: a whole block moved it only by rounding."""
         tolerance = max(20 * float(jnp.finfo(self.dtype).eps), 1e-11)
 
         @jax.checkpoint
@@ -88,7 +101,7 @@ class DualSolver:
             is_still = ~(largest(optax.tree.sub(new, old)) > tolerance * scale)
             return optax.tree.where(settled, state, after), settled | is_still
 
-        # A scan that idles once settled, because a while loop has no reverse derivative.
+        # A while loop has no reverse derivative, so this is a scan that idles after convergence.
         (state, settled), _ = jax.lax.scan(
             lambda s, _: (jax.lax.cond(_in_all(s[1]), lambda *same: same, block, *s), None),
             (self.start(), jnp.asarray(False)),

@@ -1,8 +1,10 @@
-"""Functions of a symmetric matrix whose derivatives of every order survive tied eigenvalues.
+"""Square roots of symmetric matrices, whose derivatives of every order survive tied eigenvalues.
 
-Each derivative solves a Sylvester equation, so the eigenvectors are never differentiated.
+The derivatives of eigenvectors are infinite at a tie. But if Y² = B, the derivative Y' solves the
+Sylvester equation Y·Y' + Y'·Y = B', in which no eigenvector is differentiated.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -20,11 +22,6 @@ def _anticommutator(left: jax.Array, right: jax.Array) -> jax.Array:
     return product(left, right) + product(right, left)
 
 
-def _spectral(function: Callable[[jax.Array], jax.Array], matrix: jax.Array) -> jax.Array:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return product(vectors * function(values)[..., None, :], vectors.mT)
-
-
 def _sylvester(matrix: jax.Array, wanted: jax.Array) -> jax.Array:
     """The Y for which ``matrix · Y + Y · matrix`` is ``wanted``, for a semidefinite matrix."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
@@ -40,27 +37,16 @@ def _sylvester(matrix: jax.Array, wanted: jax.Array) -> jax.Array:
     )
 
 
-@jax.custom_jvp
-def absolute(matrix: jax.Array) -> jax.Array:
-    """|A|, whose square is that of A."""
-    return _spectral(jnp.abs, matrix)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def root_of_power(matrix: jax.Array, power: int) -> jax.Array:
+    """The semidefinite square root of A or of A², for a power of 1 or 2. The latter is |A|."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return product(vectors * jnp.abs(values)[..., None, :] ** (power / 2), vectors.mT)
 
 
-@absolute.defjvp
+@root_of_power.defjvp
 @lenient
-def _absolute_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
-    value = absolute(*primals)
-    return value, _sylvester(value, _anticommutator(*primals, *tangents))
-
-
-@jax.custom_jvp
-def square_root(matrix: jax.Array) -> jax.Array:
-    """The square root of a positive definite matrix."""
-    return _spectral(lambda values: jnp.sqrt(jnp.abs(values)), matrix)
-
-
-@square_root.defjvp
-@lenient
-def _square_root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
-    value = square_root(*primals)
-    return value, _sylvester(value, *tangents)
+def _root_of_power_jvp(power: int, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    root = root_of_power(primals[0], power)
+    of_power = tangents[0] if power == 1 else _anticommutator(primals[0], tangents[0])
+    return root, _sylvester(root, of_power)

@@ -1,4 +1,4 @@
-"""The momentum of FISTA (Beck and Teboulle, 2009), which all three of its uses share."""
+"""The momentum of FISTA (Beck and Teboulle, 2009), for `fista`, the dual solver and `find_map`."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ from phmc_jax._core.trees import Numeric, PyTree, dtype_of, inner
 
 
 class Accelerated(NamedTuple):
-    """The last iterate, the point at which the next gradient is taken, and the momentum's age."""
+    """The state of an accelerated proximal gradient method."""
 
-    point: PyTree
-    lookahead: PyTree
-    age: jax.Array
+    point: PyTree  # the last iterate
+    lookahead: PyTree  # the extrapolated point, at which the next gradient is taken
+    age: jax.Array  # the number of iterations since the momentum was last restarted
 
     @classmethod
     def at_rest(cls, point: PyTree, like: PyTree = None) -> "Accelerated":
@@ -24,8 +24,9 @@ class Accelerated(NamedTuple):
     def moved_to(self, point: PyTree, most: Numeric | None = None) -> "Accelerated":
         """The state after a proximal gradient step from the lookahead to this point.
 
-        The momentum restarts whenever it has carried the iterate uphill. If strong convexity gives
-        the ``most`` that is useful, it needs no restart, and the result is smooth in its inputs.
+        The momentum restarts whenever it has carried the iterate uphill. A strongly convex problem
+        has a largest useful momentum, which may be given as ``most``. Then there is no restart, and
+        so the result is a continuous function of the inputs.
         """
         velocity = optax.tree.sub(point, self.point)
         if most is None:

@@ -1,8 +1,13 @@
-"""The polar factor ``U · Vᵀ``, and a smoothed ``U · φ(s / width) · Vᵀ``, from products alone.
+"""The nuclear norm and its smoothed gradient, from matrix products alone and with no SVD.
 
-φ is a chain of scaled Newton–Schulz cubics. It has slope one at zero and levels off at one, so
-it stands in for ``min(s / width, 1)``. A larger matrix only gets more cubics in front, each
-nearly linear for small s, so φ hardly depends on the matrix.
+For X = U · diag(s) · Vᵀ, the gradient of the nuclear norm is the polar factor U · Vᵀ. The product
+a·X − b·X·Xᵀ·X keeps U and V, and sends each singular value to the cubic a·s − b·s³. So a chain of
+such cubics, the scaled Newton–Schulz iteration, can send all singular values close to one.
+
+A chain of finite length leaves the smallest values short of one, and that is our smoothing. With
+its input in the right unit it gives ``U · φ(s / width) · Vᵀ``, where φ has slope one at zero and
+levels off at one, much as ``min(s / width, 1)`` does. A matrix of larger norm gets more cubics at
+the front of the chain. Those are nearly linear for small s, so φ hardly depends on the matrix.
 """
 
 import functools
@@ -19,49 +24,53 @@ from phmc_jax.prox.thresholding import safe_sqrt
 
 _MAX_CUBICS = 40
 _MIN_CUBICS = 3
-# Counting them would make the host wait. Beyond the reach of these, the kink grows wider.
+# An accelerator runs a fixed number, since a loop of varying length would make its host wait. For
+# a matrix too large for so many, the kink comes out wider than was asked.
 _ACCELERATOR_CUBICS = 14
-# On its plateau φ lies within half a percent of one.
+# The chain lifts its range into [_PLATEAU, 1], which the last cubic then centres on one.
 _PLATEAU = 0.99
-# The steepest cubic sends 1 to 0, where rounding would flip a singular vector. Stay clear of it.
+# The cubic that best lifts [low, 1] sends 1 as low as it sends low. Near zero, rounding could make
+# that negative and so flip a singular vector. So no cubic is tuned to a lower end than this.
 _FOLD_FLOOR = 0.02
 
 
 class _Chain(NamedTuple):
-    """Row k is the cubic ``linear · s − cubic · s³`` that runs when k more are to follow."""
+    """The longest chain of cubics ``linear · s − cubic · s³``, and a table of its function φ.
+
+    Cubic k is the one that has k more after it, so a shorter chain starts at a lower k.
+    """
 
     linear: np.ndarray
     cubic: np.ndarray
     slope: np.ndarray  # of cubics k, ..., 0 together, at zero
-    grid: np.ndarray
+    grid: np.ndarray  # of s / width, from zero to where φ has levelled off
     gap: np.ndarray  # ∫ (φ − 1) from each grid point up to the plateau
     values: np.ndarray  # of φ, on the grid
 
 
 @functools.cache
 def _chain() -> _Chain:
-    def steepness(low: float) -> float:
-        """The scaling that best lifts the interval [low, 1]."""
-        low = max(low, _FOLD_FLOOR)
-        return float(np.sqrt(3 / (1 + low + low**2)))
+    """Design the chain backward from its end.
 
-    lows = [_PLATEAU]
-    for _ in range(_MAX_CUBICS):
-        below = 0.0
-        above = lows[-1]
-        for _ in range(50):
-            middle = (below + above) / 2
-            scaled = steepness(middle) * middle
-            short = 1.5 * scaled - 0.5 * scaled**3 < lows[-1]
-            below, above = (middle, above) if short else (below, middle)
-        lows.append(above)
-    scalings = np.array([steepness(low) for low in lows[1:]])
+    Each cubic is the plain Newton–Schulz step 3t/2 − t³/2 of t = scaling · s. The scaling that best
+    lifts an interval [low, 1] is √(3 / (1 + low + low²)), with which both ends have the same image.
+    We look for the low whose image is the low of the cubic that runs next.
+    """
+    steepest = np.sqrt(3 / (1 + _FOLD_FLOOR + _FOLD_FLOOR**2))
+    low = _PLATEAU
+    scalings = np.empty(_MAX_CUBICS)
+    for k in range(_MAX_CUBICS):
+        # This t has the wanted image. With the best scaling, t = scaling · low is a quadratic
+        # equation for low, whose root holds unless it lies below the floor.
+        t = 2 * np.sin(np.arcsin(low) / 3)
+        low = max(t * (t + np.sqrt(12 - 3 * t**2)) / (6 - 2 * t**2), t / steepest)
+        scalings[k] = t / low
     linear = 1.5 * scalings
     cubic = 0.5 * scalings**3
     linear[0], cubic[0] = np.array([linear[0], cubic[0]]) * 2 / (1 + _PLATEAU)
     slope = np.cumprod(linear)
 
-    values = np.linspace(0, lows[-1], 257)
+    values = np.linspace(0, low, 257)
     grid = values * slope[-1]
     for a, b in zip(linear[::-1], cubic[::-1], strict=True):
         values = a * values - b * values**3
@@ -70,7 +79,7 @@ def _chain() -> _Chain:
 
 
 def cubics_needed(bound: jax.Array, width: Numeric) -> jax.Array:
-    """How many cubics, of two products each, reach singular values up to ``bound``."""
+    """Return how many cubics, of two products each, serve singular values up to ``bound``."""
     slope = jnp.asarray(_chain().slope, bound.dtype)
     return jnp.clip(jnp.sum(slope * width < bound) + 1, _MIN_CUBICS, _MAX_CUBICS)
 
@@ -89,6 +98,10 @@ def _cubic(factor: jax.Array, linear: Numeric = 1.5, cubic: Numeric = 0.5) -> ja
 def _polar(
     matrix: jax.Array, width: Numeric, has_fixed_length: bool = False, count: int | None = None
 ) -> jax.Array:
+    """Run ``count`` cubics, or else as many as the matrix needs.
+
+    With ``has_fixed_length`` the loop is always the longest, and skips the cubics that are not due.
+    """
     if matrix.shape[-2] < matrix.shape[-1]:
         return _polar(matrix.mT, width, has_fixed_length, count).mT
     linear, cubic, slope = (jnp.asarray(row, matrix.dtype) for row in _chain()[:3])
@@ -111,7 +124,7 @@ def _polar(
 
 @jax.custom_jvp
 def smoothed_polar(matrix: jax.Array, width: Numeric) -> jax.Array:
-    """Apply φ to the singular values of each matrix, in units of ``width``."""
+    """Return ``U · φ(s / width) · Vᵀ`` for each matrix."""
     return by_platform(
         cpu=lambda: _polar(matrix, width),
         accelerator=lambda: _polar(matrix, width, count=_ACCELERATOR_CUBICS),
@@ -164,16 +177,18 @@ def _norm_by_products_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, j
 
 
 def smoothed_norm(values: jax.Array, width: Numeric) -> jax.Array:
-    """The potential whose gradient is `smoothed_polar`, from the singular values."""
+    """Return the function whose gradient is `smoothed_polar`, given the singular values."""
     grid, gap = (row.astype(values.dtype) for row in _chain()[3:5])
     return jnp.sum(values - width * jnp.interp(values / width, grid, gap))
 
 
 @functools.cache
 def _conjugate_series() -> list[float]:
-    """The coefficients of 1 − ψ² and its square and cube in Φ(s) − s · ψ(s), by least squares.
+    """Fit Φ(s) − s · ψ(s) by the first three powers of 1 − ψ(s)², and return their coefficients.
 
-    Here Φ' = φ, and ψ is φ after one plain Newton–Schulz step, which removes its ripple.
+    Φ is the smoothed |s|, so Φ' = φ. ψ is φ after one plain Newton–Schulz step, which removes its
+    ripple around one. The sums of s · ψ and of those powers over the singular values are traces of
+    matrix products, so the fit gives the sum of Φ without an SVD.
     """
     chain = _chain()
     psi = 1.5 * chain.values - 0.5 * chain.values**3

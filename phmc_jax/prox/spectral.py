@@ -7,11 +7,14 @@ from phmc_jax._core.flags import lenient
 from phmc_jax._core.inputs import as_float, broadcasts_to, non_negative
 from phmc_jax._core.platforms import full_precision, product
 from phmc_jax._core.trees import Numeric
-from phmc_jax.prox.matrix_functions import absolute, square_root
+from phmc_jax.prox.matrix_functions import root_of_power
 
 
 def _finite_part(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """LAPACK can loop on inf or NaN, so it gets zeros, and a NaN to add to its answer."""
+    """Replace each matrix that is not finite by zeros, since LAPACK may never return from it.
+
+    Also returns what to add to the singular values: NaN for such a matrix, and zero for the others.
+    """
     usable = jnp.all(jnp.isfinite(matrix), axis=(-2, -1))
     poison = jnp.where(usable, jnp.zeros((), matrix.dtype), jnp.nan)
     return jnp.where(usable[..., None, None], matrix, 0), poison[..., None]
@@ -37,12 +40,16 @@ def compose(left: jax.Array, values: jax.Array, right: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _svt(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
+    """`svt`, for matrices with at least as many rows as columns."""
     left, values, right = thin_svd(matrix)
     return compose(left, jnp.maximum(values - threshold, 0), right)
 
 
 def _by_gram(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
-    """`_svt` as X − τ · X · max(XᵀX, τ²)^(−½): less accurate, but smooth at ties to any order."""
+    """`_svt` as X − τ · X · max(XᵀX, τ²)^(−½), for the threshold τ.
+
+    Forming XᵀX loses half the digits, but this form has derivatives of every order at ties.
+    """
     threshold = threshold[..., None]
     matrix = _finite_part(matrix)[0]
     unit = jnp.maximum(jnp.max(jnp.abs(matrix), (-2, -1), keepdims=True), threshold)
@@ -56,7 +63,8 @@ def _by_gram(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
         )
         floor = jnp.maximum((threshold / unit) ** 2, jax.lax.stop_gradient(resolved))
         floor = jnp.where(floor > 0, floor, 1) * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-        root = square_root((gram + floor + absolute(gram - floor)) / 2)
+        # The larger of two matrices that commute is (A + B + |A − B|) / 2.
+        root = root_of_power((gram + floor + root_of_power(gram - floor, 2)) / 2, 1)
         return matrix - threshold * ((matrix / unit) @ jnp.linalg.inv(root))
 
 
@@ -65,7 +73,12 @@ def _by_gram(matrix: jax.Array, threshold: jax.Array) -> jax.Array:
 def _svt_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    """The divided differences of a spectral map, in closed form where they would be 0/0."""
+    """The derivative of a function F of the singular values, from its divided differences.
+
+    In the bases U and V, the symmetric part of a change is scaled by (Fᵢ − Fⱼ) / (sᵢ − sⱼ), and the
+    skew part by (Fᵢ + Fⱼ) / (sᵢ + sⱼ). The part outside the span of U is scaled by Fⱼ / sⱼ. A
+    quotient of 0/0 is replaced by its limit.
+    """
     matrix, threshold = jax.lax.stop_gradient(primals)
     matrix_dot, threshold_dot = tangents
     left, values, right = thin_svd(matrix)
@@ -88,14 +101,15 @@ def _svt_jvp(
         outside = (rotated - left @ core) * ratio(shrunk, values, kept)[..., None, :]
         tangent = (inside + outside) @ right
     tangent -= compose(left, (values > threshold) * threshold_dot, right)
-    # These two are equal, but their difference carries the higher derivatives.
+    # The tangent above treats the SVD as a constant, so it has no derivative of its own. The next
+    # two are equal, but only the first has one. Adding their difference supplies it.
     live, frozen = (jax.jvp(_by_gram, at, tangents)[1] for at in (primals, (matrix, threshold)))
     return _svt(*primals), tangent + (live - frozen)
 
 
 @jax.custom_jvp
 def exact_polar(matrix: jax.Array, width: jax.Array) -> jax.Array:
-    """``U · min(s / width, 1) · Vᵀ``."""
+    """``U · min(s / width, 1) · Vᵀ``, the gradient of the Moreau envelope of the nuclear norm."""
     left, values, right = thin_svd(matrix)
     unit = jnp.maximum(width, jnp.finfo(matrix.dtype).tiny)
     return compose(left, jnp.minimum(values / unit, 1), right)

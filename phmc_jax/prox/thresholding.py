@@ -42,6 +42,17 @@ def shrinkage(norms: jax.Array, threshold: Numeric) -> jax.Array:
     return jnp.where(killed, 0, 1 - threshold / jnp.where(killed | (norms == 0), 1, norms))
 
 
+def level_for_total(rows: jax.Array, total: Numeric) -> jax.Array:
+    """Return the level t at which ``Σ max(row − t, 0)`` equals a total, for each row.
+
+    Projections onto a simplex and onto an L1 ball both subtract this level. The rows lie along the
+    last axis, which the result keeps with length one.
+    """
+    sums = jnp.cumsum(-jnp.sort(-rows, -1), -1)
+    levels = (sums - total) / jnp.arange(1, rows.shape[-1] + 1, dtype=rows.dtype)
+    return jnp.max(levels, -1, keepdims=True)
+
+
 @lenient
 def group_soft_threshold(
     x: Numeric, threshold: Numeric, *, axis: int | tuple[int, ...] | None = -1
