@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 from phmc_jax import penalties as p
 from phmc_jax.prox import soft_threshold
@@ -19,6 +20,11 @@ class Case(NamedTuple):
     shape: tuple
     expression: Any = lambda x: 0
     constraints: Any = lambda x: []
+
+
+def slow_except(names, *quick):
+    """The names as parameters of a test, of which all but some are marked slow."""
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 WEIGHTS = np.array([0.0, 0.5, 1.0, 2.0, 1.0])
@@ -106,4 +112,20 @@ CASES |= {
         (5,),
         constraints=lambda x: [cp.norm1(x) <= 2],
     ),
+}
+
+# Further forms, for the tests that need no solver and no sampler.
+PIXELS = np.array([[1.0, 0.0, 2.0], [0.0, 0.0, 0.5], [1.5, 1.0, 0.0]])
+VARIANTS = _Catalogue()
+VARIANTS |= {
+    "cut tv": Case(p.TotalVariation(PIXELS), (3, 3)),
+    "cut isotropic tv": Case(p.TotalVariation(PIXELS, True, channel_axis=-1), (3, 3, 2)),
+    "cut coupled tv": Case(
+        p.TotalVariation(PIXELS, True, channel_axis=-2, coupled=True), (3, 2, 3)
+    ),
+    "uneven trend": Case(p.TrendFilter(2.0, order=2, positions=[0, 1, 3, 4, 8, 9]), (6,)),
+    "laplacian": Case(p.GaussianSmoothness(2.0, order=2), (3, 4)),
+    "odd wavelet": Case(p.Wavelet(1.0, "db2"), (9,)),
+    "free group": Case(p.GroupLasso([1.0, 0.0, 2.0]), (3, 2)),
+    "graph with a cycle": Case(p.GraphTV([1, 1, 1, 0], [(0, 1), (1, 2), (2, 0), (2, 3)]), (4,)),
 }

@@ -1,4 +1,8 @@
-"""Every penalty, sampled on defaults, against independent truth."""
+"""Every penalty, sampled on defaults, against independent truth.
+
+The other files of this folder test the parts of each penalty without a sampler, so only a few of
+these runs are among the quick tests.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +13,14 @@ from scipy import stats
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.penalties.seminorms import is_seminorm
-from tests.penalties.catalogue import CASES
+from tests.penalties.catalogue import CASES, slow_except
 from tests.truth import KEY, Grid, assert_mean, assert_moments, assert_virial, rng, squares
 
 SEMINORMS = [name for name, case in CASES.items() if is_seminorm(case.penalty)]
 CENTRE = np.array([1.0, -0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SEMINORMS if name != "centred l1"])
 def test_virial_identity(name):
     penalty, shape, *_ = CASES[name]
@@ -43,7 +48,7 @@ BY_QUADRATURE = {
 }
 
 
-@pytest.mark.parametrize("name", BY_QUADRATURE)
+@pytest.mark.parametrize("name", slow_except(BY_QUADRATURE, "ball", "positive tv"))
 def test_quadrature(name):
     penalty, g = BY_QUADRATURE[name]
     truth = Grid(lambda x: ((x - CENTRE) ** 2).sum(1) / 2 + g(x), -6, 6, 2)
@@ -51,6 +56,7 @@ def test_quadrature(name):
     assert_moments(result.draws, truth.mean, truth.sd)
 
 
+@pytest.mark.slow
 def test_truncated_normals_with_unequal_scales():
     scale, low = np.logspace(-2, 2, 120), np.tile([0.0, -1.0, 1.0, -np.inf], 30)
     high = np.tile([np.inf, 0.5, 1.2, -1.0], 30)
@@ -76,6 +82,7 @@ def test_unknown_weight_minds_the_null_space_of_total_variation():
     assert_mean(result.weights["weight"], of_alpha @ alphas / of_alpha.sum())
 
 
+@pytest.mark.slow
 def test_unknown_weight_of_a_nuclear_norm_keeps_its_prior_without_data():
     penalty = p.UnknownWeight(p.NuclearNorm(), shape=30.0, rate=10.0)
     result = phmc.sample(KEY, phmc.Target(lambda x: 0.0, penalty), jnp.ones((3, 2)))
@@ -94,6 +101,7 @@ def gibbs_lasso(X, y, shape, rate, num_draws):
     return np.array(draws[100:])
 
 
+@pytest.mark.slow
 def test_unknown_weight_against_a_gibbs_sampler():
     generator = rng()
     X = generator.normal(size=(20, 12))

@@ -1,6 +1,7 @@
+"""The value and the prox of each penalty, against CVXPY and against what any prox obeys."""
+
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,10 +10,8 @@ from hypothesis.extra.numpy import arrays
 from jax.test_util import check_grads
 
 from phmc_jax import penalties as p
-from phmc_jax.penalties.base import matched
-from phmc_jax.penalties.kinks import HUBER, OVERSHOOT
-from phmc_jax.penalties.smoothing import smoothed
-from tests.penalties.catalogue import CASES
+from phmc_jax.penalties.splitting import has_closed_form
+from tests.penalties.catalogue import CASES, slow_except
 from tests.truth import rng
 
 
@@ -28,7 +27,6 @@ def test_prox_against_cvxpy_and_its_properties(name, float64):
     found = prox(x, 0.4)
     np.testing.assert_allclose(np.ravel(found), y.value.ravel(), atol=1e-3)
     assert value(found) + np.sum((found - x) ** 2) / 0.8 == pytest.approx(problem.value, rel=1e-6)
-    check_grads(prox, (x, 0.4), order=1, modes=("fwd", "rev"), atol=1e-3, rtol=1e-3)
 
     points = arrays(float, shape, elements=st.floats(-5, 5, width=32))
 
@@ -41,19 +39,15 @@ def test_prox_against_cvxpy_and_its_properties(name, float64):
     optimal_and_firmly_nonexpansive()
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "nuclear"])
-def test_force_is_the_gradient_of_the_smoothed_value(name, float64):
+# All iterative proxes get their derivatives from one solver, which is slow to compile.
+CLOSED_FORMS = [name for name, case in CASES.items() if has_closed_form(case.penalty)]
+
+
+@pytest.mark.parametrize("name", slow_except(CASES, *CLOSED_FORMS, "positive tv"))
+def test_derivatives_of_the_prox(name, float64):
     penalty, shape, *_ = CASES[name]
-    x = jnp.asarray(rng(2).normal(size=shape))
-    penalty = matched(penalty, x)
-
-    @jax.jit
-    def both(x):
-        forms = [smoothed(penalty, 0.3, rounding) for rounding in (HUBER, OVERSHOOT)]
-        return [(form.gradient(x), jax.grad(form.value)(x)) for form in forms]
-
-    for force, gradient in both(x):
-        np.testing.assert_allclose(force, gradient, atol=1e-9)
+    arguments = (2 * rng(1).normal(size=shape), 0.4)
+    check_grads(jax.jit(penalty.prox), arguments, 1, ("fwd", "rev"), atol=1e-3, rtol=1e-3)
 
 
 def test_total_variation_of_a_constant():
