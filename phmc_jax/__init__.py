@@ -12,7 +12,7 @@ from phmc_jax.run.pure import run_chains, warm_up
 from phmc_jax.run.results.result import Result
 from phmc_jax.run.sample import sample
 from phmc_jax.run.storage.archive import CheckpointError
-from phmc_jax.run.storage.checkpoint import load
+from phmc_jax.run.storage.stored import load
 from phmc_jax.structure.locality import local
 from phmc_jax.target import Target
 

@@ -1,6 +1,7 @@
 """The distribution to sample: exp(−f − g)."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -39,6 +40,18 @@ _LOOP_COST = 32
 _LITTLE_WORK = 2**19
 
 
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The arguments that a ready model was built from, and the start that it found.
+
+    A checkpoint knows the model by these, and not by the arrays that were computed from them. All
+    origins are equal, so that the targets of different data can be stacked.
+    """
+
+    arguments: Any = dataclasses.field(compare=False)
+    start: PyTree = dataclasses.field(compare=False)
+
+
 class Target(Node):
     """The potential ``U(x) = f(x, *args) + penalty(x)``, whose density is ∝ exp(−U).
 
@@ -66,6 +79,7 @@ class Target(Node):
     dims: tuple[tuple[str, tuple[str, ...]], ...] = static()
     coords: tuple[tuple[str, tuple[Any, ...]], ...] = static()
     caption: str | None = static()  # what a reader of the summary must know
+    origin: Origin | None = static()
     about: Any = static()  # what a ready model needs later, to read new data or its draws
 
     def __init__(
@@ -83,6 +97,7 @@ class Target(Node):
         self.f = as_pytree(f)
         self.derivative = None
         self.caption = None
+        self.origin = None
         self.about = None
         self.output = None if output is None else as_pytree(output)
         self.penalty = as_penalty(penalty)
@@ -193,7 +208,7 @@ def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Targe
     dtype = jnp.promote_types(jnp.result_type(*floating, float), jnp.float32)
     position = cast_floats(position, dtype)
     fitted = target.replace(
-        penalty=matched(target.penalty, position), dims=(), coords=(), caption=None, about=None
+        penalty=matched(target.penalty, position), dims=(), coords=(), caption=None, origin=None, about=None
     )
     return cast_floats(fitted, dtype), position
 

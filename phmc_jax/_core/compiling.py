@@ -20,15 +20,13 @@ from phmc_jax._core.trees import PyTree
 
 T = TypeVar("T")
 
-# A fit takes about six.
+# One call of `sample` compiles about six.
 MAX_PROGRAMS = 96
 # This release still has XLA's older code generator for CPUs, which compiles in half the time.
 _OLD_GENERATOR = (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
 _QUICK = _OLD_GENERATOR | {"xla_backend_optimization_level": 1}
-# XLA leaves half of an AVX-512 register unused unless it is asked. Other processors ignore this.
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _LIGHT = _OLD_GENERATOR | {"xla_backend_optimization_level": 0}
 # XLA's default list of what a CUDA graph may hold, and loops. A loop counts as one command, and by
 # default fewer than five in a row make no graph.
@@ -64,7 +62,6 @@ def _jitted(
     settings: tuple[tuple[str, Hashable], ...],
     options: tuple[tuple[str, Any], ...],
     donate_first: bool,
-    out_shardings: Any,
 ) -> Any:
     @lenient
     def on_leaves(*leaves: Any) -> PyTree:
@@ -76,7 +73,6 @@ def _jitted(
         on_leaves,
         compiler_options=dict(options) or None,
         donate_argnums=range(structure.children()[0].num_leaves if donate_first else 0),
-        out_shardings=out_shardings,
     )
 
 
@@ -85,7 +81,7 @@ class Compiled(Generic[T]):
 
     ``light`` skips optimisation on a CPU, where for little work it takes longer than it saves.
     ``quick`` keeps it, but takes a quicker code generator, for warm-up and small problems.
-    ``wide`` asks for the widest vectors that the processor has.
+    Each takes more than a fifth off a small job from cold.
     """
 
     def __init__(
@@ -94,13 +90,11 @@ class Compiled(Generic[T]):
         *,
         light: bool = False,
         quick: bool = False,
-        wide: bool = False,
         donate_first: bool = False,
-        out_shardings: Any = None,
     ) -> None:
         self.function = function
-        self.options = (donate_first, out_shardings)
-        self.on_cpu = (_LIGHT if light else _QUICK if quick else {}) | (_WIDE if wide else {})
+        self.donate_first = donate_first
+        self.on_cpu = _LIGHT if light else _QUICK if quick else {}
 
     def _find(self, args: tuple, settings: dict[str, Hashable]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(args)
@@ -111,16 +105,11 @@ class Compiled(Generic[T]):
         options = graph_options() | (self.on_cpu if jax.default_backend() == "cpu" else {})
         # Only an outermost program may have compiler options.
         applied = tuple(options.items()) if options and not is_tracing() else ()
-        return _jitted(*key, applied, *self.options), leaves
+        return _jitted(*key, applied, self.donate_first), leaves
 
     def __call__(self, *args: PyTree, **settings: Hashable) -> T:
         jitted, leaves = self._find(args, settings)
         return jitted(*leaves)
-
-    def layout(self, *args: PyTree, **settings: Hashable) -> T:
-        """The shapes of the answer. A later call does not trace or lower the function again."""
-        jitted, leaves = self._find(args, settings)
-        return jitted.lower(*leaves).out_info
 
     def prepare(self, *args: PyTree, **settings: Hashable) -> jax.stages.Compiled:
         """Compile ahead of the first call."""

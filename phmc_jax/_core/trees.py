@@ -38,8 +38,7 @@ class Node(abc.ABC):  # noqa: B024  (its subclasses have the abstract methods)
         cls._generated_init = not handwritten  # type: ignore[attr-defined]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
-        # In order of name, since a checkpoint hashes the leaves of a penalty in that order.
-        data = sorted(field.name for field in fields if field.name not in fixed)
+        data = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in data]
 
         def flatten(node: Node) -> tuple[list[Any], tuple]:

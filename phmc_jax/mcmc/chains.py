@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count, dtype_of, pick, size
-from phmc_jax.likelihoods.counts import Multinomial
 from phmc_jax.mcmc.metropolis import Info
 from phmc_jax.mcmc.move import Chain
 from phmc_jax.mcmc.potential import Point
@@ -26,11 +25,11 @@ _LITTLE_NOISE = 2**16
 
 
 class Mode(NamedTuple):
-    """What is known when the programs are compiled."""
+    """What is known about the devices and the run when the programs are compiled."""
 
-    platform: str | None = None
+    platform: str | None = None  # None inside the caller's ``jit``, which may run on any
     is_sharded: bool = False  # whether the data or the position are, and not only the chains
-    thin: int | None = None  # as a constant, it saves an accelerator a loop
+    thin: int | None = None  # if it is compiled in, which saves an accelerator a loop
 
 
 class Record(NamedTuple):
@@ -46,7 +45,8 @@ class Chunk(NamedTuple):
 
     points: Point
     is_certified: Array  # for each chain, whether its moves' checks of themselves all passed
-    reports: tuple | None  # of each move's last step; like the smoothed energy, for warm-up only
+    # What each move tells its adapter of its last step. None if the points have no smoothed energy.
+    reports: tuple | None
     record: Record
     transformed: PyTree = None  # the positions, unless they are the points' own coordinates
 
@@ -57,14 +57,14 @@ class Chunk(NamedTuple):
 
 
 def _no_stats(position: PyTree) -> dict[str, Array]:
+    """The statistics of a draw before the first of its transitions."""
     zero = jnp.zeros((), dtype_of(position))
-    stats: dict[str, Array] = dict.fromkeys(("lp", "acceptance_rate", "energy"), zero)
+    stats: dict[str, Array] = dict.fromkeys(("lp", "acceptance_rate", "energy", "step_size"), zero)
     return stats | {"diverging": jnp.asarray(False), "n_steps": jnp.int32(0)}
 
 
 def _with_transition(stats: dict[str, Array], info: Info, thin: Numeric) -> dict[str, Array]:
-    return {
-        "lp": stats["lp"],
+    return stats | {
         "energy": info.energy,
         "acceptance_rate": stats["acceptance_rate"] + info.acceptance_rate / thin,
         "diverging": stats["diverging"] | info.diverging,
@@ -82,15 +82,21 @@ def record_layout(target: Target, position: PyTree) -> Record:
     return jax.eval_shape(row, position)
 
 
+def _multiplies_matrices(shared: Shared) -> bool:
+    """Whether a table of data seems to multiply a tall matrix in the position."""
+    widths = {x.shape[1] for x in jax.tree.leaves(shared.target) if jnp.ndim(x) == 2}
+    matrices = [x.shape for x in jax.tree.leaves(shared.sampler.spread) if x.ndim == 2]
+    return any(rows in widths and rows > columns for rows, columns in matrices)
+
+
 def _batching_pays_on_cpu(shared: Shared, positions: PyTree) -> bool:
-    """Otherwise chains run in turn, which keeps each in cache and fuses a small loop whole."""
+    """Whether to vectorise over chains. Run in turn, each stays in the cache for a whole call."""
     # A small batch slows the products with a mass matrix, so the data has to outweigh that.
     mass = size(shared.sampler.trajectory.mass.correlation.as_matrix())
     fewest = 4 if size(shared.target.replace(derivative=None)) - mass >= _MUCH_DATA else 16
     count = chain_count(positions)
-    f = shared.target.likelihood
-    if f is not None and isinstance(f.family, Multinomial) and fewest == 4:
-        # Each product with the classes' coefficients first repacks the design, once for a batch.
+    if fewest == 4 and _multiplies_matrices(shared):
+        # Such a product first repacks the data, which a batch does once for all its chains.
         return count > 1
     return count >= fewest and size(positions) <= _LARGEST_BATCHED * count
 
@@ -135,7 +141,7 @@ def advance(
 
 
 def _num_drawn_ahead(mode: Mode, capacity: int, like: PyTree, row: Record) -> int:
-    """For how many transitions an accelerator draws the noise at once, to save launches."""
+    """For how many transitions an accelerator draws the random numbers at once, in one kernel."""
     if mode.platform in (None, "cpu") or mode.is_sharded or mode.thin is None:
         return 0
     count = capacity * mode.thin
@@ -170,7 +176,8 @@ def _advance(
     def row_of(offset: Numeric, chain: Chain, key_data: jax.Array, stats: dict) -> tuple:
         x, lp, weights = sweep.read(offset, chain.point, key_data)
         # The scalars are stacked, so that one write stores them all.
-        scalars = jax.tree.leaves((stats | {"lp": lp}, weights))
+        stats = stats | {"lp": lp, "step_size": sampler.trajectory.step_size}
+        scalars = jax.tree.leaves((stats, weights))
         return target.recorded(x), jnp.stack([jnp.asarray(s, dtype_of(like)) for s in scalars])
 
     def draw(slot: jax.Array, state: tuple) -> tuple:

@@ -1,4 +1,4 @@
-"""How the programs of `chains` are run. `sampling.devices` has the ways for `sample`."""
+"""Run the programs of `chains` from inside one program, such as the caller's own ``jit``."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,17 +16,20 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(unsafe_hash=True)
 class Executor:
-    """Runs all chains in one call, which may be inside the caller's own ``jit``."""
+    """Makes the two kinds of call that a sampler needs: one for each chain, and one for all.
 
-    capacity: int = 1
+    `run.devices` has subclasses that spread those calls over cores or devices.
+    """
+
+    capacity: int = 1  # the most draws that one call of `advance` can make
     mode: Mode = Mode()
 
     def per_chain(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
-        """Call a function of what is shared, and of arrays with a chain axis."""
+        """Call a function of a `Shared`, and of arrays whose leading axis is the chain."""
         return Compiled(function)(*args, **settings)
 
-    def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
-        """Call an update of its first argument, which is shared, from all chains."""
+    def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
+        """Call a function whose answer all chains share. It may reuse its first argument's memory."""
         return function(*args)
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
@@ -37,7 +40,3 @@ class Executor:
         """Run `chains.advance`."""
         settings = {"capacity": self.capacity, "mode": self.mode}
         return self.per_chain(chains.advance, shared, points, keys, **settings)
-
-    def restart(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
-        """Run both in turn, as is needed whenever the sampler has changed."""
-        return self.advance(shared, self.initialise(shared, positions), keys)

@@ -41,3 +41,16 @@ class Plan(Node):
         ]
         indents = {"initial_indent": "  - ", "subsequent_indent": "    "}
         return "\n".join(lines + [textwrap.fill(text, 96, **indents) for text in self.reasons])  # type: ignore[arg-type]
+
+    def noting(self, reason: str) -> "Plan":
+        """The same plan, with one more sentence on what happened to it."""
+        return self.replace(reasons=(*self.reasons, reason))
+
+
+class OutdatedPlan(Plan):
+    """A plan that other code stored, as text. Passed as ``plan=``, it gives only its settings."""
+
+    text: str = static(default="")
+
+    def __repr__(self) -> str:
+        return self.text

@@ -25,6 +25,11 @@ class Settings(Node):
         """The sampler."""
         return METHODS[self.method_name]
 
+    def as_arguments(self) -> dict[str, Any]:
+        """The method and the numbers that are fixed, as `sample` takes them."""
+        given = {name: value for name in _NUMBERS if (value := getattr(self, name)) is not None}
+        return given | {"method": self.method_name}
+
     def updated(
         self, like: PyTree, method: str = "p_hmc", inverse_mass: PyTree = None, **numbers: Any
     ) -> Self:

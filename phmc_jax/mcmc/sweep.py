@@ -22,7 +22,7 @@ _CHECK_EVERY = 32
 
 
 class Span(NamedTuple):
-    """Which transitions to make. All of it is data, so no change of it compiles anything."""
+    """A range of transitions to make. It is all data, so another range needs no compilation."""
 
     shared_key: Array  # sets the phase of the sequence of trajectory lengths
     first: Array  # the index of the first transition
@@ -31,11 +31,6 @@ class Span(NamedTuple):
     tolerance: Array  # this and the next two fields are as in `Inputs`
     one_step_probability: Array
     adapts: Array
-
-    def part(self, done: int, num_draws: int) -> "Span":
-        """The span of the ``num_draws`` draws that follow the first ``done`` of this one."""
-        first = np.array(self.first + done * self.thin, np.int32)
-        return self._replace(first=first, num_draws=np.array(num_draws, np.int32))
 
 
 def sampling_span(shared_key: Array, done: int, num_draws: int, thin: int) -> Span:
@@ -61,7 +56,7 @@ def _low_discrepancy(key_data: Array, index: Array) -> jax.Array:
 
 
 class Sweep:
-    """The moves, bound to a target. An ``offset`` counts transitions from the span's first."""
+    """A sampler's moves, bound to a target. An ``offset`` counts from the span's first transition."""
 
     def __init__(self, shared: Shared, is_sharded: bool = False) -> None:
         self.target, self.sampler, self.span = shared

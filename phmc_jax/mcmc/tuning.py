@@ -1,13 +1,11 @@
-"""Everything that defines a transition, and the face of it that users see."""
-
-import jax
+"""Everything that defines a transition, and the part of it that users see."""
 
 from phmc_jax._core.trees import Node, Numeric, PyTree
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
-from phmc_jax.mcmc.methods import METHODS
 from phmc_jax.mcmc.move import Move
 from phmc_jax.mcmc.potential import Point, Potential
 from phmc_jax.mcmc.rough import with_smooth_f
+from phmc_jax.mcmc.settings import Settings
 from phmc_jax.mcmc.transform import Transform
 from phmc_jax.target import Target
 
@@ -31,33 +29,24 @@ class Sampler(Node):
 
     @property
     def spread(self) -> PyTree:
-        """A rough scale of each entry, shaped like the position."""
+        """A rough standard deviation of each entry, shaped like the position."""
         return self.transform.spread(self.trajectory.mass)
 
     def potential(self, target: Target) -> Potential:
-        """The force and the energy of the coordinates."""
+        """The force and the energy, as functions of the coordinates."""
         return self.trajectory.potential(with_smooth_f(target), self.transform)
 
     def point(self, target: Target, position: PyTree) -> Point:
-        """Where a chain at this position starts."""
+        """The coordinates of a position, with the force and the energy there."""
         return self.potential(target).point(self.transform.inverse(target, position))
-
-    def profile_layout(self, target: Target) -> PyTree:
-        """The shapes that the smoothing profile must have, to serve this target."""
-
-        def natural(own: Sampler, target: Target) -> PyTree:
-            move = own.trajectory
-            force = METHODS[move.method].force
-            return own.transform.natural_smoothing(target, force, move.mass, move.step_size)
-
-        return jax.eval_shape(natural, self, with_smooth_f(target))
 
 
 class Tuning(Node):
     """Everything that warm-up found. It is a pytree, and only the library builds one.
 
     The attributes below describe it. They do not define it, since it may also hold a transform
-    or tiles, so pass the whole to `kernel`, `run_chains` or `sample`.
+    or tiles, so pass the whole to `kernel`, `run_chains` or `sample`. If it was stored by another
+    release, those warm up again first, and say so.
 
     Attributes:
         step_size: ε. With a tuned mass it is in units of the posterior's scale.
@@ -101,3 +90,21 @@ class Tuning(Node):
             f"Tuning(method={self.method!r}, step_size={self.step_size!s}, "
             f"smoothing={self.smoothing!s}, trajectory_length={self.trajectory_length!s})"
         )
+
+
+class OutdatedTuning(Tuning):
+    """A tuning that other code stored. Its attributes are known, but its sampler is not.
+
+    It keeps the chains' last positions and the user's settings, with which to warm up again.
+    """
+
+    step_size: Numeric = 0.0
+    smoothing: Numeric = 0.0
+    trajectory_length: Numeric = 0.0
+    inverse_mass: PyTree = None
+    positions: PyTree = None
+    settings: Settings = Settings()
+
+    @property
+    def method(self) -> str:
+        return self.settings.method_name

@@ -1,4 +1,4 @@
-"""The host's loop over chunks of draws."""
+"""The one loop of drawing, which asks the devices for a chunk of draws at a time."""
 
 import dataclasses
 import itertools
@@ -19,26 +19,12 @@ from phmc_jax.run.results.health import energy_magnitude, is_coarse
 from phmc_jax.run.rounding import largest_terms
 from phmc_jax.run.run import Run
 
-_CPU_CHUNK_BYTES = 2**21
-_ACCELERATOR_CHUNK_BYTES = 2**24
-_MAX_CHUNK_DRAWS = 4096
-# A call copies the state into fresh memory, which for a large image takes as long as a draw.
-_FEWEST_CHUNK_DRAWS = 4
-_LARGEST_CHUNK_BYTES = 2**25
-_CHUNK_SECONDS = 1.0
+_CHUNK_SECONDS = 1.0  # how long Ctrl-C or a checkpoint may have to wait
+# A chunk of up to this many draws may take longer, or else the cost of a call would keep it short.
+_FEW_DRAWS = 4
 # ``min_ess`` is checked after this many draws, and then whenever they have grown by this factor.
 _FIRST_CHECK = 100
 _CHECK_RATIO = 1.25
-
-
-def chunk_capacity(placement: Placement, row: Record) -> int:
-    """How many draws one call may make."""
-    budget = _CPU_CHUNK_BYTES if placement.mode.platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
-    each = placement.group_size * row_bytes(row)
-    fewest = (
-        np.clip(_LARGEST_CHUNK_BYTES // each, 1, _FEWEST_CHUNK_DRAWS) if placement.is_host else 1
-    )
-    return int(np.clip(budget // each, fewest, _MAX_CHUNK_DRAWS))
 
 
 def _ess_checks(num_draws: int) -> set[int]:
@@ -53,7 +39,7 @@ class Drawing:
 
     run: Run
     interruption: Interruption
-    glimpses: Glimpses | None  # of the position, if only a function of it is recorded
+    glimpses: Glimpses | None  # a few of the positions, if only a function of them is recorded
     chunk_length: int = 1
     is_certified: bool = True
 
@@ -73,7 +59,8 @@ class Drawing:
         run.positions = chunk.positions
         run.points = chunk.points
         self.is_certified &= bool(placement.gather(chunk.is_certified).all())
-        progress.report(record.stats)
+        stats = record.stats
+        progress.report(length, stats["acceptance_rate"].mean(), int(stats["diverging"].sum()))
 
     def _advance_to(self, count: int, progress: Progress) -> bool:
         """Draw until there are ``count`` draws. Returns False if it was interrupted."""
@@ -83,27 +70,24 @@ class Drawing:
         keys = placement.scatter(run.streams.sampling.chains)
         stop = False
         ahead = None
-        longest = (
-            _MAX_CHUNK_DRAWS if placement.fills(collector.buffers.draws) else placement.capacity
-        )
 
         def launch(points: Point | None, done: int) -> tuple[Chunk, int]:
             assert points is not None
             length = min(self.chunk_length, count - done)
-            room = collector.between(done, done + length).draws
-            return placement.advance_into(room, run.shared(length, done), points, keys), length
+            return placement.advance(run.shared(length, done), points, keys), length
 
         while collector.count < count and not stop:
             began = time.perf_counter()
             chunk, length = ahead or launch(run.points, collector.count)
             done = collector.count + length
-            ahead = launch(chunk.points, done) if placement.runs_ahead and done < count else None
+            # An accelerator makes the next chunk while the host takes in this one.
+            runs_ahead = placement.mode.platform != "cpu" and done < count
+            ahead = launch(chunk.points, done) if runs_ahead else None
             self._collect(chunk, length, progress)
             fitting = length * _CHUNK_SECONDS / (time.perf_counter() - began)
-            # A short chunk may take longer, or else the cost of a call would keep it short.
-            fitting = max(fitting, _FEWEST_CHUNK_DRAWS * min(fitting, 1))
+            fitting = max(fitting, _FEW_DRAWS * min(fitting, 1))
             stop, self.chunk_length = run.pause(
-                self.interruption, int(np.clip(fitting, 1, longest))
+                self.interruption, int(np.clip(fitting, 1, placement.capacity))
             )
         return not stop
 
@@ -115,10 +99,7 @@ class Drawing:
         began_with = collector.count
         is_enough = False
         points = run.points or placement.initialise(run.shared(), run.positions)
-        # Where the smoothed energy is nearly free, a CPU keeps it and reuses warm-up's program.
-        is_cheap = run.plan.settings.method.force.has_cheap_value
-        keeps_smoothed = is_cheap and placement.shares_program(run.positions)
-        run.points = points if keeps_smoothed else points.without_smoothed()
+        run.points = run.for_sampling(points)
         checks = set() if min_ess is None else _ess_checks(num_draws)
         looks = set()
         if self.glimpses is not None:  # the run may end at any check

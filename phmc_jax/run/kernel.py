@@ -18,11 +18,12 @@ from phmc_jax.mcmc.kernels.log_density import target_of
 from phmc_jax.mcmc.metropolis import Info
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared, Sweep, sampling_span
-from phmc_jax.mcmc.tuning import Sampler, Tuning
+from phmc_jax.mcmc.tuning import OutdatedTuning, Sampler, Tuning
 from phmc_jax.penalties.horseshoe import unknown_scales
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.planned import check_exactness
-from phmc_jax.run.reuse import as_tuned, sampler_of
+from phmc_jax.run.reuse import check_is_tuning, sampler_of
+from phmc_jax.run.pure import renewed_tuning
 from phmc_jax.target import (
     Target,
     check_is_target,
@@ -143,4 +144,7 @@ def kernel(target: Target, tuning: Tuning) -> TunedKernel:
         (4, 3)
     """
     check_is_target(target)
-    return TunedKernel(as_tuned(target, tuning), tuning)
+    check_is_tuning(tuning)
+    if isinstance(tuning, OutdatedTuning):
+        _, tuning = renewed_tuning(jax.random.key(0), target, tuning.positions, tuning)
+    return TunedKernel(target, tuning)

@@ -1,6 +1,6 @@
 """`plan`, and the way from the arguments of any entry point to the plan that it follows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +10,16 @@ from phmc_jax._core.compiling import is_tracing
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
 from phmc_jax._core.shards import is_sharded
-from phmc_jax._core.trees import Numeric, PyTree
-from phmc_jax.mcmc.plan import Plan
+from phmc_jax._core.trees import Numeric, PyTree, chain_count, pick, size
+from phmc_jax.mcmc.plan import OutdatedPlan, Plan
 from phmc_jax.mcmc.settings import Settings
 from phmc_jax.penalties.normalisation import check_normalisation
 from phmc_jax.run.starts import starting_points
-from phmc_jax.strategies.plan import Choice, check_plan, choose
+from phmc_jax.strategies.plan import Choice, check_plan, choose, with_dispersed_starts
+from phmc_jax.strategies.start import Start, find_start
+from phmc_jax.mcmc.move import Stage
+from phmc_jax.mcmc.streams import Stream
+from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
 from phmc_jax.structure.locality import check_declaration
 from phmc_jax.target import Target
 
@@ -29,16 +33,53 @@ def settings_of(target: Target, like: PyTree, plan: Plan | None, **arguments: An
     return settings
 
 
+class Launch(NamedTuple):
+    """All that warm-up needs before its first iteration."""
+
+    plan: Plan
+    schedule: Stage
+    start: Start
+
+
 def choice_of(
     target: Target, start: PyTree, settings: Settings, plan: Plan | None, is_split: bool = False
 ) -> Choice:
-    """The plan that was given, checked against this target; or else a new one."""
-    if plan is not None:
+    """The plan that was given, once it is checked against this target; or else a new one.
+
+    ``is_split`` tells that the position will be sharded, although ``start`` is not.
+    """
+    if plan is not None and not isinstance(plan, OutdatedPlan):
         check_plan(plan := plan.replace(settings=settings), target, start)
         return Choice(plan)
     shapes = set(map(np.shape, jax.tree.leaves(start)))
     is_split |= any(is_sharded(x) and x.shape in shapes for x in jax.tree.leaves((target, start)))
     return choose(target, start, settings, is_sharded=is_split)
+
+
+def launch(
+    target: Target,
+    choice: Choice,
+    positions: PyTree,
+    stream: Stream,
+    num_warmup: int | None,
+    *,
+    disperses: bool,
+    num_superchains: int | None,
+) -> Launch:
+    """Lay out the iterations of warm-up, fit the plan's transform, and find each chain's start.
+
+    ``disperses`` allows the chains to start at draws from a Gaussian approximation.
+    """
+    first = pick(positions, 0)
+    disperses = disperses and num_warmup != 0
+    if num_superchains and disperses:
+        choice = with_dispersed_starts(choice, target, first)
+    plan = choice.plan
+    build = schedule_in_rounds if num_warmup is None else schedule_for
+    length = plan.num_warmup if num_warmup is None else num_warmup
+    schedule = build(plan.settings, length, size(first), num_chains=chain_count(positions))
+    start = find_start(target, choice, positions, stream.chains, disperses, num_superchains)
+    return Launch(plan, schedule, start)
 
 
 def check_exactness(target: Target, x: PyTree) -> None:

@@ -17,28 +17,18 @@ class Progress:
         interactive = stream_type.startswith("ipykernel") or sys.stderr.isatty()
         hidden = not (wanted and interactive) or done >= total
         self.bar = tqdm(desc=phase, initial=done, total=total, disable=hidden, smoothing=0.1)
-        self.shown = not hidden
         self.divergent = 0
         self.acceptance: float | None = None
 
-    def update(self, count: int, latest: float, divergent: int) -> None:
-        """Count a chunk of iterations, with its mean acceptance rate."""
+    def report(self, count: int, acceptance: float, divergent: int) -> None:
+        """Count some iterations, with their mean acceptance rate and their divergences."""
         self.divergent += divergent
         memory = 0.95**count
-        previous = latest if self.acceptance is None else self.acceptance
-        self.acceptance = memory * previous + (1 - memory) * latest
+        previous = acceptance if self.acceptance is None else self.acceptance
+        self.acceptance = memory * previous + (1 - memory) * acceptance
         text = f"acceptance {self.acceptance:.2f}, {self.divergent} divergent"
         self.bar.set_postfix_str(text, refresh=False)
         self.bar.update(count)
-
-    def skip(self, count: int) -> None:
-        """Count iterations that were not needed."""
-        self.bar.update(count)
-
-    def report(self, stats: dict[str, Any]) -> None:
-        """Count a chunk of draws, from its statistics with axes (chain, draw)."""
-        rates = stats["acceptance_rate"]
-        self.update(rates.shape[1], rates.mean(), int(stats["diverging"].sum()))
 
     def __enter__(self) -> Self:
         return self

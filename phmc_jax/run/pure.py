@@ -12,7 +12,7 @@ from phmc_jax._core.derivatives import forward_mode_only
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
 from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count, size
-from phmc_jax.mcmc.adaptation.driver import WarmUp, run_iterations
+from phmc_jax.mcmc.adaptation.driver import WarmUp, begin, run_iterations
 from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
 from phmc_jax.mcmc.chains import Chunk, Mode, advance, initialise
 from phmc_jax.mcmc.executor import Executor
@@ -21,10 +21,10 @@ from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.streams import Stream, random_streams
 from phmc_jax.mcmc.sweep import Shared, sampling_span
-from phmc_jax.mcmc.tuning import Tuning
-from phmc_jax.run.planned import check_exactness, choice_of, settings_of
+from phmc_jax.mcmc.tuning import OutdatedTuning, Tuning
+from phmc_jax.run.planned import check_exactness, choice_of, launch, settings_of
 from phmc_jax.run.results.health import UNCERTIFIED
-from phmc_jax.run.reuse import as_tuned, sampler_of
+from phmc_jax.run.reuse import OUTDATED, sampler_of
 from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.strategies.horseshoe.move import ScaleMixture
 from phmc_jax.strategies.plan import with_dispersed_starts
@@ -44,16 +44,14 @@ class Chains(NamedTuple):
 
 @Compiled
 def _warm_up(
-    driver: WarmUp, start: Start, stream: Stream, schedule: Stage
+    driver: WarmUp, start: Start, stream: Stream, schedule: Stage, limits: Array
 ) -> tuple[PyTree, Tuning]:
-    state = driver.init(start.transform, start.positions)
+    state = begin(start.transform, driver, start.positions)
     positions = start.positions
-    if count := len(schedule.gain):
-        options: dict = {"executor": Executor(mode=Mode(thin=1)), "closes_windows": True}
-        limits = np.array([0, count], np.int32)
-        state, positions, *_ = run_iterations(
-            state, positions, driver, stream, schedule, limits, **options
-        )
+    if len(schedule.gain):
+        executor = Executor(mode=Mode(thin=1))
+        arguments = (state, positions, driver, stream, schedule, limits)
+        state, positions, *_ = run_iterations(*arguments, executor=executor)
     return forward_mode_only((positions, Tuning(state.sampler)), RANDOM_LENGTH)
 
 
@@ -109,19 +107,29 @@ def warm_up(
         num_steps=num_steps,
     )
     check_exactness(target := with_fewer_rows(target.replace(output=None)), first)
-    choice = choice_of(target, first, settings, plan)
-    build = schedule_in_rounds if num_warmup is None else schedule_for
-    length = choice.plan.num_warmup if num_warmup is None else num_warmup
-    schedule = build(settings, length, size(first), num_chains=chain_count(positions))
     stream = random_streams(key, chain_count(positions)).warmup
-    disperses = initial_positions is None and num_warmup != 0
-    if num_superchains and disperses:
-        choice = with_dispersed_starts(choice, target, first)
-    start = find_start(target, choice, positions, stream.chains, disperses, num_superchains)
-    driver = WarmUp(target, choice.plan.moves, settings, chain_count(positions))
-    positions, tuning = _warm_up(driver, start, stream, schedule)
+    plan, schedule, start = launch(
+        target,
+        choice_of(target, first, settings, plan),
+        positions,
+        stream,
+        num_warmup,
+        disperses=initial_positions is None,
+        num_superchains=num_superchains,
+    )
+    driver = WarmUp(target, plan.moves, settings, chain_count(positions))
+    limits = np.array([0, len(schedule.gain)], np.int32)
+    positions, tuning = _warm_up(driver, start, stream, schedule, limits)
     refuse_if_declared(target, first, tuning._sampler.trajectory.is_certified)
     return positions, tuning
+
+
+def renewed_tuning(
+    key: jax.Array, target: Target, positions: PyTree, tuning: OutdatedTuning
+) -> tuple[PyTree, Tuning]:
+    """Warm up again from these positions, under the settings of a tuning that other code stored."""
+    _inputs.warn(OUTDATED)
+    return warm_up(key, target, initial_positions=positions, **tuning.settings.as_arguments())
 
 
 @Compiled
@@ -163,7 +171,8 @@ def run_chains(
         >>> run_chains(key, target, positions, tuning, num_draws=10).draws.shape
         (4, 10, 3)
     """
-    target = as_tuned(unpacked(target, None, positions)[0], tuning)
+    if isinstance(tuning, OutdatedTuning):
+        positions, tuning = renewed_tuning(key, target, positions, tuning)
     target, positions, first = starting_points(target, None, positions, None, "positions")
     sampler = sampler_of(tuning, target, first, "positions")
     check_exactness(target := with_fewer_rows(target), first)
@@ -179,7 +188,6 @@ def run_chains(
         if _inputs.is_concrete(chunk.is_certified) and not np.all(chunk.is_certified):
             _inputs.warn(UNCERTIFIED)
     draws, stats, weights = chunk.record
-    stats = stats | {"step_size": jnp.full_like(stats["lp"], sampler.trajectory.step_size)}
     if isinstance(sampler.trajectory, ScaleMixture):
         stats["num_sweeps"] = jnp.full_like(stats["n_steps"], sampler.trajectory.num_sweeps)
     return Chains(draws, stats, weights, chunk.positions)

@@ -6,11 +6,15 @@ import numpy as np
 from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.mcmc.tuning import Sampler, Tuning
 from phmc_jax.penalties.unknown_weight import unknown_weights
-from phmc_jax.run.storage.schema import in_classes_of
+from phmc_jax.run.storage.cache import restored_sampler
 from phmc_jax.strategies.required import check_transform, renewed_for
 from phmc_jax.strategies.whitening.transform import Whitening
 from phmc_jax.target import Target, cast_floats, prepare
 
+OUTDATED = (
+    "The tuning was stored by another release of phmc_jax or of JAX, so the chains warm up again "
+    "from where they stand. All draws remain valid."
+)
 _TUNE_ANEW = "Tune on this target, with warm_up or sample."
 
 
@@ -30,7 +34,7 @@ def check_is_tuning(tuning: Tuning) -> None:
         )
 
 
-def checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
+def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
     """The tuning's sampler, in the classes and the type of a position that errors call ``name``."""
     check_is_tuning(tuning)
     sampler = tuning._sampler
@@ -50,7 +54,7 @@ def checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) -> 
         move.check(target, like)
     try:
         if not have_same_structure(like, sampler.spread):
-            sampler = in_classes_of(target, like, sampler)
+            sampler = restored_sampler(sampler, target, like)
         if jax.tree.map(np.shape, like) != jax.tree.map(np.shape, sampler.spread):
             raise ValueError("Its leaves have other names.")
         sampler = cast_floats(sampler, dtype_of(like))
@@ -60,27 +64,7 @@ def checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) -> 
     return sampler
 
 
-def renewed_sampler(sampler: Sampler, target: Target, like: PyTree) -> Sampler:
-    """The sampler with this target's own numbers, where its transform holds any."""
-    return sampler.replace(transform=renewed_for(sampler.transform, target, like))
-
-
 def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
-    """The tuning's sampler, checked and renewed for this target."""
-    return renewed_sampler(checked_sampler(tuning, target, like, name), target, like)
-
-
-def as_tuned(target: Target, tuning: Tuning) -> Target:
-    """The target, divided into f and g as it was when the tuning was made.
-
-    Earlier releases left a NumPyro model's Laplace sites in f, so their tunings suit only that.
-    """
-    check_is_tuning(tuning)
-    about = getattr(target, "about", None)
-    if about is None or (earlier := about.earlier_form(target)) is target:
-        return target
-    try:
-        sampler_of(tuning, *prepare(target, tuning._sampler.spread), "The position")
-    except (ValueError, TypeError, KeyError):
-        return earlier
-    return target
+    """The tuning's sampler, with this target's own numbers where its transform holds any."""
+    sampler = _checked_sampler(tuning, target, like, name)
+    return sampler.replace(transform=renewed_for(sampler.transform, target, like))

@@ -55,21 +55,13 @@ class RoundingWatch:
 
     has_warned: bool = False
     last_potential: float = np.inf
-    next_check: int = 0
-
-    def is_due(self, iteration: int) -> bool:
-        """Whether to `check` after this many iterations since the search for the step."""
-        is_due = (
-            not self.has_warned and self.next_check <= iteration and self.next_check <= _LAST_CHECK
-        )
-        if is_due:
-            self.next_check = iteration + _EVERY if iteration <= _LAST_CHECK else iteration
-        return is_due
+    next_check: float = 0  # counted in iterations after the search for the step; or infinite
 
     def check(
-        self, positions: PyTree, energy_at: Callable[[PyTree], Energy], num_tiles: int
+        self, positions: PyTree, energy_at: Callable[[PyTree], Energy], num_tests: int
     ) -> None:
         """Compare the energies at the chains' positions with those a few ulps away."""
+        self.next_check = self.next_check + _EVERY if self.next_check < _LAST_CHECK else np.inf
         energy = energy_at(positions)
         potential = float(np.mean(energy.f, dtype=float) + np.mean(energy.g, dtype=float))
         fall = self.last_potential - potential
@@ -80,9 +72,9 @@ class RoundingWatch:
         if fall > min(_FALLING * rounding, max(size(pick(positions, 0)), magnitude / 2)):
             return
         # The chains have arrived, so the verdict will hardly change, and a check is not cheap.
-        self.next_check *= 2
-        self.has_warned = health.check_energy_rounding(health.energy_magnitude(energy, num_tiles))
-        noise /= num_tiles**0.5
+        self.next_check = 2 * self.next_check if 2 * self.next_check <= _LAST_CHECK else np.inf
+        self.has_warned = health.check_energy_rounding(health.energy_magnitude(energy, num_tests))
+        noise /= num_tests**0.5
         if not self.has_warned and noise > _MAX_NOISE:
             self.has_warned = True
             is_single = magnitude.dtype == np.float32

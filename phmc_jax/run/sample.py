@@ -14,14 +14,13 @@ from phmc_jax._core.trees import Numeric, PyTree, chain_count, dtype_of
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.streams import random_streams
 from phmc_jax.mcmc.tuning import Tuning
-from phmc_jax.run.call import Call
+from phmc_jax.run.call import Call, salted
 from phmc_jax.run.devices.layout import find_layout
 from phmc_jax.run.planned import settings_of
 from phmc_jax.run.results.result import Result
-from phmc_jax.run.reuse import as_tuned, checked_sampler
+from phmc_jax.run.reuse import check_is_tuning
 from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.run.storage import identity
-from phmc_jax.run.storage.checkpoint import stored_notes
 from phmc_jax.structure.locality import check_declaration
 from phmc_jax.target import Store, Target, check_setup, storing, with_fewer_rows
 
@@ -102,28 +101,24 @@ def sample(
     given, initial_position = unpacked(target, initial_position, initial_positions)
     starts = (initial_position, initial_positions)
     one, each = jax.tree.map(lambda leaf: on_host(leaf) if is_sharded(leaf) else leaf, starts)
-    stored = stored_notes(checkpoint)
-    if stored and stored["has_earlier_form"] and getattr(given, "about", None) is not None:
-        given = given.about.earlier_form(given)
-    elif tuning is not None:
-        given = as_tuned(given, tuning)
     target, positions, first = starting_points(
         given, one, each, num_chains, num_superchains=num_superchains
     )
-    if each is not None and tuning is None:
-        warn_of_unshared_starts(positions, num_superchains)
     fixed: dict[str, Any] = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
     fixed |= {"inverse_mass": inverse_mass, "target_acceptance": target_acceptance}
-    sampler = None if tuning is None else checked_sampler(tuning, target, first, "The start")
     if tuning is not None:
+        check_is_tuning(tuning)
         other_method = None if method in ("p_hmc", tuning.method) else method
         _refuse_beside_tuning(
             **fixed, num_warmup=num_warmup or None, method=other_method, plan=plan
         )
         method = tuning.method
+        num_warmup = None
+    elif each is not None:
+        warn_of_unshared_starts(positions, num_superchains)
     settings = settings_of(target, first, plan, method=method, **fixed)
     streams = random_streams(key, chain_count(positions))
-    if not _inputs.is_concrete((streams, target, positions, settings, sampler)):
+    if not _inputs.is_concrete((streams, target, positions, settings, tuning)):
         raise TypeError("sample cannot run inside jit or vmap. Use warm_up and run_chains there.")
     num_draws = _inputs.count(num_draws, "num_draws")
     thin = _inputs.count(thin, "thin")
@@ -132,34 +127,30 @@ def sample(
     streams, positions = jax.tree.map(np.asarray, (streams, positions))
     if tuning is not None:
         # With the key of the earlier run, the chains would otherwise repeat its draws.
-        salt = np.frombuffer(bytes.fromhex(identity.digest(positions)), np.uint32)
-        streams = jax.tree.map(lambda words: words ^ salt, streams)
+        streams = salted(streams, positions)
     layout = find_layout(target, starts, has_chain_axis=initial_position is None)
     check_setup(target, first)
     _inputs.warn_of_narrowing(given.args, dtype_of(first), "args")
     check_declaration(target, first)
-    if not (stored and stored["has_earlier_form"]):
-        target = with_fewer_rows(target)
     return Call(
         given=given,
-        target=storing(target, first, store),
+        target=storing(with_fewer_rows(target), first, store),
         positions=positions,
         streams=streams,
         settings=settings,
-        inverse_mass=inverse_mass,
         plan=plan,
-        sampler=sampler,
-        disperses=initial_positions is None and num_warmup != 0,
+        tuning=tuning,
+        disperses=initial_positions is None,
         layout=layout,
-        devices=devices,
         num_warmup=None if num_warmup is None else _inputs.count(num_warmup, "num_warmup", 0),
-        num_draws=num_draws,
+        num_superchains=None if num_superchains is None else int(num_superchains),
         thin=thin,
+    ).run(
+        num_draws=num_draws,
         min_ess=None if min_ess is None else float(_inputs.positive_number(min_ess, "min_ess")),
-        store_draws=store_draws,
+        store_draws=bool(store_draws),
         has_store=store is not None,
         progress=progress,
         checkpoint=checkpoint,
-        stored=stored,
-        num_superchains=None if num_superchains is None else int(num_superchains),
-    ).run()
+        devices=devices,
+    )

@@ -8,7 +8,11 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import PyTree, chain_count, dtype_of, pick
 from phmc_jax.diagnostics.checks import superchain_count
-from phmc_jax.target import Target, prepare
+from phmc_jax.target import Target, explain_bad_start, prepare
+from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.platforms import map_chains
+from phmc_jax._core.shards import on_host
+from phmc_jax.mcmc.transform import Transform
 
 
 class Starts(NamedTuple):
@@ -78,3 +82,32 @@ def warn_of_unshared_starts(positions: PyTree, num_superchains: int | None) -> N
             "The chains of a superchain do not share a start, so nested R-hat cannot tell whether "
             "they remember it. Pass one start for each superchain, with num_chains."
         )
+
+
+def first_not_finite(tree: PyTree) -> int | None:
+    """The first chain that has NaN or inf in any leaf."""
+    rows = [np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(tree)]
+    return next(iter(np.flatnonzero(~np.all(rows, 0)).tolist()), None)
+
+
+def _moved(target: Target, transform: Transform, positions: PyTree) -> tuple[PyTree, jax.Array]:
+    """Each start, moved onto the set that the transform keeps to, and U there."""
+
+    def one(x: PyTree) -> tuple[PyTree, jax.Array]:
+        x = transform.feasible(target, x)
+        return x, transform.within(target)(x)
+
+    return map_chains(one, positions)
+
+
+def refuse_bad_starts(target: Target, transform: Transform, positions: PyTree) -> None:
+    """Explain the first start where U is not finite. A transform could otherwise hide it."""
+    moved, values = on_host(Compiled(_moved, light=True)(target, transform, positions))
+    if (chain := first_not_finite((moved, values))) is None:
+        return
+    x = pick(moved, chain)
+    if first_not_finite(pick(moved, [chain])) is not None:  # then the transform has failed
+        x = pick(positions, chain)
+        if np.isfinite(target(x)):
+            raise ValueError("The plan does not suit this target. Leave it out, to plan anew.")
+    raise ValueError(explain_bad_start(target, x, x))

@@ -17,7 +17,7 @@ from phmc_jax._core.platforms import run_if
 from phmc_jax._core.trees import Numeric, PyTree, dtype_of, pick, size
 from phmc_jax.interop.numpyro.model import Reading, read_model
 from phmc_jax.interop.numpyro.watch import Watch, watched
-from phmc_jax.mcmc.adaptation.driver import WarmUp, WarmUpState
+from phmc_jax.mcmc.adaptation.driver import WarmUp, WarmUpState, begin
 from phmc_jax.mcmc.adaptation.schedule import schedule_for, then_sampling
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.fingerprint import fingerprint
@@ -160,8 +160,8 @@ class PHMC(MCMCKernel):
         is_ours = init_params is None and self._init_strategy is init_to_uniform
         disperses = is_ours and num_warmup > 0
         z, transform, _ = find_start(target, choice, z, stream.chains, disperses)
-        adapt_state = Compiled(WarmUp.init, light=True)(
-            WarmUp(target, self._plan.moves, settings, len(keys)), transform, z
+        adapt_state = Compiled(begin, light=True)(
+            transform, WarmUp(target, self._plan.moves, settings, len(keys)), z
         )
         points = jax.eval_shape(jax.vmap(lambda x: adapt_state.sampler.point(target, x)), z)
         zeros = jnp.zeros(len(keys), dtype_of(z))

@@ -1,20 +1,17 @@
-"""The one driver of warm-up, which `sample`, `warm_up` and the NumPyro kernel all use.
+"""The one loop of warm-up, which every entry point and every platform uses.
 
-An iteration makes one transition of every chain, and shows it to the adapter of each move. What
-the adapters do with it is their own affair.
+An iteration makes one transition of every chain, and shows it to the adapter of each move. At the
+end of a window of iterations, the adapters also renew what they estimate from it, such as the mass.
 """
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import Array, Node, PyTree, pick, static
+from phmc_jax._core.trees import Array, Node, PyTree, chain_count, pick, static
 from phmc_jax.mcmc.chains import Chunk
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.move import Adapter, Context, Observation, Stage
@@ -34,7 +31,7 @@ class WarmUpState(NamedTuple):
 
 
 class WarmUp(Node):
-    """Tunes the moves of a plan on a prepared target: `init`, and then `iterate` on a schedule."""
+    """What stays the same while the moves of a plan are tuned on a prepared target."""
 
     target: Target
     adapters: tuple[Adapter, ...]
@@ -44,13 +41,6 @@ class WarmUp(Node):
     def context(self, transform: Transform) -> Context:
         """What the adapters are told."""
         return Context(self.target, transform, self.settings, self.num_chains)
-
-    def init(self, transform: Transform, positions: PyTree) -> WarmUpState:
-        """The state before the first iteration."""
-        like = transform.coordinates_like(pick(positions, 0))
-        return _collected(
-            transform, [each.init(self.context(transform), like) for each in self.adapters]
-        )
 
     def shared(self, state: WarmUpState, stream: Stream, index: Array, stage: Stage) -> Shared:
         """What the chains need for the transition of one iteration."""
@@ -64,29 +54,15 @@ class WarmUp(Node):
         """Show a transition to the adapters, and close the window if the stage says so."""
         seen = Observation(chunk.points, chunk.is_certified, chunk.reports)
         state = _when(stage.adapts, lambda s: executor.pooled(update, s, self, seen, stage), state)
-        close = functools.partial(executor.pooled, close_window, is_rare=True)
-        return _when(stage.closes_window, lambda s: close(s, self, stage), state)
+        return _when(
+            stage.closes_window, lambda s: executor.pooled(close_window, s, self, stage), state
+        )
 
-    def has_settled(self, state: WarmUpState) -> Array | bool:
-        """Whether every adapter is content to take the schedule's shortcut, if it has one here."""
+    def has_settled(self, state: WarmUpState) -> Array:
+        """Whether every adapter agrees to cut warm-up short."""
         pairs = zip(self.adapters, state.adapters, strict=True)
         verdicts = [each.has_settled(own) for each, own in pairs]
-        # On the host, even an "and" with True would compile a program.
-        in_doubt = [verdict for verdict in verdicts if verdict is not True]
-        return functools.reduce(operator.and_, in_doubt) if in_doubt else True
-
-    def iterate(
-        self,
-        state: WarmUpState,
-        positions: PyTree,
-        stream: Stream,
-        index: Array,
-        stage: Stage,
-        executor: Executor,
-    ) -> tuple[WarmUpState, Chunk]:
-        """Make one transition of every chain, and learn from it."""
-        chunk = executor.restart(self.shared(state, stream, index, stage), positions, stream.chains)
-        return self.learn(state, chunk, stage, executor), chunk
+        return _inputs.library(verdicts).asarray(verdicts).all()
 
 
 def _collected(transform: Transform, pairs: list[tuple]) -> WarmUpState:
@@ -102,9 +78,16 @@ def _when(
     return jax.lax.cond(condition, change, lambda state: state, state)
 
 
+def begin(transform: Transform, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
+    """The state before the first iteration."""
+    like = transform.coordinates_like(pick(positions, 0))
+    context = warm_up.context(transform)
+    return _collected(transform, [each.init(context, like) for each in warm_up.adapters])
+
+
 def update(state: WarmUpState, warm_up: WarmUp, seen: Observation, stage: Stage) -> WarmUpState:
     """Update every adapter. ``seen`` holds the reports of all moves."""
-    # Any slots beyond the number of chains only fill up a device.
+    # Any rows beyond the number of chains only fill up a device.
     seen = pick(seen, slice(warm_up.num_chains))
     context = warm_up.context(state.sampler.transform)
     each = zip(warm_up.adapters, state.sampler.moves, state.adapters, seen.report, strict=True)
@@ -124,12 +107,12 @@ def close_window(state: WarmUpState, warm_up: WarmUp, stage: Stage) -> WarmUpSta
 
 
 class Warmed(NamedTuple):
-    """Where warm-up stands, and sums over the chains and the iterations that led there."""
+    """Where warm-up stands after some iterations."""
 
     state: WarmUpState
     positions: PyTree
-    acceptance: Array
-    divergences: Array
+    iteration: Array  # the index of the next one
+    stats: dict[str, Array]  # for the progress bar: each chain's sums over those iterations
 
 
 def run_iterations(
@@ -141,24 +124,33 @@ def run_iterations(
     limits: Array,
     *,
     executor: Executor,
-    closes_windows: bool = False,
 ) -> Warmed:
-    """The iterations from ``limits[0]`` to ``limits[1]`` in one program, less any shortcut."""
+    """Make the iterations from ``limits[0]`` to ``limits[1]``, less any that can be skipped.
 
-    def iterate(carry: tuple[jax.Array, Warmed]) -> tuple[jax.Array, Warmed]:
-        index, warmed = carry
+    If it is compiled, this is one loop on the device. Called as it is, it loops on the host, and
+    the executor compiles the transition and the updates one by one.
+    """
+
+    def iterate(warmed: Warmed) -> Warmed:
+        state, positions, index, sums = warmed
         stage = pick(schedule, index)._replace(adapts=np.array(True))
-        stage = stage if closes_windows else stage._replace(closes_window=np.array(False))
-        state, chunk = warm_up.iterate(*warmed[:2], stream, index, stage, executor)
-        stats = pick(chunk.record.stats, slice(warm_up.num_chains))
-        skipped = (stage.shortcut * warm_up.has_settled(state)).astype(index.dtype)
-        return index + 1 + skipped, Warmed(
-            state,
-            chunk.positions,
-            warmed.acceptance + jnp.mean(stats["acceptance_rate"], dtype=jnp.float32),
-            warmed.divergences + jnp.sum(stats["diverging"], dtype=jnp.int32),
-        )
+        shared = warm_up.shared(state, stream, index, stage)
+        # The last iteration changed the sampler, and with it the force at each chain's position.
+        chunk = executor.advance(shared, executor.initialise(shared, positions), stream.chains)
+        state = warm_up.learn(state, chunk, stage, executor)
+        count = 1 + stage.shortcut * warm_up.has_settled(state)
+        stats = {k: sums[k] + chunk.record.stats[k][:, 0].astype(np.float32) for k in sums}
+        return Warmed(state, chunk.positions, index + count.astype(np.int32), stats)
 
-    start = Warmed(state, positions, jnp.float32(0), jnp.int32(0))
-    _, warmed = jax.lax.while_loop(lambda carry: carry[0] < limits[1], iterate, (limits[0], start))
+    def goes_on(warmed: Warmed) -> Array:
+        return warmed.iteration < limits[1]
+
+    zeros = np.zeros(chain_count(positions), np.float32)
+    warmed = Warmed(state, positions, limits[0], {"acceptance_rate": zeros, "diverging": zeros})
+    if _inputs.is_concrete(limits):
+        while goes_on(warmed):
+            warmed = iterate(warmed)
+        return warmed
+    warmed = jax.lax.while_loop(goes_on, iterate, warmed)
+    # On a mesh, this tells the compiler where the state has to end up.
     return warmed._replace(state=executor.pooled(lambda state: state, warmed.state))

@@ -19,6 +19,7 @@ from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.sweep import Shared
 from phmc_jax.run.devices.layout import Layout
 from phmc_jax.run.devices.placement import Placement
+from phmc_jax.mcmc.tuning import Sampler
 
 T = TypeVar("T")
 
@@ -60,15 +61,15 @@ class OnMesh(Executor):
             return self.placed(function, True, *args, **settings)
         return Compiled(sharded)(*args, function=function, mesh=self.layout.mesh, **settings)
 
-    def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
+    def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
         return self.layout.constrain(function(*args), by_chain=False)
 
 
 class Shards(Placement):
-    """A group of chains for each device; or, with ``is_spread``, for each copy of the problem."""
+    """A group of chains for each device of a mesh.
 
-    # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
-    closes_windows = False
+    With ``is_spread`` the data or the position are sharded too, so a group has several devices.
+    """
 
     def __init__(self, num_chains: int, layout: Layout, is_spread: bool) -> None:
         devices = layout.mesh.devices.ravel().tolist()
@@ -77,11 +78,10 @@ class Shards(Placement):
         self.mode = self.mode._replace(is_sharded=is_spread)
         self.spans_hosts = len({device.process_index for device in devices}) > 1
         self.is_leader = not self.spans_hosts or jax.process_index() == 0
-        # On CPUs, collectives of programs that are in flight together can block each other.
-        self.runs_ahead = self.mode.platform != "cpu"
 
     def _finished(self, answer: T) -> T:
-        return answer if self.runs_ahead else jax.block_until_ready(answer)
+        """On CPUs, the collectives of programs that are in flight together can block each other."""
+        return jax.block_until_ready(answer) if self.mode.platform == "cpu" else answer
 
     def put(self, tree: PyTree, by_chain: bool) -> PyTree:
         def place(leaf: Any) -> jax.Array:
@@ -104,6 +104,10 @@ class Shards(Placement):
     def inner(self) -> OnMesh:
         return OnMesh(mode=self.mode._replace(thin=1), layout=self.layout)
 
+    def compiles_loop(self, sampler: Sampler) -> bool:
+        # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
+        return not (self.spans_hosts and self.mode.platform == "cpu")
+
     def warm(self, *args: PyTree) -> Warmed:
         return self._finished(super().warm(*args))
 
@@ -115,11 +119,8 @@ class Shards(Placement):
         answer = program(*args, function=function, layout=self.layout, by_chain=True, **settings)
         return self._finished(answer)
 
-    def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
+    def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
         return self._finished(self.inner().placed(function, False, *args))
-
-    def once(self, function: Callable[..., T]) -> Callable[..., T]:
-        return functools.partial(self.pooled, function)
 
     def agree(self, *numbers: int) -> list[int]:
         if not self.spans_hosts:

@@ -1,7 +1,7 @@
 """Chains vmapped on one device, and what every placement offers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,27 +10,34 @@ import numpy as np
 from phmc_jax._core.compiling import Compiled, bytes_needed
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, pick, size
-from phmc_jax.mcmc.adaptation.driver import Warmed, run_iterations
-from phmc_jax.mcmc.chains import Chunk, Mode
+from phmc_jax.mcmc.adaptation.driver import Warmed, WarmUpState, run_iterations
+from phmc_jax.mcmc.chains import Mode, Record
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared
 from phmc_jax.run.devices.memory import refuse_if_larger
+from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.run.results.collector import row_bytes
+from phmc_jax.target import Target
 
 T = TypeVar("T")
 
-# With fewer entries in the adapters' states, optimising their update does not pay.
-_LIGHT_ENTRIES = 2**16
+# The size of the draws that one call of one group makes.
+CPU_CHUNK_BYTES = 2**21
+_ACCELERATOR_CHUNK_BYTES = 2**24
+_MAX_CHUNK_DRAWS = 4096
 
 
 class Placement(Executor):
-    """Chains are split into equal groups. Spare slots repeat a chain, and are dropped."""
+    """Runs chains from the host, in equal groups of which each has a core or a device.
 
-    is_leader = True
-    spans_hosts = False
-    is_host = False  # whether the device's memory is the host's, and a call costs no wait
-    closes_windows = True  # whether `warm` also renews the mass, so that it is all of warm-up
-    runs_ahead = True  # whether a program may start before the last has been read
+    If the groups have more slots than there are chains, the spare ones repeat a chain, and their
+    draws are dropped.
+    """
+
+    is_leader = True  # whether this host writes the checkpoint and shows the progress
+    is_host = False  # whether the device's memory is the host's
+    shares_program = False  # whether warm-up and sampling use one compiled transition
 
     def __init__(self, num_chains: int, devices: Sequence[Any], num_groups: int = 1) -> None:
         super().__init__(mode=Mode(devices[0].platform))
@@ -39,14 +46,21 @@ class Placement(Executor):
         self.num_groups = num_groups
         self.group_size = math.ceil(num_chains / num_groups)
         self.slots = np.arange(self.group_size * num_groups) % num_chains
-        self.measured: set[Callable] = set()
+        self.has_run: set[Hashable] = set()  # the programs that have been called once
+
+    def fit(self, target: Target, like: PyTree, row: Record, thin: int) -> None:
+        """Choose how many draws one call makes, given the shapes of a position and of a draw."""
+        budget = CPU_CHUNK_BYTES if self.mode.platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
+        count = budget // (self.group_size * row_bytes(row))
+        self.capacity = int(np.clip(count, 1, _MAX_CHUNK_DRAWS))
+        self.mode = self.mode._replace(thin=thin)
 
     def put(self, tree: PyTree, by_chain: bool) -> PyTree:
         """Place arrays whose leading axis is split among the groups, or that all groups use."""
         return jax.device_put(tree, self.devices[0])
 
     def shard_shape(self, leaf: Any) -> tuple[int, ...]:
-        """What a device holds of a shared array, or of one chain's."""
+        """The shape of what one device holds of a shared array, or of one chain's."""
         return np.shape(leaf)
 
     def share(self, tree: PyTree) -> PyTree:
@@ -64,70 +78,42 @@ class Placement(Executor):
         return pick(on_host(tree), slice(self.num_chains))
 
     def inner(self) -> Executor:
-        """What runs the chains from inside a program."""
+        """The executor that runs the chains from inside the compiled loop of warm-up."""
         return Executor(mode=self.mode._replace(thin=1))
 
-    def warms_in_stretches(self, shared: Shared) -> bool:
-        """Whether warm-up runs through `warm`, and not through a call for each iteration."""
-        return not self.is_host
+    def compiles_loop(self, sampler: Sampler) -> bool:
+        """Whether the loop of warm-up runs on the device, which then never waits for the host."""
+        return True
 
-    def shares_program(self, positions: PyTree) -> bool:
-        """Whether warm-up's transitions can run on the program that makes the draws."""
-        return False
-
-    def warm(self, *args: PyTree) -> Warmed:
+    def warm(self, state: WarmUpState, *args: PyTree) -> Warmed:
         """Run `run_iterations`."""
-        settings = {"executor": self.inner(), "closes_windows": self.closes_windows}
-        return self._if_it_fits(run_iterations, *args, **settings)
+        if self.compiles_loop(state.sampler):
+            return self._run(run_iterations, state, *args, executor=self.inner())
+        return run_iterations(state, *args, executor=self)
 
     def per_chain(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
-        return self._if_it_fits(function, *args, **settings)
+        return self._run(function, *args, **settings)
 
-    def _if_it_fits(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
+    def _run(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
         """Run a program. The first time, ask the compiler how much memory it will take.
 
         Only the compiler knows what f holds for each chain, such as a value for each row of data.
         """
         program = Compiled(function)
-        if function not in self.measured and not self.is_host:
-            self.measured.add(function)
+        if function not in self.has_run:
+            self.has_run.add(function)
             refuse_if_larger(bytes_needed(program.prepare(*args, **settings)), self.devices)
         return program(*args, **settings)
 
-    def fills(self, room: PyTree) -> bool:
-        """Whether draws go straight to ``room``. A chunk may then be longer than the capacity."""
-        return False
-
-    def advance_into(self, room: PyTree, shared: Shared, points: Point, keys: Array) -> Chunk:
-        """`advance`, which returns no draws if it `fills` the room."""
-        return self.advance(shared, points, keys)
-
     def by_group(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
-        """Update the first argument, whose leading axis is split among the groups."""
+        """Update the first argument in place. Its leading axis is split among the groups."""
         return Compiled(function, donate_first=True)(*args, **settings)
 
-    def once(self, function: Callable[..., T]) -> Callable[..., T]:
-        """Compile a function that is called too seldom to be worth optimising."""
-        return Compiled(function, light=self.mode.platform == "cpu")
-
-    def _pooled(self, function: Callable[..., T], args: tuple, is_rare: bool) -> Compiled[T]:
-        is_light = is_rare or size(args[0].adapters) <= _LIGHT_ENTRIES
-        return Compiled(
-            function, light=is_light and self.is_host, quick=self.is_host, donate_first=True
-        )
-
-    def pooled(self, function: Callable[..., T], *args: PyTree, is_rare: bool = False) -> T:
-        return self._pooled(function, args, is_rare)(*args)
-
-    def compile_pooled(self, function: Callable, *args: PyTree, is_rare: bool = False) -> None:
-        """Compile ahead of a call to `pooled`."""
-        self._pooled(function, args, is_rare).prepare(*args)
-
-    def compile_ahead(self, shared: Callable[[], Shared]) -> None:
-        """Let a spare core compile `advance`, unless it has begun to. Its first call waits."""
+    def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
+        return Compiled(function, light=True)(*args)
 
     def agree(self, *numbers: int) -> list[int]:
-        """The first host's numbers."""
+        """The first host's numbers, so that all hosts take the same branch."""
         return list(numbers)
 
     def close(self) -> None:

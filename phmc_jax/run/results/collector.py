@@ -48,10 +48,10 @@ class Collector:
         return cls(row.draws, buffers)
 
     def add(self, record: Record) -> None:
-        """Append a chunk. It has no draws if they are in place, or were only summarised."""
+        """Append a chunk. It has no draws if they are only summarised."""
         num_draws = record.stats["lp"].shape[1]
-        buffers = self.buffers._replace(draws=None) if record.draws is None else self.buffers
-        for buffer, rows in zip(jax.tree.leaves(buffers), jax.tree.leaves(record), strict=True):
+        pairs = zip(jax.tree.leaves(self.buffers), jax.tree.leaves(record), strict=True)
+        for buffer, rows in pairs:
             buffer[:, self.count : self.count + num_draws] = rows
         self.count += num_draws
 

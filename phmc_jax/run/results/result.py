@@ -78,14 +78,13 @@ class Result:
         labels: Labels,
         num_superchains: int | None = None,
     ) -> None:
-        self.draws, stats, self.weights = jax.tree.map(
+        self.draws, self.stats, self.weights = jax.tree.map(
             np.asarray, collector.between(0, collector.count)
         )
-        self.stats = stats | {"step_size": np.full_like(stats["lp"], tuning.step_size)}
         self.tuning = tuning
         self.plan = plan
         self.positions = positions
-        self.num_chains, self.num_draws = stats["lp"].shape
+        self.num_chains, self.num_draws = self.stats["lp"].shape
         self.num_superchains = num_superchains
         self._layout = collector.layout
         self._running = collector.running

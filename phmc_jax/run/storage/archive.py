@@ -1,5 +1,6 @@
 """One file of a checkpoint: a tree of arrays as ``.npz``, with its structure as JSON."""
 
+import collections
 import contextlib
 import json
 import os
@@ -14,7 +15,7 @@ import numpy as np
 
 from phmc_jax._core.trees import PyTree, have_same_structure
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 PARTIAL = ".partial"
 _PATIENCE = 60.0 if os.name == "nt" else 0.0  # seconds
 
@@ -56,18 +57,22 @@ def _rebuild(description: Any, arrays: Any) -> PyTree:
         return description and arrays[description]
     ((kind, children),) = description.items()
     if kind == "dict":
-        return {name: _rebuild(child, arrays) for name, child in children}
+        fields = {name: _rebuild(child, arrays) for name, child in children}
+        # JAX sorts a plain dict, and the fields of a class must keep their order.
+        return fields if list(fields) == sorted(fields) else collections.OrderedDict(fields)
     return {"list": list, "tuple": tuple}[kind](_rebuild(child, arrays) for child in children)
 
 
+def as_stored(tree: PyTree) -> PyTree:
+    """The structure that a tree has once it is written and read, with a name for each leaf."""
+    names: dict[str, Any] = {}
+    description = _describe(jax.tree.map(lambda _: 0, tree), names)
+    return _rebuild(description, {name: name for name in names})
+
+
 def restore(template: PyTree, stored: PyTree) -> PyTree:
-    """Stored arrays, put back into the classes of a tree of the same structure."""
-    if have_same_structure(template, stored):
-        return stored
-    slots: dict[str, Any] = {}
-    names = _rebuild(_describe(jax.tree.map(lambda _: 0, template), slots), {k: k for k in slots})
-    found = dict(zip(jax.tree.leaves(names), jax.tree.leaves(stored), strict=True))
-    return jax.tree.unflatten(jax.tree.structure(template), [found[name] for name in slots])
+    """Stored arrays, put back into the classes of the tree that they came from."""
+    return jax.tree.unflatten(jax.tree.structure(template), jax.tree.leaves(stored))
 
 
 def _patiently(action: Callable[[], T]) -> T:

@@ -1,99 +1,53 @@
-"""A run on disk: a directory of draw files, and a state file that names them.
+"""Keep a run on disk as it goes, and take it up again.
 
 Draws are written before the state that names them, and each file appears atomically, so the
-directory is whole at every moment.
+directory is whole at every moment. docs/long-runs.md describes the format.
 """
 
 import os
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import filelock
 import jax
 import numpy as np
 
-from phmc_jax._core.trees import PyTree, dtype_of, pick
-from phmc_jax.mcmc.chains import Record
-from phmc_jax.mcmc.settings import Settings
-from phmc_jax.mcmc.transform import Untransformed
+from phmc_jax._core.trees import PyTree
 from phmc_jax.mcmc.tuning import Tuning
 from phmc_jax.run.results.collector import Collector
-from phmc_jax.run.results.labels import Labels
-from phmc_jax.run.results.result import Result
-from phmc_jax.run.storage import archive, identity, schema
+from phmc_jax.run.storage import archive, identity
 from phmc_jax.run.storage.archive import CheckpointError
-from phmc_jax.run.storage.migrations import migrated
-from phmc_jax.run.storage.schema import Snapshot, Stored
+from phmc_jax.run.storage.cache import Cache, cache_key, encoded, restored_sampler, with_classes_of
+from phmc_jax.run.storage.stored import STATE, StoredRun, draws_file
 from phmc_jax.target import Target
 
-_STATE = "state.npz"
 _LOCK = "lock"
 # Waiting this many times as long as the last write took keeps writing to 2% of the run.
 _WAIT_FACTOR = 50
 _SHORTEST_WAIT = 1.0
-
-
-def _draws_file(directory: Path, start: int) -> Path:
-    return directory / f"draws-{start:010d}.npz"
-
-
-def stored_notes(path: str | os.PathLike | None) -> dict[str, Any] | None:
-    """What a checkpoint says of its call, or None if there is no run to resume."""
-    if path is None or not os.path.exists(state := Path(path).expanduser() / _STATE):
-        return None
-    return migrated(*archive.read(state))[0]
-
-
-def _chunks(directory: Path, ends: list[int]) -> Iterator[Stored]:
-    for start, stop in zip([0, *ends], ends, strict=False):
-        notes, chunk = archive.read(path := _draws_file(directory, start))
-        if notes.get("draws") != [start, stop]:
-            raise CheckpointError(f"{path} does not belong to this run. Restore it from a copy.")
-        yield chunk
-
-
-class Resumed(NamedTuple):
-    """How far a stored run had come."""
-
-    iteration: int
-    snapshot: Snapshot
-    format_version: int
-
-
-def _in_live_classes(snapshot: Snapshot, target: Target, like: PyTree) -> Snapshot:
-    """Put back the user's pytree classes, which are stored as dicts."""
-    sampler = schema.in_classes_of(target, like, snapshot.sampler)
-    points = snapshot.points
-    if points and isinstance(sampler.transform, Untransformed):  # else they are plain vectors
-        position, force = (archive.restore(like, tree) for tree in points[:2])
-        points = points._replace(position=position, force=force)
-    return snapshot._replace(
-        positions=archive.restore(like, snapshot.positions), sampler=sampler, points=points
-    )
+_TUNED = ("step_size", "smoothing", "trajectory_length", "inverse_mass")
 
 
 class Checkpoint:
-    """The directory of one run, locked while it is open. Only the leading host writes."""
+    """The directory of one run, which is locked while it is open. Only the leading host writes."""
 
     def __init__(
-        self, path: str | os.PathLike, notes: dict[str, Any], is_leader: bool, former: str = ""
+        self, path: str | os.PathLike, target: Target, notes: dict[str, Any], is_leader: bool
     ) -> None:
-        """``former`` is the argument that restores a default of the model's which has changed."""
-        self.former = former
+        """``notes`` holds the call's ``identity``, ``settings`` and labels."""
         self.directory = Path(path).expanduser()
-        self.notes = notes
+        self.target = target
+        self.notes = notes | {"chunk_ends": [], "renewals": 0, "step_size_of_old_files": None}
         self.is_leader = is_leader
-        self.ends: list[int] = []
         self.next_write = time.monotonic() + _SHORTEST_WAIT
         self.lock = filelock.FileLock(self.directory / _LOCK, timeout=0)
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
             names = {entry.name for entry in self.directory.iterdir()}
-            if _STATE not in names and names - {_LOCK, _STATE + archive.PARTIAL}:
+            if STATE not in names and names - {_LOCK, STATE + archive.PARTIAL}:
                 raise CheckpointError(
-                    f"{self.directory} holds files but no {_STATE}, so it is not a whole "
+                    f"{self.directory} holds files but no {STATE}, so it is not a whole "
                     "checkpoint. Pass a new or an empty directory."
                 )
             if is_leader:
@@ -112,115 +66,67 @@ class Checkpoint:
         """Let another run use the directory."""
         self.lock.release()
 
-    def mismatch(self, what: str) -> CheckpointError:
-        """The error for a checkpoint of another run."""
-        upgrade = f" If it began under the model's earlier default, pass {self.former}."
+    def mismatch(self, what: str, former: str = "") -> CheckpointError:
+        """The error for a checkpoint of another run. ``former`` would restore an old default."""
+        upgrade = f" If it began under the model's earlier default, pass {former}."
         return CheckpointError(
             f"{self.directory} holds a run with a different {what}. Repeat the original call to "
-            f"resume it, or pass another checkpoint path.{upgrade if self.former else ''}"
+            f"resume it, or pass another checkpoint path.{upgrade if former else ''}"
         )
 
-    def resume(
-        self, target: Target, like: PyTree, settings: Settings, collector: Collector, num_draws: int
-    ) -> Resumed | None:
+    def resume(self, like: PyTree, collector: Collector, former: str) -> StoredRun | None:
         """The stored run, if there is one and it is this one. Its draws go to the collector."""
-        if not (self.directory / _STATE).exists():
+        if not (self.directory / STATE).exists():
             return None
-        notes, state = migrated(*archive.read(self.directory / _STATE))
+        stored = StoredRun(self.directory)
+        notes = stored.notes
+        former = " and ".join(filter(None, (former, notes.get("former"))))
         for name, value in self.notes["identity"].items():
-            if (stored := notes["identity"].get(name)) != value:
-                raise self.mismatch(f"{name} ({stored} there, {value} here)")
-        if notes["num_superchains"] != self.notes["num_superchains"]:
-            raise self.mismatch(f"num_superchains ({notes['num_superchains']} there)")
-        if identity.is_other_penalty(notes["penalty"], self.notes["penalty"], dtype_of(like)):
-            raise self.mismatch("penalty")
-        snapshot = _in_live_classes(schema.read_snapshot(state), target, like)
-        snapshot = snapshot._replace(plan=snapshot.plan.replace(settings=settings))
-        x = pick(snapshot.positions, 0)
-        if name := identity.changed_function(notes["behaviour"], target, x):
-            raise self.mismatch(f"target: its {name} returns other values")
-        if identity.has_other_data(notes["closed_over"], self.notes["closed_over"]):
-            raise self.mismatch("target: one of its functions closes over other data")
-        self.ends = notes["chunk_ends"]
-        self._refill(collector, state, num_draws)
-        return Resumed(notes["iteration"], snapshot, notes["format_version"])
-
-    def _refill(self, collector: Collector, state: Stored, num_draws: int) -> None:
-        collector.running = schema.read_running(state["running"])
-        if collector.running is not None and collector.running.count > num_draws:
-            raise CheckpointError(
-                f"{self.directory} summarises {collector.running.count} draws, which cannot be "
-                f"cut back to {num_draws}. Raise num_draws, or open it with phmc_jax.load."
-            )
-        for chunk in _chunks(self.directory, self.ends):
-            rows = Record(**archive.restore(collector.buffers._asdict(), chunk))
-            collector.add(jax.tree.map(lambda x: x[:, : num_draws - collector.count], rows))
+            if (theirs := notes["identity"].get(name, value)) != value:
+                raise self.mismatch(f"{name} ({theirs} there, {value} here)", former)
+        stored.positions = archive.restore(like, stored.positions)
+        if name := identity.changed_measurement(notes["measurements"], self.target, stored.positions):
+            raise self.mismatch(f"target: its {name} has other values", former)
+        if stored.cache is not None:
+            sampler = restored_sampler(stored.cache.sampler, self.target, like)
+            stored.cache = with_classes_of(like, stored.cache)._replace(sampler=sampler)
+        stored.fill(collector)
+        self.notes["identity"] = notes["identity"] | self.notes["identity"]
+        self.notes |= {name: notes[name] for name in ("chunk_ends", "step_size_of_old_files")}
+        self.notes["renewals"] = notes["renewals"] + (stored.cache is None)
+        return stored
 
     @property
     def is_due(self) -> bool:
         """Whether enough has been computed since the last write to be worth another."""
         return time.monotonic() >= self.next_write
 
-    def write(self, notes: dict[str, Any], snapshot: Snapshot, collector: Collector) -> None:
+    def write(self, positions: PyTree, cache: Cache, collector: Collector) -> None:
         """Store the new draws, and then the state."""
         began = time.monotonic()
-        start = self.ends[-1] if self.ends else 0
-        if self.is_leader:
-            if collector.count > start:
-                chunk = collector.between(start, collector.count)._asdict()
-                span = {"draws": [start, collector.count]}
-                archive.write(_draws_file(self.directory, start), span, chunk)
-                self.ends = [*self.ends, collector.count]
-            state = schema.store_snapshot(snapshot) | {
-                "running": collector.running and vars(collector.running),
-                "layout": jax.tree.map(
-                    lambda x: np.empty((0, *x.shape), x.dtype), collector.layout
-                ),
-            }
-            archive.write(
-                self.directory / _STATE, self.notes | notes | {"chunk_ends": self.ends}, state
-            )
+        # Every host takes part in this, since the data may be sharded over all.
+        measured = identity.measurements(self.target, positions)
+        if not self.is_leader:
+            return
+        ends = self.notes["chunk_ends"]
+        if collector.count > (start := ends[-1] if ends else 0):
+            chunk = collector.between(start, collector.count)._asdict()
+            span = {"draws": [start, collector.count]}
+            archive.write(draws_file(self.directory, start), span, chunk)
+            ends.append(collector.count)
+        plan = cache.plan
+        notes = self.notes | {
+            "measurements": {name: rows[:, 0].tolist() for name, rows in measured.items()},
+            "plan": {"text": repr(plan), "num_warmup": plan.num_warmup, "reasons": plan.reasons},
+            "cache_key": cache_key(),
+        }
+        state = {
+            "positions": positions,
+            "tuning": {name: getattr(Tuning(cache.sampler), name) for name in _TUNED},
+            "running": collector.running and vars(collector.running),
+            "layout": jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), collector.layout),
+            "cache": encoded(cache),
+        }
+        archive.write(self.directory / STATE, notes, state)
         now = time.monotonic()
         self.next_write = now + max(_WAIT_FACTOR * (now - began), _SHORTEST_WAIT)
-
-
-def load(path: str | os.PathLike) -> Result:
-    """The draws that a checkpoint holds, without its target. The run may still be going.
-
-    Dicts, lists and tuples come back as they were; other pytree classes come back as dicts.
-
-    Args:
-        path: The directory that was given to `sample` as ``checkpoint``.
-
-    Returns:
-        The `Result` so far.
-
-    Example:
-        >>> _ = phmc.sample(key, target, jnp.zeros(3), checkpoint=directory)
-        >>> load(directory).draws.shape
-        (4, 1000, 3)
-    """
-    directory = Path(path).expanduser()
-    if not directory.is_dir():
-        raise CheckpointError(f"{directory} is no directory. Pass the path given as checkpoint=.")
-    notes, state = migrated(*archive.read(directory / _STATE))
-    if not (ends := notes["chunk_ends"]):
-        raise CheckpointError(f"{directory} has no draws yet. Repeat the call to sample to go on.")
-
-    def one_row(leaf: np.ndarray, axes: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype)
-
-    collector = None
-    for chunk in (Record(**each) for each in _chunks(directory, ends)):
-        if collector is None:
-            row = jax.tree.map(lambda leaf: one_row(leaf, 2), chunk)
-            row = row._replace(draws=jax.tree.map(lambda leaf: one_row(leaf, 1), state["layout"]))
-            collector = Collector.allocate(
-                row, len(chunk.stats["lp"]), ends[-1], chunk.draws is not None
-            )
-            collector.running = schema.read_running(state["running"])
-        collector.add(chunk)
-    assert collector is not None
-    positions, plan, sampler, *_ = schema.read_snapshot(state)
-    labels = Labels._make(notes[name] for name in Labels._fields)
-    return Result(collector, Tuning(sampler), plan, positions, labels, notes["num_superchains"])

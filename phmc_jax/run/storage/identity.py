@@ -1,8 +1,15 @@
-"""Tell whether a checkpoint belongs to this very call."""
+"""Tell whether a checkpoint belongs to this very call.
 
-import dataclasses
+What the user gave is hashed, and must be the same to the last bit. What we compute from it may
+round differently on another processor or in another release, so it is never hashed: U is compared
+at the stored positions instead, to a tolerance.
+
+Both kinds of evidence are dicts by name, and a name that either side lacks is passed over. So a
+run from another release is judged by whatever both releases know.
+"""
+
 import hashlib
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,27 +18,23 @@ import numpy as np
 import optax
 
 from phmc_jax._core.compiling import Compiled
-from phmc_jax._core.inputs import is_key, is_sparse
+from phmc_jax._core.inputs import is_key, is_sparse, map_arrays
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.tracing import Traced
-from phmc_jax._core.trees import PyTree, dtype_of, flatten, named_leaves, probe
-from phmc_jax.mcmc.tuning import Sampler
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax._core.trees import Node, PyTree, dtype_of, flatten, named_leaves, pick, probe
+from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.smoothing import smoothed
-from phmc_jax.strategies.whitening.transform import Whitening
+from phmc_jax.run.storage.cache import source_key
 from phmc_jax.target import Target, cast_floats
 
-_LARGEST_DENSE = 2**28
+_CHAINS_COMPARED = 4
+_ROUNDING = 200  # the error that is allowed in a sum, in units in the last place of its terms
 
 
 def digest(tree: PyTree) -> str:
     """A hash of the shapes, types and values of the leaves."""
     hasher = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree, is_leaf=is_sparse):
-        # Up to a size, a sparse matrix has the hash of its dense form, as the format requires.
-        if is_sparse(leaf):
-            is_small = math.prod(leaf.shape) <= _LARGEST_DENSE
-            leaf = leaf.todense() if is_small else np.array(digest((leaf.data, leaf.indices)))
+    for leaf in jax.tree.leaves(tree):
         array = on_host(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         hasher.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
     return hasher.hexdigest()[:16]
@@ -42,123 +45,106 @@ def shapes(tree: PyTree) -> str:
     return ", ".join(f"{k}: {v.dtype}{list(v.shape)}" for k, v in named_leaves(tree).items())
 
 
-def data_digest(target: Target, dtype: np.dtype) -> str:
-    """A digest of the arrays that the user gave to the target, in the type of the run."""
-    f = target.likelihood
-    if f is not None and (hashed := f.operator.hashed_with(f.observed)) is not None:
-        return digest(cast_floats((f.observed, f.noise, hashed), dtype))
-    parts, structure = jax.tree.flatten((target.f, target.args), lambda x: hasattr(x, "as_hashed"))
-    parts = [part.as_hashed() if hasattr(part, "as_hashed") else part for part in parts]
-    return digest(cast_floats(jax.tree.unflatten(structure, parts), dtype))
+def _raw_arrays(arguments: Any) -> Iterator[Any]:
+    """The arrays among the arguments of a ready model, with a table's columns one by one."""
+    import narwhals
+
+    # Penalties and operators hold numbers that they have computed, so they are left out.
+    given = jax.tree.map(lambda x: None if isinstance(x, Node) else x, arguments, is_leaf=_is_node)
+    for leaf in jax.tree.leaves(map_arrays(lambda x, _: np.array(x) if isinstance(x, list) else x, given, "")):
+        table = narwhals.from_native(leaf, eager_only=True, pass_through=True)
+        if isinstance(table, narwhals.DataFrame):
+            yield from _raw_arrays([column.to_numpy() for column in table.iter_columns()])
+        elif is_sparse(leaf):
+            yield from (leaf.tocoo().data, *leaf.tocoo().coords)
+        elif hasattr(leaf, "__array__") and np.ndim(leaf):
+            array = on_host(leaf)
+            yield array.astype(float if array.dtype.kind in "biuf" else str)
 
 
-def sampler_digest(sampler: Sampler) -> str:
-    """The hash of a tuning that was given. The order of its arrays is part of the format."""
-    own = sampler.transform
-    move = sampler.trajectory
-    names = ("basis", "centre", "gaussian", "theta", "scale", "smoothness", "sd", "units")
-    arrays = [getattr(own, name) for name in names] if isinstance(own, Whitening) else own
-    numbers = (move.smoothing, move.smoothing_profile, move.step_size, move.trajectory_length)
-    return digest((arrays, move.mass, numbers))
+def _is_node(value: Any) -> bool:
+    return isinstance(value, Node)
 
 
-def _weighted_sums(parts: tuple) -> jax.Array:
-    """For each part, an irregular sum of its entries, and the size of that sum's rounding."""
-    vectors = [flatten(part).astype(jnp.result_type(parts[0])) for part in parts]
-    return jnp.array([[jnp.sum((2 + probe(v)) * v), jnp.sum(jnp.abs(v))] for v in vectors])
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, Traced)
 
 
-def _probed(penalty: Term, like: PyTree) -> jax.Array:
-    def at_radius(radius: jax.Array) -> jax.Array:
-        x = optax.tree.scale(radius, probe(like))
-        return _weighted_sums((penalty.value(x), smoothed(penalty, radius).gradient(x)))
-
-    return jax.lax.map(at_radius, 10 ** jnp.arange(-9, 10, dtype=jax.tree.leaves(like)[0].dtype))
-
-
-def penalty_signature(penalty: Term, like: PyTree) -> dict[str, Any]:
-    """What a prepared penalty is, beyond the arrays that it holds.
-
-    That is its kinds of term with their options and, if the user wrote any of them, its value and
-    its force at points of many sizes. Unlike their code, those outlive an upgrade of JAX.
-    """
-
-    def options(term: Term) -> list:
-        fixed = (f.name for f in dataclasses.fields(term) if f.metadata.get("static"))  # type: ignore[arg-type]
-        # Whether an argument was given or left to its default makes no difference.
-        plain = (getattr(term, name) for name in sorted(fixed) if not name.startswith("has_"))
-        return [repr(each) for each in plain if isinstance(each, int | str | tuple | None)]
-
-    kinds = [[type(term).__name__, *options(term)] for term in descendants(penalty)]
-    is_own = any(isinstance(node, Traced) for node in jax.tree.leaves(penalty, _is_traced))
-    values = (
-        np.asarray(Compiled(_probed, light=True)(penalty, like), float) if is_own else np.zeros(0)
-    )
-    return {"kinds": kinds, "values": values.ravel().tolist()}
-
-
-def is_other_penalty(stored: dict[str, Any] | None, current: dict[str, Any], dtype: Any) -> bool:
-    """Compare two signatures. A run from before there were any is judged by its `behaviour`."""
-    if stored is None:
-        return False
-    if stored["kinds"] != current["kinds"] or len(stored["values"]) != len(current["values"]):
-        return True
-    (old, scale), (new, _) = (np.reshape(each["values"], (-1, 2)).T for each in (stored, current))
-    tolerance = np.finfo(dtype).eps ** (1 / 3) * np.nan_to_num(scale, posinf=0)
-    return not np.isclose(old, new, 0, tolerance, equal_nan=True).all()
-
-
-def _is_traced(node: Any) -> bool:
-    return isinstance(node, Traced)
-
-
-def closed_over(target: Target) -> dict[str, str]:
-    """Hashes of the code of a prepared target's functions, and of the data that they close over."""
-    nodes = jax.tree.leaves(target, _is_traced)
-    functions = [node for node in nodes if isinstance(node, Traced)]
+def inputs_of(given: Target, target: Target, positions: PyTree) -> dict[str, str]:
+    """Hashes of the user's data and starts. ``target`` is the ``given`` one, once prepared."""
+    dtype = dtype_of(positions)
+    kinds = [type(term).__name__ for term in descendants(target.penalty)]
+    found = {"start": digest(positions), f"penalty (source {source_key()})": " ".join(kinds)}
+    if given.origin is not None:
+        own = cast_floats(given.origin.start, dtype)
+        if all(map(_are_all_equal, jax.tree.leaves(positions), jax.tree.leaves(own))):
+            found["start"] = "the model's own"
+        hashes = sorted(map(digest, _raw_arrays(given.origin.arguments)))
+        return found | {"set of data for its model": digest(np.array(hashes))}
+    # Other code, or another JAX, finds other constants. So the name says which program it was.
+    functions = list(filter(_is_traced, jax.tree.leaves(target, _is_traced)))
     constants = [function.constants for function in functions]
-    outline = (
-        [function.program.outline for function in functions],
-        jax.tree.map(np.shape, constants),
-    )
-    code = hashlib.sha256(repr((jax.__version__, outline)).encode()).hexdigest()[:16]
-    return {"code": code, "data": digest(constants)}
+    outlines = [function.program.outline for function in functions]
+    program = digest(np.array(repr((jax.__version__, outlines, jax.tree.map(np.shape, constants)))))
+    found[f"target: its functions (program {program}) close over other data"] = digest(constants)
+    return found | {"set of data": digest(cast_floats((given.f, given.args), dtype))}
 
 
-def has_other_data(stored: dict[str, str] | None, current: dict[str, str]) -> bool:
-    """Whether the same code closes over other data. Other code is judged by its `behaviour`."""
-    return stored is not None and stored["code"] == current["code"] and stored != current
+def _are_all_equal(starts: np.ndarray, start: np.ndarray) -> bool:
+    return starts.shape[1:] == np.shape(start) and bool(np.all(starts == np.asarray(start)))
 
 
-@Compiled
-def _measure(target: Target, x: PyTree) -> jax.Array:
-    value = target.smooth(x)
-    gradient = target.gradient_function()(x)
-    return _weighted_sums((value, gradient, target.penalty.value(x), target.recorded(x)))
+def _checksum(tree: PyTree, tolerance: float) -> jax.Array:
+    """An irregular sum of the entries, and how far it may be off."""
+    entries = flatten(tree).astype(float)
+    entries = jnp.where(jnp.isfinite(entries), entries, jnp.sign(jnp.nan_to_num(entries)))
+    return jnp.stack([jnp.sum((2 + probe(entries)) * entries), tolerance * jnp.sum(abs(entries))])
 
 
-def behaviour(target: Target, x: PyTree) -> list:
-    """What the functions return at x. Unlike their code, that outlives an upgrade of JAX."""
-    return np.asarray(_measure(target, x), float).tolist()
+def _measure(target: Target, positions: PyTree) -> dict[str, jax.Array]:
+    eps = float(jnp.finfo(dtype_of(positions)).eps)
+    penalty = target.penalty
+
+    def at_position(x: PyTree) -> dict[str, jax.Array]:
+        f = target.smooth(x)
+        g = penalty.value(x)
+        gradient = target.gradient_function()(x)
+        # The terms of f may cancel, and then it is only as precise as x is.
+        cancelled = jnp.nan_to_num(jnp.sum(abs(flatten(x) * flatten(gradient))), posinf=0)
+        room = eps * (_ROUNDING * (abs(f) + abs(g)) + 4 * cancelled)
+        return {
+            "U": jnp.stack([f + g, room]),
+            # A gradient is a difference of large terms, so it gets more room.
+            "gradient of f": _checksum(gradient, (_ROUNDING * eps) ** 0.5),
+            "store or output function": _checksum(target.recorded(x), eps**0.5),
+        }
+
+    def far_away(radius: jax.Array) -> jax.Array:
+        x = optax.tree.scale(radius, probe(pick(positions, 0)))
+        return _checksum((penalty.value(x), smoothed(penalty, radius).gradient(x)), eps ** (1 / 3))
+
+    found = jax.lax.map(at_position, positions)
+    if any(map(_is_traced, jax.tree.leaves(penalty, _is_traced))):
+        # A penalty that the user wrote may differ only where the chains have not been.
+        radii = 10 ** jnp.arange(-9, 10, dtype=dtype_of(positions))
+        found["penalty"] = jax.lax.map(far_away, radii)
+    numbers = jax.tree.map(lambda x: None if _is_traced(x) else x, penalty, is_leaf=_is_traced)
+    for name, leaf in named_leaves(numbers, "").items():
+        found[f"penalty, in {name},"] = _checksum(leaf, 1e-4)[None]
+    return found
 
 
-@Compiled
-def _sensitivity(target: Target, x: PyTree) -> jax.Array:
-    """How far f could move if each entry changed by its own size."""
-    return jnp.sum(jnp.abs(flatten(x) * flatten(target.gradient_function()(x))))
+def measurements(target: Target, positions: PyTree) -> dict[str, np.ndarray]:
+    """What a target computes at these positions: rows of a value and of the error it may have."""
+    few = pick(positions, slice(_CHAINS_COMPARED))
+    return on_host(Compiled(_measure, light=True)(target, few))
 
 
-def changed_function(stored: list, target: Target, x: PyTree) -> str | None:
-    """The name of a function whose `behaviour` at x differs by more than rounding."""
-    names = ("f", "f", "penalty", "store or output function")
-    eps = np.finfo(dtype_of(x)).eps
-    rounding = 200 * eps
-    # A gradient is a difference of large terms, so it gets more room.
-    tolerances = np.array([rounding, rounding**0.5, rounding, rounding])
-    (old, scales), (new, _) = np.transpose(stored), np.transpose(behaviour(target, x))
-    room = tolerances * np.nan_to_num(scales)
-    if not np.isclose(old[0], new[0], 0, room[0], equal_nan=True):
-        # The terms of f may cancel too, and another processor rounds them differently.
-        room[0] += 4 * eps * np.nan_to_num(float(_sensitivity(target, x)), posinf=0)
-    differs = ~np.isclose(old, new, 0, room, equal_nan=True)
-    return names[differs.argmax()] if differs.any() else None
+def changed_measurement(stored: dict[str, list], target: Target, positions: PyTree) -> str | None:
+    """The name of a measurement that differs from its stored value by more than rounding."""
+    for name, rows in measurements(target, positions).items():
+        old = stored.get(name, [])
+        values, room = rows[: len(old)].T
+        if not np.isclose(old, values, 0, np.nan_to_num(room, posinf=0), equal_nan=True).all():
+            return name
+    return None
