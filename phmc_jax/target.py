@@ -208,7 +208,12 @@ def fit(target: Target, position: PyTree, name: str = "position") -> tuple[Targe
     dtype = jnp.promote_types(jnp.result_type(*floating, float), jnp.float32)
     position = cast_floats(position, dtype)
     fitted = target.replace(
-        penalty=matched(target.penalty, position), dims=(), coords=(), caption=None, origin=None, about=None
+        penalty=matched(target.penalty, position),
+        dims=(),
+        coords=(),
+        caption=None,
+        origin=None,
+        about=None,
     )
     return cast_floats(fitted, dtype), position
 

@@ -18,8 +18,8 @@ from benchmarks.accelerators.cases import BENCHMARKS, CASES, LARGE
 from benchmarks.costs import force_cost, step_cost
 from phmc_jax._core.compiling import bytes_needed, graph_options
 from phmc_jax._core.platforms import full_precision
-from phmc_jax._core.trees import pick, shapes_of
-from phmc_jax.mcmc.adaptation.driver import WarmUp, close_window, run_iterations
+from phmc_jax._core.trees import shapes_of
+from phmc_jax.mcmc.adaptation.driver import WarmUp, begin, run_iterations
 from phmc_jax.mcmc.adaptation.schedule import schedule_for
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
 from phmc_jax.mcmc.chains import Mode, advance, initialise
@@ -75,30 +75,24 @@ def _read(lowered: Any, options: dict[str, Any]) -> hlo.Program:
 
 
 def lower_run(setup: Setup) -> tuple[list[Any], Shared, Any]:
-    """The programs of warm-up and then that of sampling; and the first two arguments of that."""
+    """The program of warm-up and that of sampling; and the first two arguments of the second."""
     driver, executor = setup.placed(setup.driver), setup.executor
     state = setup.placed(
-        jax.eval_shape(WarmUp.init, setup.driver, setup.start.transform, setup.start.positions)
+        jax.eval_shape(begin, setup.start.transform, setup.driver, setup.start.positions)
     )
     positions, keys = setup.placed((setup.start.positions, setup.stream.chains), by_chain=True)
     schedule = schedule_for(setup.driver.settings, 400, 1)
-    shared_key, stages, span, stage = setup.placed(
-        (setup.stream.shared, schedule, np.zeros(2, np.int32), pick(schedule, 0))
-    )
+    shared_key, stages, span = setup.placed((setup.stream.shared, schedule, np.zeros(2, np.int32)))
     shared = Shared(
         driver.target, state.sampler, setup.placed(sampling_span(setup.stream.shared, 0, 1, 1))
     )
     points = jax.eval_shape(functools.partial(initialise, mode=executor.mode), shared, positions)
     points = setup.placed(shapes_of(points.without_smoothed()), by_chain=True)
-    is_whole = not executor.mode.is_sharded  # as `Placement.closes_windows`
-    warm = functools.partial(run_iterations, executor=executor, closes_windows=is_whole)
-    capacity = 16 if is_whole else 1
+    warm = functools.partial(run_iterations, executor=executor)
+    capacity = 1 if executor.mode.is_sharded else 16
     draw = functools.partial(executor.per_chain, advance, capacity=capacity, mode=executor.mode)
-    programs = [_lowered(warm, state, positions, driver, Stream(shared_key, keys), stages, span)]
-    if not is_whole:
-        close = functools.partial(executor.pooled, close_window)
-        programs.append(_lowered(close, state, driver, stage))
-    return [*programs, _lowered(draw, shared, points, keys)], shared, points
+    warming = _lowered(warm, state, positions, driver, Stream(shared_key, keys), stages, span)
+    return [warming, _lowered(draw, shared, points, keys)], shared, points
 
 
 def _costs(shared: Shared, points: Any, card: cards.Card, chains: int) -> dict[str, float]:
@@ -177,7 +171,7 @@ def measure_large(name: str, chips: int, chains: int) -> dict[str, Any]:
         "problem": name,
         "chips": chips,
         "compile seconds": time.perf_counter() - began,
-        "GB a chip, warm-up": max(map(bytes_needed, programs[:2])) / 1e9,
+        "GB a chip, warm-up": bytes_needed(programs[0]) / 1e9,
         "GB a chip, sampling": bytes_needed(programs[-1]) / 1e9,
         "a step exchanges": ", ".join(text.exchanges(step)),
         "all-gathers a transition": text.tally(transition)["all-gather"],

@@ -29,7 +29,7 @@ class Executor:
         return Compiled(function)(*args, **settings)
 
     def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
-        """Call a function whose answer all chains share. It may reuse its first argument's memory."""
+        """Call a function whose answer all chains share, such as an update of the adapters."""
         return function(*args)
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:

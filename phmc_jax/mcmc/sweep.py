@@ -56,7 +56,7 @@ def _low_discrepancy(key_data: Array, index: Array) -> jax.Array:
 
 
 class Sweep:
-    """A sampler's moves, bound to a target. An ``offset`` counts from the span's first transition."""
+    """A sampler's moves, bound to a target. An ``offset`` counts transitions in the span."""
 
     def __init__(self, shared: Shared, is_sharded: bool = False) -> None:
         self.target, self.sampler, self.span = shared

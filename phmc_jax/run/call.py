@@ -75,17 +75,22 @@ class Call:
         settings = {k: v if k == "method" else float(v) for k, v in arguments.items()}
         numbers = ("step_size", "smoothing", "num_steps", "target_acceptance")
         mass = self.settings.mass
-        call = dict.fromkeys(numbers) | settings | {
-            "num_chains": chain_count(self.positions),
-            "num_superchains": self.num_superchains,
-            "thin": self.thin,
-            "store_draws": store_draws,
-            "position shape": identity.shapes(self.first),
-            "draw shape": identity.shapes(row.draws),
-            "key": identity.digest(np.stack([np.vstack(each) for each in self.streams])),
-            "inverse_mass": mass and identity.digest((mass.scale, mass.correlation.as_matrix())),
-            "tuning": self.tuning and float(self.tuning.step_size),
-        }
+        call = (
+            dict.fromkeys(numbers)
+            | settings
+            | {
+                "num_chains": chain_count(self.positions),
+                "num_superchains": self.num_superchains,
+                "thin": self.thin,
+                "store_draws": store_draws,
+                "position shape": identity.shapes(self.first),
+                "draw shape": identity.shapes(row.draws),
+                "key": identity.digest(np.stack([np.vstack(each) for each in self.streams])),
+                "inverse_mass": mass
+                and identity.digest((mass.scale, mass.correlation.as_matrix())),
+                "tuning": self.tuning and float(self.tuning.step_size),
+            }
+        )
         # The default length depends on the plan, which may differ by release and by device.
         if self.num_warmup is not None:
             call["num_warmup"] = self.num_warmup
@@ -114,12 +119,20 @@ class Call:
     def _resume(self, run: Run, checkpoint: Checkpoint) -> StoredRun | None:
         """Read the stored run, if there is one, and see that every host has read the same."""
         run.placement.agree(0)  # the first host may still be writing the previous call's state
-        stored = checkpoint.resume(self.first, run.collector, getattr(self.given.about, "former", ""))
-        seen = [stored is not None, stored is not None and stored.cache is None, run.collector.count]
+        stored = checkpoint.resume(
+            self.first, run.collector, getattr(self.given.about, "former", "")
+        )
+        seen = [
+            stored is not None,
+            stored is not None and stored.cache is None,
+            run.collector.count,
+        ]
         if run.placement.agree(*seen) != seen:
             raise checkpoint.mismatch("state on another host (all must see the same directory)")
         if renewals := checkpoint.notes["renewals"]:
-            run.streams = run.streams._replace(warmup=salted(run.streams.warmup, np.int32(renewals)))
+            run.streams = run.streams._replace(
+                warmup=salted(run.streams.warmup, np.int32(renewals))
+            )
         return stored
 
     def _open(self, run: Run, stored: StoredRun | None) -> None:

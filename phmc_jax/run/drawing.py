@@ -8,12 +8,10 @@ import numpy as np
 
 from phmc_jax._core.trees import pick
 from phmc_jax.diagnostics.screening import has_reached
-from phmc_jax.mcmc.chains import Chunk, Record
+from phmc_jax.mcmc.chains import Chunk
 from phmc_jax.mcmc.potential import Point
-from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.devices.sums import DeviceSums
 from phmc_jax.run.progress import Interruption, Progress
-from phmc_jax.run.results.collector import row_bytes
 from phmc_jax.run.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.run.results.health import energy_magnitude, is_coarse
 from phmc_jax.run.rounding import largest_terms

@@ -4,15 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.compiling import Compiled, is_tracing
 from phmc_jax._core.derivatives import forward_mode_only
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.platforms import renewed
-from phmc_jax._core.trees import Node, PyTree, largest
-from phmc_jax.mcmc.fingerprint import fingerprint
+from phmc_jax._core.trees import Node, PyTree
+from phmc_jax.mcmc.kernels.cache import check_first_point, fingerprint, up_to_date
 from phmc_jax.mcmc.kernels.kernel import RANDOM_LENGTH
 from phmc_jax.mcmc.kernels.log_density import target_of
 from phmc_jax.mcmc.metropolis import Info
@@ -22,13 +20,11 @@ from phmc_jax.mcmc.tuning import OutdatedTuning, Sampler, Tuning
 from phmc_jax.penalties.horseshoe import unknown_scales
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.planned import check_exactness
-from phmc_jax.run.reuse import check_is_tuning, sampler_of
 from phmc_jax.run.pure import renewed_tuning
+from phmc_jax.run.reuse import check_is_tuning, sampler_of
 from phmc_jax.target import (
     Target,
     check_is_target,
-    check_setup,
-    explain_bad_start,
     prepare,
     with_fewer_rows,
 )
@@ -55,15 +51,14 @@ def _init(target: Target, sampler: Sampler, x: PyTree) -> tuple[TunedState, jax.
         means[prior.name] = jnp.exp(prior.draw_log_scale(jnp.full(2, 0.5, piece.dtype), piece))
     point = _point(target, sampler, x)
     state = TunedState(x, means, point, fingerprint((target, sampler, x)))
-    return state, largest((point, target(x)))
+    return state, target(x)
 
 
 @Compiled
 def _step(
     target: Target, sampler: Sampler, key: jax.Array, length_key: jax.Array, state: TunedState
 ) -> tuple[TunedState, Info]:
-    is_stale = state.fingerprint != fingerprint((target, sampler, state.position))
-    point = renewed(_point, (target, sampler, state.position), is_stale, state.point)
+    point = up_to_date(_point, (target, sampler, state.position), state.point, state.fingerprint)
     own_key = jax.random.bits(key, (3, 2), jnp.uint32)[1]
     shared_key, _, (index, _) = jax.random.bits(length_key, (3, 2), jnp.uint32)
     span = sampling_span(shared_key, 0, 1, 1)._replace(first=(index >> 1).astype(jnp.int32))
@@ -92,12 +87,9 @@ class TunedKernel(Node):
     def init(self, position: PyTree, key: Any = None, *, logdensity_fn: Any = None) -> TunedState:
         """The state of a chain at ``position``. The other arguments are as for `p_hmc`'s kernel."""
         target, sampler, x = self._prepared(position, key if callable(key) else logdensity_fn)
-        state, magnitude = _init(target, sampler, x)
+        state, value = _init(target, sampler, x)
         check_exactness(target, x)
-        if _inputs.is_concrete(state):
-            check_setup(target, x)
-            if not np.isfinite(magnitude):
-                raise ValueError(explain_bad_start(target, x, x))
+        check_first_point(target, x, state.point, value)
         return state
 
     @lenient

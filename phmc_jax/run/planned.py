@@ -11,15 +11,15 @@ from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
 from phmc_jax._core.shards import is_sharded
 from phmc_jax._core.trees import Numeric, PyTree, chain_count, pick, size
+from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
+from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import OutdatedPlan, Plan
 from phmc_jax.mcmc.settings import Settings
+from phmc_jax.mcmc.streams import Stream
 from phmc_jax.penalties.normalisation import check_normalisation
 from phmc_jax.run.starts import starting_points
 from phmc_jax.strategies.plan import Choice, check_plan, choose, with_dispersed_starts
 from phmc_jax.strategies.start import Start, find_start
-from phmc_jax.mcmc.move import Stage
-from phmc_jax.mcmc.streams import Stream
-from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
 from phmc_jax.structure.locality import check_declaration
 from phmc_jax.target import Target
 

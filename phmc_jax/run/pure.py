@@ -11,9 +11,8 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.derivatives import forward_mode_only
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
-from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count, size
+from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count
 from phmc_jax.mcmc.adaptation.driver import WarmUp, begin, run_iterations
-from phmc_jax.mcmc.adaptation.schedule import schedule_for, schedule_in_rounds
 from phmc_jax.mcmc.chains import Chunk, Mode, advance, initialise
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.kernels.kernel import RANDOM_LENGTH
@@ -25,10 +24,9 @@ from phmc_jax.mcmc.tuning import OutdatedTuning, Tuning
 from phmc_jax.run.planned import check_exactness, choice_of, launch, settings_of
 from phmc_jax.run.results.health import UNCERTIFIED
 from phmc_jax.run.reuse import OUTDATED, sampler_of
-from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
+from phmc_jax.run.starts import starting_points, warn_of_unshared_starts
 from phmc_jax.strategies.horseshoe.move import ScaleMixture
-from phmc_jax.strategies.plan import with_dispersed_starts
-from phmc_jax.strategies.start import Start, find_start
+from phmc_jax.strategies.start import Start
 from phmc_jax.structure.locality import refuse_if_declared
 from phmc_jax.target import Store, Target, storing, with_fewer_rows
 

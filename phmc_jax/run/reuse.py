@@ -9,7 +9,7 @@ from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.storage.cache import restored_sampler
 from phmc_jax.strategies.required import check_transform, renewed_for
 from phmc_jax.strategies.whitening.transform import Whitening
-from phmc_jax.target import Target, cast_floats, prepare
+from phmc_jax.target import Target, cast_floats
 
 OUTDATED = (
     "The tuning was stored by another release of phmc_jax or of JAX, so the chains warm up again "

@@ -20,7 +20,6 @@ from phmc_jax.run.planned import settings_of
 from phmc_jax.run.results.result import Result
 from phmc_jax.run.reuse import check_is_tuning
 from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
-from phmc_jax.run.storage import identity
 from phmc_jax.structure.locality import check_declaration
 from phmc_jax.target import Store, Target, check_setup, storing, with_fewer_rows
 

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import PyTree, chain_count, dtype_of, pick
-from phmc_jax.diagnostics.checks import superchain_count
-from phmc_jax.target import Target, explain_bad_start, prepare
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.platforms import map_chains
 from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import PyTree, chain_count, dtype_of, pick
+from phmc_jax.diagnostics.checks import superchain_count
 from phmc_jax.mcmc.transform import Transform
+from phmc_jax.target import Target, explain_bad_start, prepare
 
 
 class Starts(NamedTuple):

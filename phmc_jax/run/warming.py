@@ -50,7 +50,9 @@ def finish_warm_up(
         while run.is_warming:
             began = time.perf_counter()
             first = run.iteration
-            next_check = np.inf if rounding.has_warned else max(searches + rounding.next_check, first + 1)
+            next_check = (
+                np.inf if rounding.has_warned else max(searches + rounding.next_check, first + 1)
+            )
             end = int(min(first + longest, _end_of_window(run.schedule, first), next_check))
             limits = np.array([first, end], np.int32)
             warmed = placement.warm(run.state, run.positions, run.warm_up, stream, padded, limits)

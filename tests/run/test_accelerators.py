@@ -20,6 +20,7 @@ from phmc_jax.mcmc.potential import Potential
 from phmc_jax.mcmc.sweep import Shared, sampling_span
 from phmc_jax.run.devices.meshes import sharded
 from phmc_jax.target import prepare
+from tests.sweeps import slow_except
 from tests.truth import KEY, rng
 
 SHAPE = (4, 4)
@@ -51,7 +52,7 @@ def primitives(function, *args):
     return list(equations(jax.make_jaxpr(function)(*args).jaxpr))
 
 
-@pytest.mark.parametrize(("method", "family"), PROGRAMS)
+@pytest.mark.parametrize(("method", "family"), slow_except(PROGRAMS, ("p_hmc", "unknown weight")))
 def test_lowers_for_cuda_and_tpu(method, family):
     target, x = problem(family)
 
@@ -63,7 +64,7 @@ def test_lowers_for_cuda_and_tpu(method, family):
     assert not re.search(r"f64>|@\w*callback|outfeed|stablehlo\.send", text)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", slow_except(FAMILIES, "entrywise"))
 def test_float32_stays_float32_when_float64_is_on(family, float64):
     target = phmc.Target(f, FAMILIES[family], (np.eye(4, dtype=np.float32),))
 

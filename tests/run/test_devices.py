@@ -17,6 +17,7 @@ from phmc_jax.run.devices import memory
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.drawing import Drawing
 from phmc_jax.target import prepare
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_virial, rng, squares, tile_size_of
 
 TARGET = phmc.Target(squares, phmc.penalties.NuclearNorm(1.0), (np.eye(6),))
@@ -67,7 +68,7 @@ def test_the_draws_are_exact_and_the_summaries_are_theirs(
 
 
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
-@pytest.mark.parametrize("size", [3, 40], ids=["dense mass", "tiles"])
+@pytest.mark.parametrize("size", slow_except([3, 40], 3))
 def test_noise_drawn_ahead_gives_the_same_draws(size, float64):
     image = rng().normal(size=(size, size))
     target, start = prepare(phmc.Target(squares, phmc.penalties.TotalVariation(), (image,)), image)
@@ -78,7 +79,7 @@ def test_noise_drawn_ahead_gives_the_same_draws(size, float64):
     def draws(platform):
         executor = Executor(4, Mode(platform, thin=2))
         keys = np.arange(8, dtype=np.uint32).reshape(4, 2)
-        return executor.restart(shared, tuned.positions, keys).record
+        return executor.advance(shared, executor.initialise(shared, tuned.positions), keys).record
 
     for ahead, in_turn in zip(*(jax.tree.leaves(draws(p)) for p in ("gpu", "cpu")), strict=True):
         np.testing.assert_allclose(ahead, in_turn, atol=1e-8)
@@ -107,6 +108,7 @@ def test_a_bad_start_is_found_among_many_chains(accelerator):
         phmc.sample(KEY, target, initial_positions=starts, tuning=tuning)
 
 
+@pytest.mark.slow
 def test_the_force_survives_products_that_round_their_inputs(accelerator, monkeypatch):
     """As a TPU's do, unless they ask for the highest precision."""
     primitive, bind = jax.lax.dot_general_p, jax.lax.dot_general_p.bind

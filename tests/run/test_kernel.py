@@ -35,6 +35,7 @@ def check_tiles_with_traced_data():
     assert not infos.diverging.any() and infos.n_steps.mean() < 15
 
 
+@pytest.mark.slow
 def test_tiles_are_exact_under_the_compiler_flags_that_users_have(monkeypatch):
     monkeypatch.delitem(os.environ, "XLA_FLAGS")
     program = (
@@ -43,6 +44,7 @@ def test_tiles_are_exact_under_the_compiler_flags_that_users_have(monkeypatch):
     assert python("-c", program, stdout=subprocess.PIPE).communicate()[0] == "ok\n"
 
 
+@pytest.mark.slow
 def test_a_banded_transform_with_traced_data():
     model = problems.trend(1100)
     draws, _, infos = jax.jit(draw)(KEY, model)
@@ -61,6 +63,7 @@ def test_unknown_weights_are_in_the_state():
     assert_mean(weights["weight"] * rate, 100.0)
 
 
+@pytest.mark.slow
 def test_a_gibbs_sweep_whose_data_change():
     """y is drawn given x, so the x of the sweep has its prior, whose differences are Laplace."""
 

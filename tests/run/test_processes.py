@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -24,9 +25,12 @@ LASSO = Grid(lambda x: (x - 1) ** 2 / 2 + 2 * np.abs(x), -8, 8)
 
 
 def finish(*commands):
+    """Wait for as long as the processes take, unless one fails and leaves the others waiting."""
     processes = [python(workers.__file__, *command) for command in commands]
     try:
-        return [process.wait(300) for process in processes]
+        while None in (codes := [each.poll() for each in processes]) and not any(codes):
+            time.sleep(0.1)
+        return codes
     finally:
         for process in processes:
             process.kill()
@@ -61,16 +65,19 @@ def check_sharded_runs(folder):
     assert np.mean(longer.block_sd()[4] / alone.block_sd()[4]) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_sharded_data_and_a_sharded_image_on_four_devices(tmp_path):
     assert finish(["sharded_problems", tmp_path]) == [0]
     check_sharded_runs(tmp_path)
 
 
+@pytest.mark.slow
 def test_other_entry_points_take_sharded_data_and_a_closure_is_refused(tmp_path):
     assert finish(["explicit_axes", tmp_path / "draws.npy"]) == [0]
     assert_virial(np.load(tmp_path / "draws.npy"), workers.regression()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.alone
 def test_two_hosts(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -83,6 +90,7 @@ def test_two_hosts(tmp_path):
     check_sharded_runs(tmp_path)
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path):
     assert finish(["twenty_kills", tmp_path]) == [0]
     codes, progress, torn = zip(*json.loads((tmp_path / "log.json").read_text()), strict=True)

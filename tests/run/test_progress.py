@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.run.progress import Progress
+from phmc_jax.run.drawing import Drawing
 from tests.truth import KEY, squares
 
 MODEL = (phmc.Target(squares, phmc.penalties.L1(), (1.0,)), np.zeros(3))
@@ -34,7 +34,13 @@ def test_bar_shows_only_to_people_and_changes_no_draw(kind, monkeypatch):
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     whole = phmc.sample(KEY, *MODEL, num_draws=20_000)
-    monkeypatch.setattr(Progress, "report", lambda *_: signal.raise_signal(signal.SIGINT))
+    collect = Drawing._collect
+
+    def press_ctrl_c(*args):
+        collect(*args)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Drawing, "_collect", press_ctrl_c)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(phmc.SamplingWarning, match="Interrupted"):
         part = phmc.sample(KEY, *MODEL, num_draws=20_000)

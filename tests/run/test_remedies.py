@@ -16,6 +16,7 @@ from phmc_jax import SamplingWarning
 from phmc_jax.penalties import L1, NonNegative, TotalVariation, UnknownWeight
 from phmc_jax.run.results.propriety import is_improper
 from phmc_jax.run.run import Run
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_mean, assert_moments, key_of, rng, squares
 
 TARGET = phmc.Target(squares, L1(2.0), (np.ones(5),))
@@ -30,6 +31,7 @@ def cancer():
 
 
 @quiet
+@pytest.mark.slow
 def test_target_acceptance_cures_divergences():
     # Eight schools (Rubin, 1981), in the form that has a funnel.
     effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -66,6 +68,7 @@ def test_warm_up_works_around_a_fixed_step(cancer, step_size):
 
 
 @quiet
+@pytest.mark.slow
 def test_a_fixed_setting_that_cannot_work_is_named():
     with pytest.warns(SamplingWarning, match="poorly with smoothing.*Leave that to warm-up"):
         before = phmc.sample(KEY, *problems.tv(8), smoothing=1.0)
@@ -89,6 +92,7 @@ def test_a_slow_noise_level_is_named_and_min_ess_helps():
 
 
 @quiet
+@pytest.mark.slow
 def test_a_slow_weight_is_named_and_fixing_it_helps():
     y = rng().normal(size=200)
     unknown = phmc.Target(squares, UnknownWeight(L1(), rate=1e-3), (y,))
@@ -105,6 +109,7 @@ def test_a_chain_at_the_origin_is_no_sign_of_an_improper_posterior():
     assert not is_improper(target, jnp.zeros((2, 3)))
 
 
+@pytest.mark.slow
 def test_separable_labels_are_improper_until_the_weight_is_fixed():
     X, y = datasets.load_iris(return_X_y=True)
     with pytest.warns(SamplingWarning) as caught:
@@ -115,6 +120,7 @@ def test_separable_labels_are_improper_until_the_weight_is_fixed():
 
 
 @quiet
+@pytest.mark.slow
 def test_heavy_tails_warn_and_a_transform_helps():
     with pytest.warns(SamplingWarning, match="tails.*heavy.*transform"):
         phmc.sample(KEY, phmc.Target(lambda x: jnp.sum(jnp.log1p(x**2))), np.zeros(8))
@@ -133,13 +139,13 @@ def nearly_noiseless():
     return phmc.models.tv_denoising(blurred, weight=0.047, noise=1e-6 * blurred.std())
 
 
-@pytest.mark.parametrize("model", [bright_counts, nearly_noiseless])
+@pytest.mark.parametrize("model", slow_except([bright_counts, nearly_noiseless]))
 def test_a_run_that_is_hopeless_in_float32_is_told_early_and_float64_helps(model, monkeypatch):
     iterations, pause = [], Run.pause
-    monkeypatch.setattr(Run, "pause", lambda *args: iterations.append(1) or pause(*args))
+    monkeypatch.setattr(Run, "pause", lambda *a: iterations.append(a[0].iteration) or pause(*a))
     with pytest.raises(SamplingWarning, match=r"Rounding swamps.*jax_enable_x64"):
         phmc.sample(KEY, *model())
-    assert len(iterations) < 80
+    assert max(iterations) < 80
     with jax.enable_x64():
         assert phmc.sample(KEY, *model()).ess().min() > 200
 

@@ -57,6 +57,7 @@ def test_shapes(chains, draws):
 
 
 @quiet
+@pytest.mark.slow
 def test_lp_is_minus_u_at_every_draw_even_on_near_ties():
     model = problems.tv(32)
     result = phmc.sample(KEY, *model, num_draws=5000)
@@ -73,15 +74,23 @@ def test_thin_and_store(clean):
 
 
 def test_the_draws_are_the_same_when_a_chunk_takes_many_calls(clean, monkeypatch):
-    monkeypatch.setattr("phmc_jax.run.drawing._CPU_CHUNK_BYTES", 600)
+    monkeypatch.setattr("phmc_jax.run.devices.placement.CPU_CHUNK_BYTES", 600)
     thinned = phmc.sample(KEY, TARGET, START, thin=2, num_draws=500)
     np.testing.assert_array_equal(thinned.draws, clean.draws[:, 1::2])
     np.testing.assert_array_equal(thinned.stats["lp"], clean.stats["lp"][:, 1::2])
 
 
-def test_the_draws_are_the_same_when_warm_up_has_its_own_program(clean, monkeypatch):
-    monkeypatch.setattr(threads, "_FEWEST_FOR_OWN_PROGRAM", 1)
-    np.testing.assert_array_equal(phmc.sample(KEY, TARGET, START).draws, clean.draws)
+@quiet
+@pytest.mark.parametrize("fewest", [1, 2**19], ids=["its own program", "that of sampling"])
+def test_warm_up_on_the_host_is_that_of_the_compiled_loop(fewest, monkeypatch, float64):
+    def tuned():
+        return phmc.sample(KEY, TARGET, START, num_warmup=30).tuning
+
+    compiled = tuned()
+    monkeypatch.setattr(threads, "_MOST_IN_ONE_PROGRAM", 0)
+    monkeypatch.setattr(threads, "_FEWEST_FOR_OWN_PROGRAM", fewest)
+    for ours, theirs in zip(*map(jax.tree.leaves, (tuned(), compiled)), strict=True):
+        np.testing.assert_allclose(abs(ours), abs(theirs), rtol=1e-5, atol=1e-8)
 
 
 def test_many_chains_with_their_own_starts():

@@ -15,7 +15,8 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax.run import drawing, warming
-from phmc_jax.run.storage import archive, checkpoint
+from phmc_jax.run.devices import placement
+from phmc_jax.run.storage import archive, cache, checkpoint
 
 # As in tests.truth, whose import would start a backend.
 SHIFT = 1000 * int(os.environ.get("PHMC_TEST_SEED", "0"))
@@ -140,6 +141,10 @@ def one_of_two_hosts(folder, port, index):
         num_processes=2,
         process_id=int(index),
         cluster_detection_method="deactivate",
+        # On a busy machine one host may be minutes behind the other.
+        initialization_timeout=3600,
+        heartbeat_timeout_seconds=3600,
+        shutdown_timeout_seconds=3600,
     )
     sample(Path(folder, "run"), num_chains=5, num_draws=300)
     np.save(Path(folder, index), sample(Path(folder, "run"), num_chains=5).draws)
@@ -150,7 +155,7 @@ def _run_until_killed(folder, seed):
     """Die at a random moment soon after this process's first few writes; or, at -1, finish."""
     jax.config.update("jax_compilation_cache_dir", str(Path(folder, "cache")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    checkpoint.Checkpoint.is_due, drawing._MAX_CHUNK_DRAWS = True, 5
+    checkpoint.Checkpoint.is_due, placement._MAX_CHUNK_DRAWS = True, 5
     if seed < 0:
         sample(Path(folder, "unbroken"), num_warmup=60)
         sample(Path(folder, "run"), num_warmup=60)
@@ -185,8 +190,11 @@ def twenty_kills(folder):
         )
         child.start()
         child.join()
-        notes, _ = archive.read(run_folder / "state.npz")
-        progress = [notes["iteration"], len(notes["chunk_ends"])]
+        notes, state = archive.read(run_folder / "state.npz")
+        progress = [
+            int(cache.read_cache(notes["cache_key"], state["cache"]).iteration),
+            len(notes["chunk_ends"]),
+        ]
         log.append([child.exitcode, progress, any(run_folder.glob("*.partial"))])
     Path(folder, "log.json").write_text(json.dumps(log))
 

@@ -259,7 +259,9 @@ def own_class():
 def blurred():
     """Its start and the rate of its weight are computed, so they differ between processors."""
     blur = Blur(KERNEL, "reflect")
-    return models.inverse_problem(IMAGE[:8, :9], blur, p.UnknownWeight(p.TotalVariation()), noise=0.25)
+    return models.inverse_problem(
+        IMAGE[:8, :9], blur, p.UnknownWeight(p.TotalVariation()), noise=0.25
+    )
 
 
 def mixed():

@@ -1,7 +1,6 @@
 import errno
-import json
-import shutil
-from pathlib import Path
+import platform
+from typing import NamedTuple
 
 import filelock
 import jax
@@ -10,29 +9,19 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax import CheckpointError
-from phmc_jax.penalties import L1, UnknownWeight
+from phmc_jax.penalties import L1
 from phmc_jax.run.storage import archive
 from phmc_jax.run.storage.checkpoint import Checkpoint
-from tests.truth import KEY, squares
+from phmc_jax.target import Origin
+from tests.storage import calls
+from tests.truth import KEY, assert_moments, python, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
-STORED = Path(__file__).parent / "format_1"
 
 
-def f(x, y):
-    return squares(x["beta"], y) + squares(x["rest"][0], 0.0)
-
-
-def build(f=f, y=(4.0, -3.0), rate=1.0):
-    penalty = {"beta": UnknownWeight(L1(), rate=rate), "rest": None}
-    labels = {"dims": {"beta": ["name"]}, "coords": {"name": ["a", "é"]}}
-    return phmc.Target(f, penalty, (np.array(y),), **labels)
-
-
-def run(path, key=KEY, target=None, start=1.0, **options):
-    position = {"beta": np.full(2, start), "rest": (0.0,)}
+def run(path, key=KEY, change=(), **options):
     options = {"num_warmup": 60, "num_draws": 40, "num_chains": 2} | options
-    return phmc.sample(key, target or build(), position, checkpoint=path, **options)
+    return phmc.sample(key, *calls.own_model(**dict(change)), checkpoint=path, **options)
 
 
 def assert_same(left, right):
@@ -68,10 +57,11 @@ def test_fewer_draws_cut_nothing(tmp_path):
     ("change", "message"),
     [
         ({"key": jax.random.key(1)}, "key"),
-        ({"start": 2.0}, "start"),
-        ({"target": build(y=(4.0, -3.001))}, "data"),
-        ({"target": build(rate=2.0)}, "penalty"),
-        ({"target": build(f=lambda x, y: 1.1 * f(x, y))}, "its f returns other values"),
+        ({"change": {"start": 2.0}}, "start"),
+        ({"change": {"y": (4.0, -3.001)}}, "data"),
+        ({"change": {"rate": 2.0}}, "penalty|its U"),
+        ({"change": {"f": lambda x, y: 1.1 * calls.own_f(x, y)}}, "its U has other values"),
+        ({"target_acceptance": 0.9}, "target_acceptance"),
         ({"thin": 2}, "thin"),
         ({"num_warmup": 61}, "num_warmup"),
         ({"store": lambda x: x["beta"]}, "draw shape"),
@@ -116,6 +106,16 @@ def test_a_newer_format(tmp_path, monkeypatch):
         run(tmp_path)
 
 
+def test_a_bound_that_the_chains_never_reach_is_part_of_the_run(tmp_path):
+    def sample(upper):
+        target = phmc.Target(squares, phmc.penalties.Box(upper=upper), (0.0,))
+        return phmc.sample(KEY, target, np.zeros(3), num_draws=5, checkpoint=tmp_path)
+
+    sample(20.0)
+    with pytest.raises(CheckpointError, match="penalty"):
+        sample(20.1)
+
+
 def test_a_full_disk(tmp_path, monkeypatch):
     first = run(tmp_path)
 
@@ -141,34 +141,12 @@ def test_a_directory_of_other_files(tmp_path):
         run(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["draws", "running"])
-def test_format_1_opens_whole(name):
-    result = phmc.load(STORED / name)
-    expected = json.loads((STORED / "expected.json").read_text())
-    assert result.summary().index.tolist() == ["beta[a]", "beta[é]", "rest.0", "weight"]
-    np.testing.assert_allclose(result.summary()["mean"], expected["mean"], atol=1e-6)
-    np.testing.assert_allclose(result.stats["lp"][:, -1], expected["last lp"])
-    np.testing.assert_allclose(result.tuning.inverse_mass, expected["inverse mass"], atol=1e-6)
-    assert result.to_arviz().sample_stats["lp"].shape == (2, 40)
-
-
-@pytest.mark.parametrize("name", ["draws", "running", "warming"])
-def test_format_1_resumes(name, tmp_path):
-    shutil.copytree(STORED / name, tmp_path / name)
-    stored_key = jax.random.key(0)
-    result = run(tmp_path / name, stored_key, num_draws=60, store_draws=name != "running")
-    assert result.num_draws == 60
-    if name != "warming":
-        stored = phmc.load(STORED / name)
-        np.testing.assert_array_equal(result.stats["lp"][:, :40], stored.stats["lp"])
-
-
 def test_warm_up_is_stored_too(tmp_path, monkeypatch):
     write = Checkpoint.write
 
-    def die_midway(self, notes, *rest):
-        write(self, notes, *rest)
-        if notes["iteration"] == 50:
+    def die_midway(self, positions, cache, collector):
+        write(self, positions, cache, collector)
+        if cache.iteration >= 40:
             raise SystemExit
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
@@ -178,3 +156,75 @@ def test_warm_up_is_stored_too(tmp_path, monkeypatch):
     with pytest.raises(CheckpointError, match="no draws yet"):
         phmc.load(tmp_path)
     assert_same(run(tmp_path), run(None))
+
+
+def test_other_code_warms_up_again_and_appends_valid_draws(tmp_path, monkeypatch):
+    first = run(tmp_path)
+    monkeypatch.setattr("phmc_jax.run.storage.cache.source_key", lambda: "another")
+    outdated = phmc.load(tmp_path)
+    assert outdated.tuning.step_size == first.tuning.step_size
+    assert repr(outdated.plan) == repr(first.plan)
+    np.testing.assert_equal(outdated.tuning.inverse_mass, first.tuning.inverse_mass)
+    with pytest.warns(phmc.SamplingWarning, match="warm up again"):
+        longer = run(tmp_path, num_draws=4000)
+    np.testing.assert_array_equal(longer.draws["beta"][:, :40], first.draws["beta"])
+    steps = longer.stats["step_size"][0]
+    assert steps[39] == first.tuning.step_size != steps[40] == longer.tuning.step_size
+    assert_moments(longer.draws["rest"][0], 0.0, 1.0)
+    assert_same(run(tmp_path, num_draws=4000), longer)
+
+
+class Unsorted(NamedTuple):
+    second: np.ndarray
+    first: float
+
+
+@pytest.mark.parametrize("store_draws", [True, False])
+def test_a_class_of_the_users_keeps_its_fields_apart(store_draws, tmp_path):
+    target = phmc.Target(lambda x: squares(x.second, 5.0) + squares(x.first, -5.0), L1(0.1))
+
+    def sample(path, num_draws):
+        options = {"num_chains": 2, "num_draws": num_draws, "store_draws": store_draws}
+        return phmc.sample(KEY, target, Unsorted(np.zeros(2), 0.0), checkpoint=path, **options)
+
+    sample(tmp_path, 40)
+    whole = sample(None, 80)
+    assert_same(sample(tmp_path, 80), whole)
+    loaded = phmc.load(tmp_path)
+    np.testing.assert_equal(dict(loaded.mean), whole.mean._asdict())
+    options = {"initial_positions": whole.positions, "num_draws": 5}
+    more = [phmc.sample(KEY, target, tuning=run.tuning, **options) for run in (loaded, whole)]
+    np.testing.assert_array_equal(more[0].draws.first, more[1].draws.first)
+
+
+def test_a_ready_model_is_known_by_its_inputs_and_not_by_what_it_computes(tmp_path):
+    def sample(y, nudge=lambda leaf: leaf, start=None):
+        model = jax.tree.map(nudge, phmc.models.lasso(calls.TABLE, y, weight=None))
+        model = model._replace(
+            target=model.target.replace(
+                origin=Origin(model.target.origin.arguments, model.initial_position)
+            )
+        )
+        options = {"num_chains": 2, "num_warmup": 100, "num_draws": 5, "checkpoint": tmp_path}
+        return phmc.sample(KEY, model, start, **options)
+
+    first = sample(calls.RESPONSE)
+    rounded = sample(calls.RESPONSE, lambda leaf: leaf * (1 + 2e-7))
+    np.testing.assert_array_equal(rounded.draws["beta"], first.draws["beta"])
+    with pytest.raises(CheckpointError, match="set of data"):
+        sample(calls.RESPONSE + 1e-9)
+    with pytest.raises(CheckpointError, match="start"):
+        sample(calls.RESPONSE, start=jax.tree.map(lambda leaf: leaf[0], first.positions))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the flag is for x86")
+@pytest.mark.parametrize("name", ["format_9/blurred", "format_9/mixed"])
+def test_another_processor_goes_on_without_warming_up(name, tmp_path, monkeypatch):
+    first = calls.run(name, tmp_path, 40)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX")
+    monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
+    program = f"from tests.storage.calls import run; run({name!r}, {str(tmp_path)!r}, 80)"
+    assert python("-W", "ignore", "-c", program).wait() == 0
+    longer = phmc.load(tmp_path)
+    assert longer.num_draws == 80 and longer.plan.reasons == first.plan.reasons

@@ -20,7 +20,7 @@ from phmc_jax.interop.numpyro.watch import Watch, watched
 from phmc_jax.mcmc.adaptation.driver import WarmUp, WarmUpState, begin
 from phmc_jax.mcmc.adaptation.schedule import schedule_for, then_sampling
 from phmc_jax.mcmc.executor import Executor
-from phmc_jax.mcmc.fingerprint import fingerprint
+from phmc_jax.mcmc.kernels.cache import fingerprint
 from phmc_jax.mcmc.kernels.fixed import rwm
 from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import Plan

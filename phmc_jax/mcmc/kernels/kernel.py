@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.derivatives import forward_mode_only
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.platforms import renewed
-from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, largest, static
-from phmc_jax.mcmc.fingerprint import fingerprint
+from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, static
 from phmc_jax.mcmc.forces import Force
+from phmc_jax.mcmc.kernels.cache import check_first_point, fingerprint, up_to_date
 from phmc_jax.mcmc.kernels.log_density import target_of
 from phmc_jax.mcmc.masses import Mass, as_mass
 from phmc_jax.mcmc.metropolis import Info, draw_noise, trajectory_steps, transition
@@ -24,7 +22,7 @@ from phmc_jax.mcmc.potential import Energy, Point, Potential
 from phmc_jax.mcmc.rough import with_smooth_f
 from phmc_jax.penalties.equalities import has_equalities
 from phmc_jax.penalties.hull import NO_VOLUME, check_has_volume
-from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
+from phmc_jax.target import Target, check_is_target, prepare
 
 RANDOM_LENGTH = (
     "There is no reverse-mode derivative through trajectories whose number of steps is random or "
@@ -134,12 +132,10 @@ class Kernel(Node):
         BlackJAX passes a key, which is not needed, or in its place a log-density as in `step`.
         """
         kernel, _, position = self._on(key if callable(key) else logdensity_fn)._prepared(position)
-        state = Compiled(_init)(kernel, position)
+        state = _init(kernel.target, kernel.force, kernel.smoothing, position)
         if _inputs.is_concrete(state):
-            check_setup(kernel.target, position)
             check_has_volume(kernel.target.penalty, position)
-            if not np.isfinite(largest(state.point)):
-                raise ValueError(explain_bad_start(kernel.target, position, state.force))
+        check_first_point(kernel.target, position, state.point)
         return state
 
     @lenient
@@ -187,25 +183,25 @@ class Kernel(Node):
         return self.replace(target=target, inverse_mass=None), mass, position
 
 
-def _potential(kernel: Kernel, x: PyTree) -> Potential:
-    return Potential(
-        with_smooth_f(kernel.target), kernel.force, jnp.asarray(kernel.smoothing, dtype_of(x)), x
-    )
+def _potential(target: Target, force: Force, smoothing: Numeric, x: PyTree) -> Potential:
+    return Potential(with_smooth_f(target), force, jnp.asarray(smoothing, dtype_of(x)), x)
 
 
-def _fingerprint(kernel: Kernel, x: PyTree) -> jax.Array:
-    return fingerprint((kernel.target, kernel.force, kernel.smoothing, x))
+def _point(target: Target, force: Force, smoothing: Numeric, x: PyTree) -> Point:
+    return _potential(target, force, smoothing, x).point(x).without_smoothed()
 
 
-def _init(kernel: Kernel, x: PyTree) -> State:
-    return State(*_potential(kernel, x).point(x).without_smoothed(), _fingerprint(kernel, x))
+@Compiled
+def _init(*inputs: PyTree) -> State:
+    return State(*_point(*inputs), fingerprint(inputs))
 
 
 @Compiled
 def _step(kernel: Kernel, mass: Mass, key: jax.Array, state: State) -> tuple[State, Info]:
     x = state.position
     length = kernel.length
-    state = renewed(_init, (kernel, x), state.fingerprint != _fingerprint(kernel, x), state)
+    fixed = (kernel.target, kernel.force, kernel.smoothing)
+    point = up_to_date(_point, (*fixed, x), state.point, state.fingerprint)
     num_steps: Numeric | None = length.constant
     if num_steps is None:
         key, length_key = jax.random.split(key)
@@ -214,7 +210,7 @@ def _step(kernel: Kernel, mass: Mass, key: jax.Array, state: State) -> tuple[Sta
         )
     step_size = jnp.asarray(kernel.step_size, dtype_of(x))
     point, info, _ = transition(
-        _potential(kernel, x), mass, state.point, draw_noise(key, x), step_size, num_steps
+        _potential(*fixed, x), mass, point, draw_noise(key, x), step_size, num_steps
     )
-    after = State(*point, _fingerprint(kernel, point.position)), info
+    after = State(*point, fingerprint((*fixed, point.position))), info
     return after if length.constant else forward_mode_only(after, RANDOM_LENGTH)

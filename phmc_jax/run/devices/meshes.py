@@ -1,7 +1,6 @@
 """Chains, data or the position, sharded over devices and hosts."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,9 +16,9 @@ from phmc_jax._core.trees import PyTree
 from phmc_jax.mcmc.adaptation.driver import Warmed
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.sweep import Shared
+from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.run.devices.layout import Layout
 from phmc_jax.run.devices.placement import Placement
-from phmc_jax.mcmc.tuning import Sampler
 
 T = TypeVar("T")
 

@@ -9,14 +9,12 @@ import numpy as np
 
 from phmc_jax._core.compiling import Compiled, bytes_needed
 from phmc_jax._core.shards import on_host
-from phmc_jax._core.trees import Array, PyTree, pick, size
+from phmc_jax._core.trees import PyTree, pick
 from phmc_jax.mcmc.adaptation.driver import Warmed, WarmUpState, run_iterations
 from phmc_jax.mcmc.chains import Mode, Record
 from phmc_jax.mcmc.executor import Executor
-from phmc_jax.mcmc.potential import Point
-from phmc_jax.mcmc.sweep import Shared
-from phmc_jax.run.devices.memory import refuse_if_larger
 from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.run.devices.memory import refuse_if_larger
 from phmc_jax.run.results.collector import row_bytes
 from phmc_jax.target import Target
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -12,16 +12,16 @@ import threadpoolctl
 
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.trees import Array, PyTree, dtype_of, pick, size
+from phmc_jax._core.shards import on_host
+from phmc_jax._core.trees import Array, PyTree, pick, size
 from phmc_jax.mcmc.adaptation.driver import update
 from phmc_jax.mcmc.chains import Chunk, Record, advance, initialise
-from phmc_jax.mcmc.potential import Energy, Point
+from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared
 from phmc_jax.mcmc.transform import Untransformed
+from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.target import Target, is_little_work
-from phmc_jax.mcmc.tuning import Sampler
-from phmc_jax._core.shards import on_host
 
 T = TypeVar("T")
 
@@ -92,7 +92,9 @@ class Threads(Placement):
 
     def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
         is_light = function is not update or size(args[0].adapters) <= _LIGHT_ENTRIES
-        return Compiled(function, light=is_light, quick=True, donate_first=function is update)(*args)
+        return Compiled(function, light=is_light, quick=True, donate_first=function is update)(
+            *args
+        )
 
     def _by_group(self, work: Callable[..., T], *each: PyTree) -> T:
         """Map a function over the groups' shares of its arguments, and join its answers."""

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from phmc_jax._core.trees import PyTree, have_same_structure
+from phmc_jax._core.trees import PyTree
 
 FORMAT_VERSION = 9
 PARTIAL = ".partial"

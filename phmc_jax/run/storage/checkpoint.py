@@ -85,7 +85,9 @@ class Checkpoint:
             if (theirs := notes["identity"].get(name, value)) != value:
                 raise self.mismatch(f"{name} ({theirs} there, {value} here)", former)
         stored.positions = archive.restore(like, stored.positions)
-        if name := identity.changed_measurement(notes["measurements"], self.target, stored.positions):
+        if name := identity.changed_measurement(
+            notes["measurements"], self.target, stored.positions
+        ):
             raise self.mismatch(f"target: its {name} has other values", former)
         if stored.cache is not None:
             sampler = restored_sampler(stored.cache.sampler, self.target, like)

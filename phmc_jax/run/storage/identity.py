@@ -18,7 +18,7 @@ import numpy as np
 import optax
 
 from phmc_jax._core.compiling import Compiled
-from phmc_jax._core.inputs import is_key, is_sparse, map_arrays
+from phmc_jax._core.inputs import as_sparse, is_key, is_sparse
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.tracing import Traced
 from phmc_jax._core.trees import Node, PyTree, dtype_of, flatten, named_leaves, pick, probe
@@ -45,25 +45,27 @@ def shapes(tree: PyTree) -> str:
     return ", ".join(f"{k}: {v.dtype}{list(v.shape)}" for k, v in named_leaves(tree).items())
 
 
-def _raw_arrays(arguments: Any) -> Iterator[Any]:
-    """The arrays among the arguments of a ready model, with a table's columns one by one."""
+def _raw_arrays(value: Any) -> Iterator[Any]:
+    """The arrays among the arguments of a ready model, with a table's columns one by one.
+
+    Penalties and operators hold numbers that they have computed, so they are left out.
+    """
     import narwhals
 
-    # Penalties and operators hold numbers that they have computed, so they are left out.
-    given = jax.tree.map(lambda x: None if isinstance(x, Node) else x, arguments, is_leaf=_is_node)
-    for leaf in jax.tree.leaves(map_arrays(lambda x, _: np.array(x) if isinstance(x, list) else x, given, "")):
-        table = narwhals.from_native(leaf, eager_only=True, pass_through=True)
-        if isinstance(table, narwhals.DataFrame):
-            yield from _raw_arrays([column.to_numpy() for column in table.iter_columns()])
-        elif is_sparse(leaf):
-            yield from (leaf.tocoo().data, *leaf.tocoo().coords)
-        elif hasattr(leaf, "__array__") and np.ndim(leaf):
-            array = on_host(leaf)
-            yield array.astype(float if array.dtype.kind in "biuf" else str)
-
-
-def _is_node(value: Any) -> bool:
-    return isinstance(value, Node)
+    table = narwhals.from_native(value, pass_through=True)
+    if isinstance(table, narwhals.DataFrame):
+        value = [column.to_numpy() for column in table.iter_columns()]
+    elif isinstance(value, dict):
+        value = list(value.values())
+    elif is_sparse(value):
+        value = jax.tree.leaves(as_sparse(value, "X"))
+    if isinstance(value, tuple | list) and not all(map(np.isscalar, value)):
+        for each in value:
+            yield from _raw_arrays(each)
+    elif isinstance(value, tuple | list) or (hasattr(value, "__array__") and np.ndim(value)):
+        array = on_host(value) if isinstance(value, jax.Array) else np.asarray(value)
+        # The type of a number, and the layout of text, differ by platform and by library.
+        yield array.astype(np.result_type(array, float) if array.dtype.kind in "biufc" else str)
 
 
 def _is_traced(value: Any) -> bool:

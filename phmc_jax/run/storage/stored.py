@@ -35,7 +35,9 @@ class StoredRun:
 
     def __init__(self, directory: Path) -> None:
         notes, state = archive.read(directory / STATE)
-        self.notes, self.state = upgraded(notes, state) if notes["format_version"] < 9 else (notes, state)
+        self.notes, self.state = (
+            upgraded(notes, state) if notes["format_version"] < 9 else (notes, state)
+        )
         self.directory = directory
         self.positions = self.state["positions"]
         self.cache = read_cache(self.notes["cache_key"], self.state["cache"])
@@ -46,7 +48,9 @@ class StoredRun:
         for start, stop in zip([0, *ends], ends, strict=False):
             notes, chunk = archive.read(path := draws_file(self.directory, start))
             if notes.get("draws") != [start, stop]:
-                raise CheckpointError(f"{path} does not belong to this run. Restore it from a copy.")
+                raise CheckpointError(
+                    f"{path} does not belong to this run. Restore it from a copy."
+                )
             stats = chunk["stats"]
             if "step_size" not in stats:
                 stats["step_size"] = np.full_like(stats["lp"], self.notes["step_size_of_old_files"])

@@ -12,8 +12,8 @@ from jax.core import eval_context
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.platforms import renewed, select
 from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size, static, unflatten
-from phmc_jax.mcmc.fingerprint import fingerprint
 from phmc_jax.mcmc.forces import Force
+from phmc_jax.mcmc.kernels.cache import fingerprint
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.potential import Point, Potential
 from phmc_jax.mcmc.transform import PulledBack, Recipe, Transform
