@@ -119,6 +119,6 @@ class Run:
         positions, points = self.placement.gather((self.positions, self.points))
         sampler, adapters = self.state
         warming = adapters if self.is_warming else ()
-        cache = Cache(self.plan, self.schedule, np.int32(self.iteration), sampler, warming, points)
+        cache = Cache(self.plan, self.schedule, np.array(self.iteration), sampler, warming, points)
         self.collector.settle()
         self.checkpoint.write(positions, on_host(cache), self.collector)

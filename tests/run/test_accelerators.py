@@ -52,8 +52,9 @@ def primitives(function, *args):
     return list(equations(jax.make_jaxpr(function)(*args).jaxpr))
 
 
-@pytest.mark.parametrize(("method", "family"), slow_except(PROGRAMS, ("p_hmc", "unknown weight")))
-def test_lowers_for_cuda_and_tpu(method, family):
+@pytest.mark.parametrize("case", slow_except(PROGRAMS, ("p_hmc", "unknown weight")), ids=" ".join)
+def test_lowers_for_cuda_and_tpu(case):
+    method, family = case
     target, x = problem(family)
 
     def pipeline(x):

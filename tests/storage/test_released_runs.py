@@ -67,13 +67,12 @@ def test_labels_and_sums_over_blocks_open_too():
     assert total((parts, result.block_sd())) == pytest.approx(expected, rel=1e-5)
 
 
-QUICK = (
-    "format_1/running format_1/warming format_3_numpyro/laplace format_4/dense format_8/own_class"
-)
+QUICK = ["format_1/running", "format_1/warming", "format_4/dense", "format_8/own_class"]
 
 
 @pytest.mark.parametrize("name", slow_except(CALLS, *QUICK, "format_9/draws"))
-def test_can_be_extended(name, tmp_path):
+def test_can_be_extended(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("phmc_jax.run.storage.cache.source_key", lambda: "a later release")
     path = shutil.copytree(HERE / name, tmp_path / "run")
     old = None if name.endswith("warming") else phmc.load(path)
     count = old.num_draws if old else 0

@@ -21,7 +21,7 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.inputs import as_sparse, is_key, is_sparse
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.tracing import Traced
-from phmc_jax._core.trees import Node, PyTree, dtype_of, flatten, named_leaves, pick, probe
+from phmc_jax._core.trees import PyTree, dtype_of, flatten, named_leaves, pick, probe
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.smoothing import smoothed
 from phmc_jax.run.storage.cache import source_key

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+LAST_OLD_FORMAT = 8
 Plain = dict[str, Any]
 # The rest of an old identity was hashed from arrays that the code of its day had computed.
 _COMPARABLE = ("method", "num_chains", "num_warmup", "thin", "store_draws", "key")

@@ -20,7 +20,7 @@ from phmc_jax.run.results.running import RunningStats
 from phmc_jax.run.storage import archive
 from phmc_jax.run.storage.archive import CheckpointError
 from phmc_jax.run.storage.cache import read_cache
-from phmc_jax.run.storage.old_formats import upgraded
+from phmc_jax.run.storage.old_formats import LAST_OLD_FORMAT, upgraded
 
 STATE = "state.npz"
 
@@ -35,9 +35,10 @@ class StoredRun:
 
     def __init__(self, directory: Path) -> None:
         notes, state = archive.read(directory / STATE)
-        self.notes, self.state = (
-            upgraded(notes, state) if notes["format_version"] < 9 else (notes, state)
-        )
+        if notes["format_version"] <= LAST_OLD_FORMAT:
+            notes, state = upgraded(notes, state)
+        self.notes = notes
+        self.state = state
         self.directory = directory
         self.positions = self.state["positions"]
         self.cache = read_cache(self.notes["cache_key"], self.state["cache"])
