@@ -6,7 +6,6 @@ import pytest
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
-from tests.penalties.catalogue import CASES
 from tests.truth import PIMA_MAP, rng, squares
 
 
@@ -31,9 +30,17 @@ def test_steep_problem_under_vmap():
     assert found.converged.all()
 
 
-@pytest.mark.parametrize("name", ["isotropic tv", "positive tv", "trend", "ball"])
+PENALTIES = {
+    "isotropic tv": (p.TotalVariation(0.7, isotropic=True), (4, 5)),
+    "positive tv": (p.TotalVariation(0.7) + p.NonNegative(), (4, 5)),
+    "trend": (p.TrendFilter(0.7), (9,)),
+    "ball": (p.Ball(1.5), (6,)),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
 def test_mode_of_a_denoising_problem_is_the_prox(name, precision):
-    penalty, shape, *_ = CASES[name]
+    penalty, shape = PENALTIES[name]
     y = 2 * rng().normal(size=shape)
     mode = phmc.find_map(phmc.Target(squares, penalty, (y,)), np.zeros(shape))
     np.testing.assert_allclose(mode.position, penalty.prox(y, 1.0), atol=2e-4)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from phmc_jax.diagnostics import arviz_bridge
+from phmc_jax.diagnostics import convergence
 
 FALSE_ALARM = 1e-4
 ROOT = Path(__file__).parent.parent
@@ -53,7 +53,7 @@ def squares(x, y):
 
 
 def standard_error(draws, min_ess=150):
-    ess = arviz_bridge.ess(draws, "mean")
+    ess = convergence.ess(draws, "mean")
     assert np.all(ess > min_ess), f"the ESS is only {np.min(ess)}"
     return draws.std((0, 1)) / np.sqrt(ess)
 

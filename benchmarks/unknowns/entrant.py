@@ -20,7 +20,7 @@ from benchmarks.race import peers
 from benchmarks.unknowns import gibbs
 from benchmarks.unknowns.problems import PROBLEMS
 from phmc_jax._core.trees import flatten, pick, unflatten
-from phmc_jax.diagnostics import arviz_bridge
+from phmc_jax.diagnostics import convergence
 from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.penalties.unknown_weight import draw_weights
 from phmc_jax.run.drawing import Drawing
@@ -43,7 +43,7 @@ def _figures(target: phmc.Target, draws: dict[str, np.ndarray], seconds: float) 
         "slow_ess": float(slowest),
         "steady": float(slowest / seconds),
         "steady_median": float(np.median(slow) / seconds),
-        "rhat": float(np.nan_to_num(arviz_bridge.rhat(both), nan=np.inf).max()),
+        "rhat": float(np.nan_to_num(convergence.rhat(both), nan=np.inf).max()),
         "mean": both.mean((0, 1), dtype=float).tolist(),
         "standard_error": (both.std((0, 1)) / np.sqrt(np.maximum(common.ess(both), 1))).tolist(),
     }

@@ -1,4 +1,8 @@
-"""R-hat and ESS from the means of consecutive batches, for when the draws are not at hand."""
+"""R-hat and ESS from the means of consecutive batches, which is quick and needs no draws.
+
+The variance of the overall mean is estimated from the spread of the batches' means. Nothing is
+rank-normalised, so these figures are rougher than those of `convergence`.
+"""
 
 import numpy as np
 
@@ -11,6 +15,7 @@ def batch_diagnostics(
     """Split R-hat and the ESS of the mean; NaN where a chain never moved.
 
     ``means`` has shape (chain, batch, entry) and ``variances``, within chains, (chain, entry).
+    Call it through `by_entries`, which lets it divide by zero.
     """
     num_chains, num_batches, num_entries = means.shape
     if num_batches < 4:
@@ -19,13 +24,11 @@ def batch_diagnostics(
     half = num_batches // 2
     first = means[:, :half].mean(1)
     second = means[:, -half:].mean(1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        moves = np.sum(~(variances > 0), 0) <= still_by_chance(num_chains, num_batches * batch_size)
-        variances = np.where(moves, variances, np.nan)
-        within = np.maximum(np.mean(variances - ((first - second) / 2) ** 2, 0), 0)
-        between = np.var(np.concatenate([first, second]), 0, ddof=1)
-        rhat = np.sqrt((within + between) / within * (1 - 1 / (half * batch_size)))
-        # Short batches are still correlated with their neighbours.
-        neighbours = np.maximum(np.mean(means[:, 1:] * means[:, :-1], (0, 1)), 0)
-        error = (np.mean(means**2, (0, 1)) + 2 * neighbours) / (num_chains * num_batches - 1)
-        return rhat, (within + between) / error
+    moves = np.sum(~(variances > 0), 0) <= still_by_chance(num_chains, num_batches * batch_size)
+    # The variance within the halves of a chain is its own, less that between the two halves.
+    within = np.maximum(np.mean(variances - ((first - second) / 2) ** 2, 0), 0)
+    total = np.where(moves, within, np.nan) + np.var(np.concatenate([first, second]), 0, ddof=1)
+    # Short batches are still correlated with their neighbours.
+    neighbours = np.maximum(np.mean(means[:, 1:] * means[:, :-1], (0, 1)), 0)
+    error = (np.mean(means**2, (0, 1)) + 2 * neighbours) / (num_chains * num_batches - 1)
+    return np.sqrt(total / within * (1 - 1 / (half * batch_size))), total / error

@@ -13,6 +13,7 @@ from phmc_jax.diagnostics import convergence
 from phmc_jax.diagnostics.between_chains import MAX_NESTED_RHAT, drifts
 from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
 
+# Shorter chains are too short to judge one by one.
 FEWEST_DRAWS = 10
 # The median of fewer chains is no standard to judge one of them by.
 _FEWEST_FOR_OUTLIERS = 8
@@ -31,8 +32,9 @@ DIVERGED = (
     "Regions that cause this may be under-explored. If f is NaN beyond a bound, state it with "
     "penalties.Box."
 )
-_CAREFUL = 0.9  # an acceptance rate
-# Divergences gather in an entry if their mean there is this many standard errors from its mean.
+_CAREFUL = 0.9  # an acceptance rate above which smaller steps are no remedy
+# Divergences gather in an entry if its mean over them is this many standard errors from its mean
+# over all draws.
 _GATHERED = 3
 _MOST_NAMED = 3
 
@@ -48,23 +50,21 @@ def smaller_steps(acceptance: Numeric) -> str:
 
 
 def _where_divergent(evidence: Evidence) -> str:
-    """The entries whose values set the divergent transitions apart from the rest."""
-    if not evidence.leaves or (is_divergent := evidence.stats["diverging"]).all():
+    """A sentence on the entries whose values set the divergent transitions apart from the rest."""
+    is_divergent = evidence.stats["diverging"]
+    if is_divergent.all() or not size((evidence.draws, evidence.weights)):
         return ""
     some = np.s_[:, :: max(is_divergent.shape[1] // 100, 1)]  # enough for a standard deviation
-    means, sds, seen = (
-        np.concatenate([figure(leaf) for leaf in evidence.leaves])
-        for figure in (
-            lambda leaf: leaf.mean((0, 1), dtype=float),
-            lambda leaf: leaf[some].std((0, 1)),
-            lambda leaf: leaf[is_divergent].mean(0, dtype=float),
-        )
+    means, sds, seen = evidence.collect(
+        lambda x: (x.mean((0, 1), float), x[some].std((0, 1)), x[is_divergent].mean(0, float)),
+        lambda _: np.full((3, size(evidence.layout)), np.nan),
     )
     shifts = (seen - means) / np.where(sds > 0, sds, np.inf)
     # The largest of many entries stands out by chance, by about √(2 log n) standard errors.
-    limit = max(_GATHERED, np.sqrt(2 * np.log(len(shifts))) + 1) / np.sqrt(is_divergent.sum())
+    by_chance = np.sqrt(2 * np.log(max(np.isfinite(shifts).sum(), 1)))
+    limit = max(_GATHERED, by_chance + 1) / np.sqrt(is_divergent.sum())
     places = [
-        f"{evidence.entry_name(evidence.num_unstored + int(k))} is "
+        f"{evidence.entry_name(int(k))} is "
         f"{'high' if shifts[k] > 0 else 'low'}, around {seen[k]:.3g}"
         for k in np.argsort(-np.abs(shifts))[:_MOST_NAMED]
     ]
@@ -79,7 +79,7 @@ def _listed(chains: np.ndarray) -> str:
 
 
 def warn_of_stuck_chains(acceptance: np.ndarray, num_draws: int) -> bool:
-    """Whether it warned, given each chain's mean acceptance rate."""
+    """Warn of chains whose mean acceptance rate is near zero. Returns whether it did."""
     stuck = np.flatnonzero(acceptance < 0.01)
     if num_draws < FEWEST_DRAWS or stuck.size <= convergence.still_by_chance(
         len(acceptance), num_draws
@@ -104,6 +104,7 @@ def check_transitions(evidence: Evidence, target_acceptance: Numeric | None = No
 
 
 def _check_screen(evidence: Evidence, found: Screen) -> None:
+    """Warn of the worst R-hat, the lowest ESS and the lowest tail ESS."""
     rhat, ess, tail = found
     name = evidence.entry_name
     if (rhat > evidence.max_rhat).any():
@@ -127,7 +128,7 @@ def _check_screen(evidence: Evidence, found: Screen) -> None:
 
 
 def _check_outliers(evidence: Evidence) -> None:
-    """R-hat averages over the chains, so a few among many that sit elsewhere hardly move it."""
+    """Warn of a few chains that sit apart from many others, since they hardly move R-hat."""
     is_far = evidence.moments.outlying()
     if (chains := np.flatnonzero(is_far.any(1))).size:
         warn(
@@ -150,12 +151,10 @@ def _check_superchains(evidence: Evidence, num_superchains: int) -> None:
 
 
 def _check_drift(evidence: Evidence) -> None:
-    """The limit on R-hat is wide for short chains, and this makes up for it."""
-    if not (leaves := evidence.leaves):
-        return
-    found = np.concatenate([drifts(leaf) for leaf in leaves])
+    """Warn if the chains still move one way. The wide limit on short chains' R-hat misses that."""
+    found = evidence.collect(drifts, lambda _: np.zeros(size(evidence.layout)))
     if found.any():
-        name = evidence.entry_name(evidence.num_unstored + int(found.argmax()))
+        name = evidence.entry_name(int(found.argmax()))
         warn(
             f"The chains still drift: {name} moves by {found.max():.2g} standard deviations from "
             "the first half of the draws to the second. Raise num_warmup."
@@ -163,7 +162,7 @@ def _check_drift(evidence: Evidence) -> None:
 
 
 def warn_of_frozen_entry(like: PyTree, figures: np.ndarray) -> bool:
-    """Whether it warned, given each entry's R-hat or ESS, which is NaN if it never moved."""
+    """Warn of an entry that never moved, whose R-hat or ESS is NaN. Returns whether it did."""
     if (frozen := np.isnan(figures[: size(like)])).any():
         warn(
             f"{entry_name(like, int(np.argmax(frozen)))} is stuck: it never moved in at least one "
@@ -174,7 +173,7 @@ def warn_of_frozen_entry(like: PyTree, figures: np.ndarray) -> bool:
 
 
 def check_tails(draws: PyTree) -> None:
-    """Trajectories explore polynomial tails slowly, and the tail ESS does not always show it."""
+    """Warn of polynomial tails, which HMC explores slowly even if the tail ESS does not show it."""
     for name, leaf in named_leaves(draws).items():
         entries = leaf.reshape(*leaf.shape[:2], -1)
         some = entries[..., :: max(entries.shape[-1] // _ENTRIES_FOR_TAILS, 1)]
@@ -188,23 +187,20 @@ def check_tails(draws: PyTree) -> None:
             return
 
 
-def check_funnels(
-    draws: PyTree,
-    weights: dict,
-    stats: dict[str, np.ndarray],
-    target_acceptance: Numeric | None = None,
-) -> None:
+def _check_funnels(evidence: Evidence, target_acceptance: Numeric | None) -> None:
     """Warn if nearly all proposals fail from one end of the range of a scalar or a weight.
 
     That is how short trajectories meet the neck of a funnel. They are rejected long before their
     error counts as a divergence, so the chains never enter it, and mix well in all the rest.
     """
-    rates = stats["acceptance_rate"][:, 1:].ravel()
+    rates = evidence.stats["acceptance_rate"][:, 1:].ravel()
     count = max(round(_EXTREME_SHARE * rates.size), _FEWEST_EXTREME)
     if rates.size < count * _FEWEST_EXTREME:
         return
-    scalars = {name: x for name, x in named_leaves(draws).items() if x.shape[2:] in ((), (1,))}
-    for name, values in (scalars | weights).items():
+    scalars = {
+        name: x for name, x in named_leaves(evidence.draws).items() if x.shape[2:] in ((), (1,))
+    }
+    for name, values in (scalars | evidence.weights).items():
         order = np.argsort(values[:, :-1].ravel())
         for side, extreme in (("lowest", order[:count]), ("highest", order[-count:])):
             if (rate := rates[extreme].mean()) < _COLLAPSE * rates.mean():
@@ -217,8 +213,10 @@ def check_funnels(
                 return
 
 
-def check_mixing(evidence: Evidence, found: Screen) -> None:
-    """Warn of R-hat, the ESS, outlying chains and drift."""
+def check_mixing(
+    evidence: Evidence, found: Screen, target_acceptance: Numeric | None = None
+) -> None:
+    """Warn of R-hat, the ESS, outlying chains, drift and funnels."""
     num_chains, num_draws = evidence.stats["lp"].shape
     num_superchains = evidence.num_superchains
     if num_superchains is not None:
@@ -235,10 +233,11 @@ def check_mixing(evidence: Evidence, found: Screen) -> None:
         _check_outliers(evidence)
     if convergence.is_many_and_short(num_chains, num_draws):
         _check_drift(evidence)
+    _check_funnels(evidence, target_acceptance)
 
 
 def superchain_count(num_superchains: Any, num_chains: int) -> int | None:
-    """The checked argument."""
+    """Check a user's ``num_superchains``, and return it."""
     if num_superchains is None:
         return None
     count = _inputs.count(num_superchains, "num_superchains", 2)
@@ -251,6 +250,7 @@ def superchain_count(num_superchains: Any, num_chains: int) -> int | None:
 
 
 def _record_of(chains: Any) -> tuple[PyTree, dict, dict]:
+    """The draws, the statistics and the weights, from `run_chains` or from NumPyro's MCMC."""
     if hasattr(chains, "get_extra_fields"):
         fields = chains.get_extra_fields(group_by_chain=True)
         if {"accept_prob", "potential_energy", "diverging"} <= fields.keys():
@@ -294,8 +294,8 @@ def check(chains: Any, *, num_superchains: int | None = None) -> None:
         return
     check_mixing(evidence, found := screen(evidence))
     if stats["lp"].shape[1] >= FEWEST_DRAWS:
-        check_tails({} if "num_sweeps" in stats else draws)  # as under a horseshoe in `sample`
-        check_funnels(draws, weights, stats)
+        # A run that counts sweeps had a horseshoe, whose spike makes the tails look heavy.
+        check_tails({} if "num_sweeps" in stats else draws)
         # A function of the position may well be constant, but no entry of the position itself.
         if shapes_of(pick(draws, np.s_[:, 0])) == shapes_of(getattr(chains, "positions", None)):
             warn_of_frozen_entry(layout, found.ess)

@@ -1,37 +1,55 @@
 """R-hat and the effective sample size of Vehtari et al. (2021), for many entries at once.
 
 They equal ArviZ's, which goes an entry at a time and takes longer over an image than sampling does.
+An *entry* is one number of a draw, such as a pixel or a coefficient.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-ESS_METHODS = ("bulk", "tail", "mean", "sd")
 _MIN_DRAWS = 4
 _BLOCK_NUMBERS = 2**18  # what fits a core's cache
 _MAX_THREADS = 8
 
+# A run with at least so many chains, of fewer than so many draws, is judged by other limits.
 _MANY_CHAINS = 32
 _LONG = 200  # draws
 
 
 def is_many_and_short(num_chains: int, num_draws: int) -> bool:
-    """Whether the run draws its strength from the number of its chains, and not their length."""
+    """Whether the run's ESS comes from the number of its chains rather than their length."""
     return num_chains >= _MANY_CHAINS and num_draws < _LONG
 
 
 def still_by_chance(num_chains: int, num_draws: int) -> float:
-    """How many sound chains may have rejected every proposal."""
+    """How many of the chains may have rejected every proposal by chance alone."""
     is_short = is_many_and_short(num_chains, 2 * num_draws)
     return num_chains * max(0.01, 0.6 ** (num_draws - 1)) if is_short else 0
 
 
+def by_entries(function: Callable[..., ArrayLike], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function to blocks of entries in threads, and join its answers.
+
+    The entries lie along the last axis of the arrays and of each answer. A block fits a core's
+    cache, so no copy of all the draws is ever made. Dividing by zero gives NaN without a warning.
+    """
+    width = max(_BLOCK_NUMBERS // max(math.prod(arrays[0].shape[:-1]), 1), 1)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def of_block(start: int) -> ArrayLike:
+        return function(*(array[..., start : start + width] for array in arrays))
+
+    with ThreadPoolExecutor(_MAX_THREADS) as pool:
+        return np.concatenate(list(pool.map(of_block, range(0, arrays[0].shape[-1], width))), -1)
+
+
 def _ess(values: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence, for values with axes (entry, half chain, draw)."""
+    """The ESS of the mean of values with axes (entry, half chain, draw)."""
     from scipy import fft
 
     _, num_chains, length = values.shape
@@ -46,58 +64,47 @@ def _ess(values: np.ndarray) -> np.ndarray:
     correlation = 1 - (within - covariance) / total
     correlation[:, 0] = 1
 
+    # Geyer's initial monotone sequence: sum the autocorrelations in pairs of lags, keep those sums
+    # from rising, and stop before the first that is not positive.
     last = max(math.ceil((length - 4) / 2), 0)
     even = correlation[:, : 2 * last + 1 : 2]
     pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
     is_end = (pairs <= 0) | (np.arange(last + 1) == last)
     end = is_end.argmax(1)
-    rows = np.arange(len(values))
     kept = np.where(np.arange(last + 1) < end[:, None], np.minimum.accumulate(pairs, 1), 0)
-    rest = np.where((even[rows, end] > 0) | (pairs[rows, end] >= 0), even[rows, end], 0)
+    rest = np.where((even > 0) | (pairs >= 0), even, 0)[np.arange(len(values)), end]
     count = num_chains * length
     time = np.maximum(2 * kept.sum(1) + rest - 1, 1 / np.log10(count))
     return np.where(total[:, 0] > 0, count / time, count)
 
 
 def _rhat(values: np.ndarray) -> np.ndarray:
+    """The classical R-hat of values with axes (entry, half chain, draw)."""
     length = values.shape[2]
     within = values.var(2, ddof=1).mean(1, dtype=float)
     return np.sqrt(values.mean(2, dtype=float).var(1, ddof=1) / within + (length - 1) / length)
 
 
-@functools.lru_cache(2)
-def _scores(count: int) -> np.ndarray:
-    """The normal score of each rank and half rank."""
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Replace each value by the normal quantile of its rank among those of its entry.
+
+    Ties share their mean rank. ``scipy.stats.rankdata`` would take several times as long.
+    """
     from scipy import special
 
-    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)).astype("f4")
-
-
-def _argsort(rows: np.ndarray) -> np.ndarray:
-    """NumPy sorts integers three times as fast, so float32 is packed with its index into them."""
-    if rows.dtype != np.float32:
-        return np.argsort(rows)
-    bits = rows.view(np.int32)
-    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32
-    return np.sort(keys | np.arange(rows.shape[1])) & 0xFFFFFFFF
-
-
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank."""
-    flat = values.reshape(len(values), -1)
-    count = flat.shape[1]
-    order = (_argsort(flat) + count * np.arange(len(flat))[:, None]).ravel()
-    ordered = flat.ravel()[order]
-    is_first = np.append(True, ordered[1:] != ordered[:-1])
-    is_first[::count] = True
-    firsts = np.flatnonzero(is_first)
-    lengths = np.diff(firsts, append=flat.size)
-    scores = np.empty(flat.size, np.float32)
-    scores[order] = np.repeat(_scores(count)[2 * (firsts % count) + lengths - 1], lengths)
+    count = values[0].size
+    order = np.argsort(values.reshape(-1, count)) + count * np.arange(len(values))[:, None]
+    ordered = values.ravel()[order]
+    # Where each run of equal values begins, in the rows laid end to end, and how long it is.
+    firsts = np.flatnonzero(np.diff(ordered, prepend=ordered[:, :1] * np.nan) != 0)
+    lengths = np.diff(firsts, append=values.size)
+    of_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    scores = np.empty(values.size, np.float32)
+    scores[order.ravel()] = np.repeat(of_rank[2 * (firsts % count) + lengths - 1], lengths)
     return scores.reshape(values.shape)
 
 
-def quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+def _quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """The quantiles of sorted rows, with axes (level, row). NumPy sorts quicker than it selects."""
     places = np.array(levels) * (ordered.shape[1] - 1)
     low, high = (ordered[:, end(places).astype(int)].astype(float) for end in (np.floor, np.ceil))
@@ -105,10 +112,11 @@ def quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
 
 
 class _Block:
-    """Draws with axes (entry, chain, draw), and what several figures share."""
+    """Draws with axes (entry, chain, draw), and the work that several figures share."""
 
     def __init__(self, draws: np.ndarray) -> None:
         self.draws = draws
+        self.ordered = np.sort(draws.reshape(len(draws), -1))
         half = draws.shape[2] // 2
         self.halves = np.concatenate([draws[..., :half], draws[..., draws.shape[2] - half :]], 1)
 
@@ -116,72 +124,65 @@ class _Block:
     def scores(self) -> np.ndarray:
         return _normal_scores(self.halves)
 
-    @functools.cached_property
-    def ordered(self) -> np.ndarray:
-        return np.sort(self.draws.reshape(len(self.draws), -1))
-
-    @functools.cached_property
-    def standardised(self) -> np.ndarray:
-        """So that float32 serves, whatever the units."""
-        centred = self.halves - self.draws.mean((1, 2), float, keepdims=True)
-        return (centred / np.abs(centred).max((1, 2), keepdims=True)).astype(np.float32)
-
     def rhat(self) -> np.ndarray:
+        """The larger of the R-hats of the values' ranks and of their distances from the median."""
         if self.draws.shape[1] == 1:  # split once more, to have chains to compare
             return _Block(self.halves).rhat()
-        is_whole = self.draws.shape[2] % 2 == 0
-        ordered = self.ordered if is_whole else np.sort(self.halves.reshape(len(self.draws), -1))
-        folded = np.abs(self.halves - quantiles(ordered, [0.5]).reshape(-1, 1, 1))
-        return np.fmax(_rhat(self.scores), _rhat(_normal_scores(folded.astype(ordered.dtype))))
+        median = _quantiles(np.sort(self.halves.reshape(len(self.draws), -1)), [0.5])
+        folded = np.abs(self.halves - median.reshape(-1, 1, 1)).astype(self.draws.dtype)
+        return np.fmax(_rhat(self.scores), _rhat(_normal_scores(folded)))
+
+    def ess(self, method: str) -> np.ndarray:
+        if method == "bulk":
+            return _ess(self.scores)
+        if method == "tail":
+            ends = _quantiles(self.ordered, [0.05, 0.95])[..., None, None]
+            return np.minimum(*(_ess((self.halves <= end).astype(np.float32)) for end in ends))
+        centred = self.halves - self.draws.mean((1, 2), float, keepdims=True)
+        centred /= np.abs(centred).max((1, 2), keepdims=True)  # so float32 serves in any units
+        return _ess(centred**2 if method == "sd" else centred)
 
     def figure(self, name: str | float) -> np.ndarray:
         if isinstance(name, float):
-            return quantiles(self.ordered, [name])[0]
-        if name == "tail":
-            ends = quantiles(self.ordered, [0.05, 0.95])[..., None, None]
-            found = np.minimum(*(_ess((self.halves <= end).astype(np.float32)) for end in ends))
-        elif name == "rhat":
-            found = self.rhat()
-        else:
-            found = _ess(
-                self.scores if name == "bulk" else self.standardised ** (1 + (name == "sd"))
-            )
+            return _quantiles(self.ordered, [name])[0]
+        _, num_chains, num_draws = self.draws.shape
+        if num_draws < _MIN_DRAWS * (2 if (name, num_chains) == ("rhat", 1) else 1):
+            return np.full(len(self.draws), np.nan)
         num_still = (self.draws == self.draws[..., :1]).all(2).sum(1)
-        moves = num_still <= still_by_chance(*self.draws.shape[1:])
-        return np.where(moves & np.isfinite(self.ordered[:, [0, -1]]).all(1), found, np.nan)
+        is_judged = num_still <= still_by_chance(num_chains, num_draws)
+        is_judged &= np.isfinite(self.ordered[:, [0, -1]]).all(1)
+        return np.where(is_judged, self.rhat() if name == "rhat" else self.ess(name), np.nan)
 
 
 def figures(draws: np.ndarray, names: Sequence[str | float]) -> np.ndarray:
-    """The named figures ("rhat", an ESS or a quantile) of draws with axes (chain, draw, ...).
+    """Figures of draws with axes (chain, draw, ...). The answer has axes (name, ...).
 
-    The first two are NaN where the chains are too short, or more never moved than chance explains.
+    A name is "rhat", the method of an ESS, or the level of a quantile. R-hat and the ESS are NaN
+    if the chains are too short, or if more of them never moved than chance explains.
     """
-    flat = np.asarray(draws).reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
-    width = max(_BLOCK_NUMBERS // math.prod(flat.shape[:2]), 1)
-    dtype = np.promote_types(flat.dtype, np.float32)
-    is_short = flat.shape[1] < _MIN_DRAWS * (2 if len(flat) == 1 and "rhat" in names else 1)
 
-    def of_block(start: int) -> list[np.ndarray]:
-        block = _Block(
-            np.ascontiguousarray(np.moveaxis(flat[..., start : start + width], 2, 0), dtype)
-        )
-        nothing = np.full(len(block.draws), np.nan)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return [nothing if is_short and isinstance(n, str) else block.figure(n) for n in names]
+    def of_block(some: np.ndarray) -> list[np.ndarray]:
+        dtype = np.promote_types(some.dtype, np.float32)
+        block = _Block(np.ascontiguousarray(np.moveaxis(some, 2, 0), dtype))
+        return [block.figure(name) for name in names]
 
-    with ThreadPoolExecutor(_MAX_THREADS) as pool:
-        parts = list(pool.map(of_block, range(0, flat.shape[2], width)))
-    found = np.concatenate([np.empty((len(names), 0)), *parts], 1)
+    found = by_entries(of_block, np.asarray(draws).reshape(*draws.shape[:2], -1))
     return found.reshape(len(names), *draws.shape[2:])
 
 
 def ess(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
-    """The effective sample size of each entry."""
-    if method not in ESS_METHODS:
-        raise ValueError(f"method must be 'bulk', 'tail', 'mean' or 'sd', but got {method!r}.")
+    """The effective sample size of each entry: "bulk", "tail", "mean" or "sd"."""
     return figures(draws, [method])[0, ...]
 
 
 def rhat(draws: np.ndarray) -> np.ndarray:
     """The rank-normalised split R-hat of each entry."""
     return figures(draws, ["rhat"])[0, ...]
+
+
+def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
+    """Of draws with axes (chain, draw, entry), averaged over chains, with axes (lag, entry)."""
+    length = draws.shape[1]
+    spectrum = np.fft.rfft(draws - draws.mean(1, float, keepdims=True), 2 * length, 1)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, : min(max_lag + 1, length)]
+    return np.mean(covariance / covariance[:, :1], 0)

@@ -19,7 +19,8 @@ _STATEMENTS = {
     "c": "∇f points outward",
     "d": "‖∇g^λ‖ / ‖∇f‖ ends below one",
 }
-# A quantity counts as growing if it rises at least like radius ** this over the last radii.
+# A quantity counts as growing if, between the last two radii, it rises at least as fast as this
+# power of the radius.
 _GROWTH = 0.05
 
 
@@ -54,6 +55,8 @@ class ErgodicityReport:
 def _along_rays(
     target: Target, like: PyTree, points: jax.Array, smoothing: Numeric
 ) -> tuple[jax.Array, ...]:
+    """The quantities of conditions (a) to (d), at points with axes (radius, ray, entry)."""
+
     def measure(point: jax.Array) -> tuple[jax.Array, ...]:
         x = unflatten(point, like)
         gradient = flatten(target.gradient_function()(x))
@@ -82,12 +85,12 @@ def probe_ergodicity(
     still sampled exactly: only the guarantee of a geometric rate is lost.
 
     Args:
-        key: Of the rays.
+        key: Draws the directions of the rays.
         target: What is to be sampled.
         position: Gives the shapes, and the unit of the default radii.
-        smoothing: λ.
+        smoothing: The λ of the penalty's Moreau envelope g^λ.
         radii: The distances to try; by default seven decades.
-        num_rays: Each is followed both ways.
+        num_rays: How many directions to try. Each is followed both ways.
 
     Returns:
         An `ErgodicityReport`.
@@ -104,14 +107,15 @@ def probe_ergodicity(
         raise ValueError("radii needs two different values or more, to show a trend.")
     shape = (_inputs.count(num_rays, "num_rays"), size(like))
     rays = jax.random.normal(_inputs.as_key(key), shape, dtype_of(like))
-    rays = jnp.concatenate([rays, -rays]) / jnp.tile(jnp.linalg.norm(rays, axis=1), 2)[:, None]
-    points = radii.astype(rays.dtype)[:, None, None] * rays
+    rays /= jnp.linalg.norm(rays, axis=1, keepdims=True)
+    points = radii.astype(rays.dtype)[:, None, None] * jnp.concatenate([rays, -rays])
     measured = _along_rays(target, like, points, _inputs.positive(smoothing, "smoothing"))
     length, relative, cosine, dominance = (np.asarray(values, float) for values in measured)
 
+    @np.errstate(invalid="ignore", divide="ignore")
     def growth(values: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.log(values[-1] / values[-2]) / np.log(radii[-1] / radii[-2])
+        """The power of the radius that the values follow at the end of each ray."""
+        return np.log(values[-1] / values[-2]) / np.log(radii[-1] / radii[-2])
 
     holds = {
         "a": (growth(length) > _GROWTH) | np.isposinf(length[-1]),

@@ -8,7 +8,8 @@ import numpy as np
 from phmc_jax._core.trees import Numeric, PyTree, named_leaves
 from phmc_jax.diagnostics.plots import subplots
 
-_MISSING = "#3b75af"
+_MISSING = "#3b75af"  # the colour of a missing pixel
+# Complex data whose peak is this many times their median, and which have gaps, are k-space.
 _SPECTRUM_RANGE = 30
 
 
@@ -25,18 +26,20 @@ def image_name(tree: PyTree, leaf: str | None) -> str:
     return leaf
 
 
+def _sliced_lengths(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The lengths of the leading axes that make an array more than one grey or RGB picture."""
+    has_channels = shape[-1:] in ((1,), (3,))
+    return shape[: max(len(shape) - 2 - has_channels, 0)]
+
+
 def _flattened(image: np.ndarray) -> np.ndarray:
     """A grey or an RGB picture: of a volume or of a stack of coils, the middle slice."""
-    while image.ndim > 2 and image.shape[2:] not in ((1,), (3,)):
-        image = image[len(image) // 2]
-    return image
+    return image[tuple(length // 2 for length in _sliced_lengths(image.shape))]
 
 
 def _titled(title: str, image: Any) -> str:
     """The title, and which slice `_flattened` shows, counted from zero."""
-    shape = np.shape(image)
-    count = len(shape) - np.ndim(_flattened(np.empty(shape, bool)))
-    slices = ", ".join(f"{length // 2} of 0–{length - 1}" for length in shape[:count])
+    slices = ", ".join(f"{n // 2} of 0–{n - 1}" for n in _sliced_lengths(np.shape(image)))
     return f"{title}\nslice {slices}" if slices else title
 
 
@@ -44,12 +47,8 @@ def _leaf_of(tree: PyTree, leaf: str | None) -> np.ndarray:
     return np.asarray(named_leaves(tree)[image_name(tree, leaf)], float)
 
 
-def _image_of(tree: PyTree, leaf: str | None) -> np.ndarray:
-    return _flattened(_leaf_of(tree, leaf))
-
-
 def _picture(values: Any) -> np.ndarray:
-    """Real, with NaN where it is missing. Fourier data are shown by their logarithm."""
+    """A real picture, with NaN where it is missing. k-space is shown by its log modulus."""
     image = np.ma.asarray(values)
     if np.iscomplexobj(image):
         image = np.ma.abs(image)
@@ -62,6 +61,7 @@ def _picture(values: Any) -> np.ndarray:
 
 
 def _mode_picture(mode: PyTree, result: Any, leaf: str | None) -> np.ndarray:
+    """The image in a position. That holds a complex image as two parts, unlike a draw."""
     name = image_name(result.mean, leaf)
     names = named_leaves(mode)
     if name in names or "magnitude" not in named_leaves(result.mean):
@@ -71,12 +71,12 @@ def _mode_picture(mode: PyTree, result: Any, leaf: str | None) -> np.ndarray:
 
 
 def _interval_width(result: Any, prob: float, leaf: str | None) -> np.ndarray:
-    lower, upper = (_image_of(end, leaf) for end in result.interval(prob))
+    lower, upper = (_flattened(_leaf_of(end, leaf)) for end in result.interval(prob))
     return np.atleast_3d(upper - lower).mean(-1)
 
 
 def _are_comparable(image: np.ndarray, other: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Data may have the image's shape and yet be in other units."""
+    """Whether both have this shape and similar ranges. Data may well be in other units."""
     if image is other or not image.shape[:2] == other.shape[:2] == shape:
         return image is other
     lows, highs = np.transpose([np.nanquantile(each, [0.01, 0.99]) for each in (image, other)])
@@ -84,7 +84,10 @@ def _are_comparable(image: np.ndarray, other: np.ndarray, shape: tuple[int, ...]
 
 
 def _panel(images: Mapping[str, Any], shape: tuple[int, ...], last_title: str) -> tuple[Any, Any]:
-    """The images that are given, and an empty axis. Those that are alike share a grey scale."""
+    """A figure of the images that are not None, and empty axes for the caller at its right.
+
+    Images that are comparable share a grey scale.
+    """
     shown = {_titled(title, x): _picture(x) for title, x in images.items() if x is not None}
     figure, axes = subplots(len(shown) + 1, 2.9, 3, squeeze=False)
     for ax, title in zip(axes[0], [*shown, last_title], strict=True):

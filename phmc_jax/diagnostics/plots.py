@@ -19,9 +19,15 @@ from phmc_jax.mcmc.methods import method_named
 from phmc_jax.mcmc.potential import Potential
 from phmc_jax.target import Target, prepare
 
+# The paper's forces are the Moreau envelopes themselves, which the tuned sampler only approximates.
+_ENVELOPES: dict[type, Any] = {
+    PenaltyEnvelope: PenaltyEnvelope(),
+    PotentialEnvelope: PotentialEnvelope(num_iterations=200),
+}
+
 
 def subplots(columns: int = 1, width: float = 4.8, height: float = 3.4, **options: Any) -> Any:
-    """A row of axes, and its figure."""
+    """A figure and its row of axes, each of this width and height in inches."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(
@@ -40,13 +46,9 @@ def _leapfrog_path(
     method: str,
     num_steps: int,
 ) -> PyTree:
+    """The positions and the momenta along one trajectory, with a unit mass."""
     force = method_named(method).force
-    # The paper's forces: the Moreau envelopes themselves.
-    if isinstance(force, PotentialEnvelope):
-        force = PotentialEnvelope(num_iterations=200)
-    elif isinstance(force, PenaltyEnvelope):
-        force = PenaltyEnvelope()
-    potential = Potential(target, force, smoothing, x)
+    potential = Potential(target, _ENVELOPES.get(type(force), force), smoothing, x)
     mass = as_mass(None, x)
 
     def step(phase: Phase, _: None) -> tuple:

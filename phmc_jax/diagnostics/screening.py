@@ -1,11 +1,17 @@
-"""R-hat and the ESS of everything recorded: a quick estimate, made exact where it is doubtful."""
+"""R-hat and the ESS of everything that a run recorded, at a small part of their full cost.
+
+Batch means give a quick estimate for every entry. The entries whose estimates come near a limit are
+the *suspects*, and the worst of those get the exact, rank-normalised figures.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from phmc_jax._core.trees import PyTree, named_leaves, size
 from phmc_jax.diagnostics import convergence
@@ -15,9 +21,8 @@ from phmc_jax.diagnostics.between_chains import ChainMoments
 MAX_RHAT = 1.05
 MIN_ESS = 100
 _NUM_BATCHES = 25
-_BLOCK = 256
-_QUANTILE_DRAWS = 200
-# The quick ESS is taken at its word if it is this many times what is wanted.
+_QUANTILE_DRAWS = 200  # about so many draws place the 5% and 95% quantiles of the quick tail ESS
+# An entry is no suspect if its quick ESS is this many times what is wanted.
 _MARGIN = 1.5
 _NUM_SUSPECTS = 16
 # Stationary chains of n draws and autocorrelation time τ have a squared split R-hat near
@@ -26,7 +31,7 @@ _LONGEST_TIME = 11
 
 
 class Screen(NamedTuple):
-    """Quick diagnostics of each recorded entry and then each weight. NaN marks a stuck chain."""
+    """Diagnostics of each recorded entry, and then of each weight. NaN marks a stuck chain."""
 
     rhat: np.ndarray
     ess: np.ndarray
@@ -45,25 +50,35 @@ def entry_name(layout: PyTree, index: int, weights: tuple[str, ...] = ()) -> str
 
 @dataclasses.dataclass
 class Evidence:
-    """What a run recorded, with axes (chain, draw, ...). Entries come before weights."""
+    """What a run recorded, with axes (chain, draw, ...).
+
+    Its figures are vectors, over the flattened entries of a draw and then the unknown weights.
+    """
 
     layout: PyTree  # the shape of one draw
     draws: PyTree
     stats: dict[str, Any]
     weights: dict[str, Any]
-    running: Any  # the running summaries that stand in for the draws, if those are None
+    running: Any  # the `RunningStats` that stand in for the draws, if those are None
     num_superchains: int | None = None
 
-    @property
-    def leaves(self) -> list[np.ndarray]:
-        """The stored draws and the weights, with axes (chain, draw, entry)."""
-        leaves = jax.tree.leaves((self.draws, self.weights))
-        return [leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves if leaf.size]
+    def collect(
+        self, of_draws: Callable[[np.ndarray], ArrayLike], of_running: Any = None
+    ) -> np.ndarray:
+        """Figures for every entry and weight, joined along their last axis.
 
-    @property
-    def num_unstored(self) -> int:
-        """How many entries come before those of `leaves`."""
-        return 0 if self.running is None else size(self.layout)
+        ``of_draws`` gets each stored leaf, with axes (chain, draw, entry). ``of_running`` gets the
+        running summaries, if the run kept those in place of its draws.
+        """
+        leaves = [leaf for leaf in jax.tree.leaves((self.draws, self.weights)) if leaf.size]
+        stored = [of_draws(leaf.reshape(*leaf.shape[:2], -1)) for leaf in leaves]
+        return np.concatenate(
+            stored if self.running is None else [of_running(self.running), *stored], -1
+        )
+
+    def figures(self, names: Sequence[str | float]) -> np.ndarray:
+        """`convergence.figures` for every entry and weight."""
+        return self.collect(lambda x: convergence.figures(x, names), lambda r: r.figures(names))
 
     @property
     def max_rhat(self) -> float:
@@ -75,10 +90,10 @@ class Evidence:
 
     @functools.cached_property
     def moments(self) -> ChainMoments:
-        """Those of each entry, each weight, and then the log density."""
-        parts = [ChainMoments.of(leaf) for leaf in (*self.leaves, self.stats["lp"])]
-        parts = parts if self.running is None else [self.running.chain_moments, *parts]
-        return ChainMoments(*np.concatenate(parts, 2))
+        """Each chain's moments of every entry and weight, and last of the log density."""
+        found = self.collect(ChainMoments.of, lambda running: running.chain_moments)
+        of_lp = np.array(ChainMoments.of(self.stats["lp"][..., None]))
+        return ChainMoments(*np.append(found, of_lp, -1))
 
     def entry_name(self, index: int) -> str:
         """The name of an entry, a weight, or the log density."""
@@ -86,7 +101,7 @@ class Evidence:
 
 
 def _quick(draws: np.ndarray) -> np.ndarray:
-    """The fields of a `Screen`, for draws of shape (chain, draw, entry)."""
+    """The fields of a `Screen` by batch means, for draws with axes (chain, draw, entry)."""
     num_batches = min(draws.shape[1], _NUM_BATCHES)
     batch_size = draws.shape[1] // num_batches
     draws = draws[:, : num_batches * batch_size]
@@ -95,6 +110,7 @@ def _quick(draws: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), num_batches, batch_size, -1).mean(2, dtype=float)
 
     def of_indicator(is_beyond: np.ndarray) -> np.ndarray:
+        """The ESS of the share of the draws that lie beyond a quantile."""
         means = batch_means(is_beyond)
         variance = np.broadcast_to(means.mean((0, 1)) * (1 - means.mean((0, 1))), means[:, 0].shape)
         return np.nan_to_num(batch_diagnostics(means, variance, batch_size)[1], nan=np.inf)
@@ -106,54 +122,36 @@ def _quick(draws: np.ndarray) -> np.ndarray:
     return np.stack([rhat, ess, np.minimum(of_indicator(draws <= low), of_indicator(draws > high))])
 
 
-def _quick_screen(draws: np.ndarray) -> Screen:
-    blocks = [_quick(draws[..., i : i + _BLOCK]) for i in range(0, draws.shape[2], _BLOCK)]
-    return Screen(*np.concatenate(blocks, 1))
+def screen(evidence: Evidence, wanted: float = MIN_ESS, count: int = _NUM_SUSPECTS) -> Screen:
+    """Figures that can be trusted to say whether a run passes, and to name its worst entry.
 
+    In each leaf they are exact for the ``count`` worst suspects by each figure. Lesser suspects are
+    reported as perfect, so that a rough estimate never causes a warning.
+    """
+    names = ["rhat", "bulk", "tail"]
 
-def _verified(draws: np.ndarray, quick: Screen, wanted: float, count: int) -> Screen:
-    """Exact figures for the ``count`` worst suspects. Lesser suspects count as sound."""
-    rhat, ess, tail = (figure.copy() for figure in quick)
-    is_low = ess < _MARGIN * wanted
-    is_tail_low = tail < _MARGIN * wanted
-    suspects = np.flatnonzero((rhat > (1 + MAX_RHAT) / 2) | is_low | is_tail_low)
-    if suspects.size:
-        worst = np.unique([suspects[np.argsort(s[suspects])[:count]] for s in (-rhat, ess, tail)])
-        rhat[suspects] = 1
-        ess[suspects] = np.inf
-        tail[suspects] = np.inf
-        exact = convergence.figures(draws[..., worst], ["rhat", "bulk", "tail"])
-        rhat[worst], ess[worst], tail[worst] = exact
-    return Screen(rhat, ess, tail)
+    def of_draws(draws: np.ndarray) -> np.ndarray:
+        found = convergence.by_entries(_quick, draws)
+        rhat, ess, tail = found
+        is_low = np.fmin(ess, tail) < _MARGIN * wanted
+        if (suspects := np.flatnonzero(is_low | (rhat > (1 + MAX_RHAT) / 2))).size:
+            worst = np.unique(
+                [suspects[np.argsort(s[suspects])[:count]] for s in (-rhat, ess, tail)]
+            )
+            found[:, suspects] = [[1], [np.inf], [np.inf]]
+            found[:, worst] = convergence.figures(draws[..., worst], names)
+        return found
 
-
-def _joined(evidence: Evidence, parts: list[Screen]) -> Screen:
-    if evidence.running is not None:
-        rhat, ess = evidence.running.diagnostics()
-        parts = [Screen(rhat, ess, np.full_like(ess, np.inf)), *parts]
-    return Screen(*np.concatenate(parts, 1))
-
-
-def screen(evidence: Evidence) -> Screen:
-    """Sure of the worst figures only where they come near `MAX_RHAT` or `MIN_ESS`."""
-    parts = [_verified(x, _quick_screen(x), MIN_ESS, _NUM_SUSPECTS) for x in evidence.leaves]
-    return _joined(evidence, parts)
+    return Screen(*evidence.collect(of_draws, lambda running: running.figures(names)))
 
 
 def has_reached(evidence: Evidence, min_ess: float) -> bool:
     """Whether every entry and weight has this ESS, in its bulk and its tails, and a good R-hat."""
-
-    def passes(found: Screen) -> bool:
-        ess = np.minimum(found.ess, found.tail_ess)
-        return bool(np.all(ess >= min_ess) and np.all(found.rhat <= evidence.max_rhat))
-
-    leaves = evidence.leaves
-    quick = [_quick_screen(leaf) for leaf in leaves]
-    # First the few that are likeliest to fail, which is usually enough to know.
-    # Then all whose quick ESS is not several times what is wanted.
+    # First look at the few entries that are likeliest to fail, which is usually enough to know.
+    # Then look at all whose quick ESS is not several times what is wanted.
     ample = 2 * max(min_ess, MIN_ESS)
     for wanted, count in ((np.inf, _NUM_SUSPECTS), (ample, size(evidence.layout))):
-        parts = [_verified(*pair, wanted, count) for pair in zip(leaves, quick, strict=True)]
-        if not passes(_joined(evidence, parts)):
+        rhat, ess, tail = screen(evidence, wanted, count)
+        if not np.all((np.minimum(ess, tail) >= min_ess) & (rhat <= evidence.max_rhat)):
             return False
     return True

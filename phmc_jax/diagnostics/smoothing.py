@@ -1,4 +1,4 @@
-"""The paper's criterion for the smoothing λ."""
+"""The paper's criterion for choosing λ, the parameter of the penalty's Moreau envelope."""
 
 from typing import NamedTuple
 
@@ -62,11 +62,11 @@ def smoothing_curve(
     The step is so short that this always runs in float64.
 
     Args:
-        key: Of the momentum.
+        key: Draws the momentum.
         target: What is to be sampled.
         position: Where the step starts.
         grid: The values of λ; by default 33, from 1e-8 to 1.
-        step_size: Of the one step.
+        step_size: The length of the one leapfrog step.
         tolerance: How far R^λ may rise.
 
     Returns:

@@ -18,7 +18,7 @@ from phmc_jax.penalties import Horseshoe, TotalGeneralizedVariation
 from phmc_jax.penalties.core import descendants
 from phmc_jax.target import Target, fit
 
-_NUM_REPLICATES = 4
+_NUM_REPLICATES = 4  # of the data, simulated for each chain
 # A misfit must be beyond chance, and large enough to matter.
 _STANDARD_ERRORS = 5
 _LARGEST_RATIO = 1.3
@@ -44,7 +44,7 @@ class ResidualCheck(NamedTuple):
 
 
 def _filled(image: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Harmonic interpolation of a region, from its surroundings."""
+    """The image with a region filled in from its surroundings, by solving Laplace's equation."""
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
@@ -74,7 +74,7 @@ def check_structure(
         target, result: A run. It needs no stored draws.
         without: The image without the structure. Or a mask of booleans, true on the structure,
             which is then filled in smoothly from the posterior mean around it.
-        prob: Of the region.
+        prob: The probability of the highest-density region.
 
     Returns:
         ``is_supported``; the image ``without``; its ``potential`` U; and the ``threshold`` of U.
@@ -84,7 +84,6 @@ def check_structure(
         >>> check_structure(target, result, np.full((2, 2), -9.0)).is_supported
         True
     """
-    mean = result.mean
     like = pick(result.positions, 0)
     without = np.asarray(without)
     kinds = {type(term) for term in descendants(target.penalty)}
@@ -93,11 +92,12 @@ def check_structure(
             "Under a horseshoe or TGV, the potential of one image does not tell whether that image "
             "is plausible. Judge the structure by the interval of its sum over the draws."
         )
-    leaves = named_leaves(mean)
+    # The position to judge is the posterior mean, with the image replaced.
+    leaves = named_leaves(result.mean)
     for name in getattr(target.likelihood, "score_leaves", ()):
         leaves[name] = np.median(result.positions[name])
     is_complex = {"real", "imag", "magnitude"} <= set(leaves)
-    name = "x" if is_complex else image_name(mean, None)
+    name = "x" if is_complex else image_name(result.mean, None)
     image = leaves["real"] + 1j * leaves["imag"] if is_complex else leaves[name]
     without = _filled(image, without) if without.dtype == bool else without
     if without.shape != image.shape:
@@ -123,7 +123,7 @@ def coverage(
     Args:
         result: From `sample`. It needs no stored draws.
         truth: Shaped like one draw, or like its image. A complex one counts in both its parts.
-        probs: Of the intervals.
+        probs: The probabilities of the intervals.
 
     Returns:
         The share for each probability.
@@ -153,35 +153,28 @@ def coverage(
 
 
 def _fitted(likelihood: Likelihood, positions: PyTree) -> tuple[jax.Array, ...]:
+    """The mean response and the scale of the noise, at each of these positions."""
+
     def one(x: PyTree) -> tuple[jax.Array, ...]:
-        family = likelihood.family
-        predictor = likelihood.predictor(x)
-        inverse_scale = jnp.asarray(likelihood.inverse_scale(x))
-        return family.mean(predictor), 1 / inverse_scale
+        mean = likelihood.family.mean(likelihood.predictor(x))
+        return mean, 1 / jnp.asarray(likelihood.inverse_scale(x))
 
     return jax.lax.map(one, positions)
 
 
-def _figures(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The mean square, and the correlation of neighbours along each axis."""
-    square = np.mean(residuals[seen] ** 2)
-    figures = []
-    for axis in range(residuals.ndim):
-        values = np.moveaxis(residuals, axis, 0)
-        known = np.moveaxis(seen, axis, 0)
-        pairs = known[1:] & known[:-1]
-        left = values[1:][pairs]
-        right = values[:-1][pairs]
-        figures.append(left @ right / (np.linalg.norm(left) * np.linalg.norm(right) or 1))
-    return np.array([square, *figures])
+def _neighbour_correlation(residuals: np.ndarray, seen: np.ndarray, axis: int) -> float:
+    """The correlation of the pairs of neighbours along an axis that were both observed."""
+    is_pair = np.delete(seen, 0, axis) & np.delete(seen, -1, axis)
+    left, right = (np.delete(residuals, end, axis)[is_pair] for end in (0, -1))
+    return left @ right / (np.linalg.norm(left) * np.linalg.norm(right) or 1)
 
 
 @lenient
 def check_residuals(target: Target, result: Any) -> ResidualCheck:
     """Warn unless the residuals look like the noise of the model, in size and in independence.
 
-    It compares them with simulated ones where each chain stands, and so needs no stored draws.
-    `sample` calls it for an `inverse_problem`.
+    It compares them with simulated residuals at the last position of each chain, and so needs no
+    stored draws. `sample` calls it for an `inverse_problem`.
 
     Args:
         target, result: A run of a ready model of an image or a series.
@@ -206,35 +199,34 @@ def check_residuals(target: Target, result: Any) -> ResidualCheck:
     if means.shape[1:] != observed.shape:
         raise TypeError("Classes have no residuals. Use the posterior predictive of to_arviz.")
     seen = np.broadcast_to(True if mask is None else mask > 0, observed.shape)
-    found = []
-    simulated = []
     residuals = []
+    simulated_squares = []
     for mean, scale in zip(means, scales, strict=True):
-        replicates = np.stack(
-            [family.simulate(generator, mean, scale) for _ in range(_NUM_REPLICATES)]
-        )
-        unit = scale * np.std((replicates - mean) / scale)
+        errors = [family.simulate(generator, mean, scale) - mean for _ in range(_NUM_REPLICATES)]
+        # The sd of each observation, which for counts follows their mean.
         if likelihood.noise is None:
             unit = np.sqrt(np.maximum(mean, 0) + 0.5 + getattr(family, "level", 0) ** 2)
+        else:
+            unit = scale * np.std(np.divide(errors, scale))
         residuals.append(np.where(seen, (observed - mean) / unit, 0))
-        found.append(_figures(residuals[-1], seen))
-        simulated += [_figures((each - mean) / unit, seen) for each in replicates]
-    (square, *neighbours) = np.mean(found, 0)
-    expected = np.mean(simulated, 0)[0]
-    ratio = np.sqrt(square / expected)
-    correlation = max(neighbours, key=abs)
+        simulated_squares.append(np.mean(np.divide(errors, unit) ** 2, where=seen))
+    ratio = np.sqrt(np.mean(np.square(residuals), where=seen) / np.mean(simulated_squares))
+    by_axis = [
+        np.mean([_neighbour_correlation(each, seen, axis) for each in residuals])
+        for axis in range(seen.ndim)
+    ]
+    correlation = max(by_axis, key=np.abs)
     chance = _STANDARD_ERRORS / np.sqrt(seen.sum())
     is_wrong_size = abs(np.log(ratio)) > max(np.log(_LARGEST_RATIO), chance)
     is_patterned = abs(correlation) > max(_LARGEST_CORRELATION, chance * np.sqrt(2))
     if is_wrong_size or is_patterned:
-        mends = ["Check the operator, its boundary and the family"]
         is_noise_known = likelihood.noise is not None and log_noise_of(positions) is None
-        mends += ["pass noise=None"] * is_noise_known + ["lower the weight, or sample it"] * (
-            not result.weights
-        )
         _inputs.warn(
             f"The model does not fit: the residuals are {ratio:.3g} times as large as its noise, "
-            f"and neighbouring ones have a correlation of {correlation:.2f}. {'; or '.join(mends)}."
+            f"and neighbouring ones have a correlation of {correlation:.2f}. "
+            "Check the operator, its boundary and the family"
+            f"{'; or pass noise=None' if is_noise_known else ''}"
+            f"{'' if result.weights else '; or lower the weight, or sample it'}."
         )
     return ResidualCheck(
         not (is_wrong_size or is_patterned), float(ratio), float(correlation), residuals[0]

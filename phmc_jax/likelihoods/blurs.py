@@ -1,4 +1,4 @@
-"""Convolutions: by FFT, or entry by entry for a small kernel that does not wrap round."""
+"""Convolutions: by FFT, or as a direct sum for a small kernel that does not wrap round."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,23 +11,29 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.platforms import stored
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, static
-from phmc_jax.likelihoods.operators import Composition, FastLeastSquares, Footprint, Operator, Shape
+from phmc_jax.likelihoods.operators import Composition, Footprint, Operator, Shape
 
+# Along a shorter axis there are too few neighbours to judge whether the data wrap round.
 _SHORTEST_CHECKED = 16
 # Up to this many entries, a kernel costs less directly than by two FFTs, on an image of any size.
 _MOST_TAPS = 49
 _BOUNDARIES = ("periodic", "reflect", "valid")
 
 
-class PeriodicBlur(FastLeastSquares):
-    """A convolution that wraps round, as its frequency response along the axes that it blurs."""
+class PeriodicBlur(Operator):
+    """A convolution that wraps round, held as the real FFT of its kernel.
+
+    That has length one along the axes that are not blurred. Its two parts are stored apart, so
+    that they take the floating type of the run as any real data do.
+    """
 
     real: Array
     imaginary: Array
-    reach: Shape = static()
+    reach: Shape = static()  # how far the kernel extends from its centre, along each axis
+    is_periodic = True
 
     @classmethod
-    def of(cls, kernel: np.ndarray, shape: tuple[int, ...]) -> Self:
+    def of(cls, kernel: np.ndarray, shape: Shape) -> Self:
         """The blur of arrays of this shape. The kernel's centre is at ``length // 2``."""
         axes = [axis for axis, length in enumerate(kernel.shape) if length > 1]
         padding = [(0, shape[k] - n if n > 1 else 0) for k, n in enumerate(kernel.shape)]
@@ -37,29 +43,20 @@ class PeriodicBlur(FastLeastSquares):
         return cls(response.real, response.imag, tuple(length // 2 for length in kernel.shape))
 
     @property
-    def axes(self) -> list[int]:
-        """The axes that are blurred."""
-        return [axis for axis, length in enumerate(self.real.shape) if length > 1]
-
-    @property
     def convolved_axes(self) -> tuple[int, ...]:
-        return tuple(self.axes)
-
-    def hashed_with(self, observed: Array) -> tuple:
-        # The format hashes a blur together with two arrays that follow from it.
-        response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
-        spectrum = response.conj() * np.fft.rfftn(observed, axes=self.axes)
-        back = np.fft.irfftn(spectrum, [observed.shape[axis] for axis in self.axes], self.axes)
-        return back, self.imaginary, np.abs(response) ** 2, self.real
+        return tuple(axis for axis, length in enumerate(self.real.shape) if length > 1)
 
     def check(self, observed: Array) -> None:
         observed = on_host(observed)
+        axes = self.convolved_axes
         response = np.asarray(self.real) + 1j * np.asarray(self.imaginary)
-        kernel = np.fft.irfftn(response, [observed.shape[k] for k in self.axes], self.axes)
-        for axis in self.axes:
+        kernel = np.fft.irfftn(response, [observed.shape[k] for k in axes], axes)
+        for axis in axes:
             others = tuple(k for k in range(observed.ndim) if k != axis)
+            # The rms step between neighbouring lines. The first is that from edge to edge.
             jumps = np.sqrt(np.mean((observed - np.roll(observed, 1, axis)) ** 2, others))
-            # A blur spreads the jump at the seam over its neighbours, in the kernel's proportions.
+            # A blur that wraps would spread that step over its neighbours in the kernel's own
+            # proportions, so it could exceed the next largest only by the ratio first / second.
             *_, second, first = np.sort(np.abs(kernel.sum(others)))
             if len(jumps) >= _SHORTEST_CHECKED and jumps[0] * second > 2 * first * jumps[1:].max():
                 _inputs.warn(
@@ -69,39 +66,36 @@ class PeriodicBlur(FastLeastSquares):
                 )
                 return
 
-    def _synthesise(self, spectrum: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        return jnp.fft.irfftn(spectrum, [shape[axis] for axis in self.axes], self.axes)
-
     def footprint(self, shape: Shape) -> Footprint:
         return Footprint(self.reach, self.reach, (1,) * len(shape), wraps=True)
 
-    @property
-    def is_periodic(self) -> bool:
-        return True
+    def _spectrum(self, signal: Array) -> jax.Array:
+        return jnp.fft.rfftn(signal, axes=self.convolved_axes)
+
+    def _from_spectrum(self, spectrum: jax.Array, shape: Shape) -> jax.Array:
+        return jnp.fft.irfftn(
+            spectrum, [shape[k] for k in self.convolved_axes], self.convolved_axes
+        )
 
     def apply(self, signal: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(signal):
             return jax.lax.complex(self.apply(signal.real), self.apply(signal.imag))
         response = jax.lax.complex(self.real, self.imaginary)
-        return self._synthesise(response * jnp.fft.rfftn(signal, axes=self.axes), signal.shape)
+        return self._from_spectrum(response * self._spectrum(signal), signal.shape)
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
         return self.replace(imaginary=-self.imaginary).apply(values)
 
-    def least_squares(self, observed: Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-        # The gradient takes two real transforms this way, and four by autodiff.
+    def squares_gradient(self, observed: Array) -> Callable[[jax.Array], jax.Array]:
+        # The residual stays in Fourier space, so this takes two transforms in place of four.
         response = jax.lax.complex(self.real, self.imaginary)
-        spectrum = jnp.fft.rfftn(observed, axes=self.axes)
-
-        def value_and_gradient(signal: jax.Array) -> tuple[jax.Array, jax.Array]:
-            residual = response * jnp.fft.rfftn(signal, axes=self.axes) - spectrum
-            value = jnp.sum(self._synthesise(residual, signal.shape) ** 2) / 2
-            return value, self._synthesise(response.conj() * residual, signal.shape)
-
-        return value_and_gradient
+        data = self._spectrum(observed)
+        return lambda signal: self._from_spectrum(
+            response.conj() * (response * self._spectrum(signal) - data), signal.shape
+        )
 
 
-@jax.jit  # A fit applies it dozens of times, and it is slow to trace.
+@jax.jit  # It is slow to trace, and a warm-up's programs apply it dozens of times.
 def _correlated(signal: jax.Array, kernel: Array) -> jax.Array:
     """The kernel's inner product with each window that lies within the signal."""
     shape = np.subtract(signal.shape, kernel.shape) + 1
@@ -109,72 +103,58 @@ def _correlated(signal: jax.Array, kernel: Array) -> jax.Array:
     return stored(lambda: sum(kernel[k] * jax.lax.slice(signal, k, shape + k) for k in corners))
 
 
-class _ValidBlur(Operator):
-    """The outputs that see nothing beyond the edges."""
+class _DirectBlur(Operator):
+    """A "valid" convolution, as a sum of shifted copies of the signal."""
 
-    blur: PeriodicBlur
-    lengths: Shape = static()  # of the kernel
-    padded: Shape = static()  # with zeros, to lengths whose transform is quick
-    taps: Array | None  # the kernel itself, if it is small
-
-    @classmethod
-    def of(cls, kernel: np.ndarray, shape: Shape) -> Self:
-        from scipy.fft import next_fast_len
-
-        pairs = zip(shape, kernel.shape, strict=True)
-        padded = tuple(next_fast_len(n, real=True) if k > 1 else n for n, k in pairs)
-        # A traced kernel may be differentiated, which the FFT does for all its entries at once.
-        is_direct = kernel.size <= _MOST_TAPS and _inputs.is_concrete(kernel)
-        return cls(
-            PeriodicBlur.of(kernel, padded), kernel.shape, padded, kernel if is_direct else None
-        )
-
-    def as_hashed(self) -> Self:
-        """A checkpoint identifies it by the frequency response alone."""
-        return self.replace(taps=None)
-
-    def _margins(self, shape: Shape) -> list[tuple[int, int]]:
-        sides = zip(shape, self.lengths, self.padded, strict=True)
-        return [((k - 1) // 2, whole - n + k // 2) for n, k, whole in sides]
+    kernel: Array
 
     def apply(self, signal: jax.Array) -> jax.Array:
-        if self.taps is not None:
-            return _correlated(signal, jnp.flip(self.taps))
-        zeros = [(0, whole - n) for whole, n in zip(self.padded, signal.shape, strict=True)]
-        blurred = self.blur.apply(jnp.pad(signal, zeros))
-        margins = self._margins(signal.shape)
-        return blurred[tuple(slice(low, -high or None) for low, high in margins)]
+        return _correlated(signal, jnp.flip(self.kernel))
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
-        if self.taps is not None:
-            return _correlated(jnp.pad(values, [(k - 1, k - 1) for k in self.lengths]), self.taps)
-        spread = self.blur.pull_back(jnp.pad(values, self._margins(like.shape)), None)
-        return spread[tuple(map(slice, like.shape))]
-
-    def footprint(self, shape: Shape) -> Footprint:
-        return Footprint.pointwise(len(shape))._replace(ahead=tuple(k - 1 for k in self.lengths))
+        margins = [(length - 1, length - 1) for length in self.kernel.shape]
+        return _correlated(jnp.pad(values, margins), self.kernel)
 
 
-class _Mirror(Operator):
-    """Extends the signal by its mirror image."""
+class _Pad(Operator):
+    """Extends each axis by so many entries before and after: zeros, or the mirror image.
+
+    A negative margin of zeros crops the signal.
+    """
 
     margins: tuple[tuple[int, int], ...] = static()
+    mirrors: bool = static(default=False)
 
     def apply(self, signal: jax.Array) -> jax.Array:
-        return jnp.pad(signal, self.margins, "symmetric")
+        if self.mirrors:
+            return jnp.pad(signal, self.margins, "symmetric")
+        return jax.lax.pad(signal, signal.dtype.type(0), [(*ends, 0) for ends in self.margins])
 
 
-class _ReflectedBlur(Composition):
-    """A valid blur of the mirrored signal."""
+class _PaddedBlur(Composition):
+    """A blur after a `_Pad`. The whole has a footprint, although its steps have none."""
 
-    inner: _Mirror
-
-    def fitted(self, shape: Shape) -> Self:
-        return self
+    reach: Footprint = static()
 
     def footprint(self, shape: Shape) -> Footprint:
-        reach = tuple(map(max, self.inner.margins))
-        return Footprint(reach, reach, (1,) * len(shape))
+        return self.reach
+
+
+def _valid_blur(kernel: np.ndarray, shape: Shape) -> _PaddedBlur:
+    """The convolution that keeps only the outputs whose window lies within the signal."""
+    from scipy.fft import next_fast_len
+
+    reach = Footprint((0,) * len(shape), tuple(k - 1 for k in kernel.shape), (1,) * len(shape))
+    # A traced kernel may be differentiated, which the FFT does for all its entries at once.
+    if kernel.size <= _MOST_TAPS and _inputs.is_concrete(kernel):
+        return _PaddedBlur(_DirectBlur(kernel), _Pad(((0, 0),) * len(shape)), reach)
+    # Pad to lengths whose FFT is quick, blur periodically, and crop whatever has wrapped round.
+    sides = list(zip(shape, kernel.shape, strict=True))
+    extra = [next_fast_len(n, real=True) - n if k > 1 else 0 for n, k in sides]
+    ends = zip(kernel.shape, extra, strict=True)
+    crop = _Pad(tuple((-((k - 1) // 2), -(k // 2) - more) for k, more in ends))
+    blur = PeriodicBlur.of(kernel, tuple(np.add(shape, extra)))
+    return _PaddedBlur(crop @ blur, _Pad(tuple((0, more) for more in extra)), reach)
 
 
 class Blur(Operator):
@@ -202,11 +182,10 @@ class Blur(Operator):
         self.boundary = boundary
         if self.kernel.size < 2 or (is_known and not self.kernel.any()):
             raise ValueError("kernel needs several entries, and not only zeros.")
-        if not is_known:
-            return
-        size = np.abs(self.kernel)
-        middle = tuple(length // 2 for length in self.kernel.shape)
-        if max(size.shape) >= 5 and size.argmax() == 0 and size[middle] < size.max() / 2:
+        size = abs(self.kernel)
+        middle = tuple(length // 2 for length in size.shape)
+        is_checked = is_known and max(size.shape) >= 5
+        if is_checked and size.argmax() == 0 and size[middle] < size.max() / 2:
             _inputs.warn(
                 f"kernel has its peak at its first entry, but its centre is at {list(middle)}, "
                 "so the image will be shifted. Centre it with numpy.fft.fftshift, or pad it."
@@ -218,35 +197,33 @@ class Blur(Operator):
         return self.replace(kernel=expand(self.kernel, axis)) if is_spatial else self
 
     def _aligned(self, shape: Shape) -> np.ndarray:
+        """The kernel, with as many axes as an image of this shape, within which it must fit."""
         if self.kernel.ndim > len(shape):
             raise ValueError(
                 f"kernel has shape {self.kernel.shape}, with more axes than the image, {shape}."
             )
-        return self.kernel[(..., *[None] * (len(shape) - self.kernel.ndim))]
-
-    def input_shape(self, output_shape: Shape) -> Shape:
-        lengths = self._aligned(output_shape).shape
-        self._check_fits(output_shape)
-        is_valid = self.boundary == "valid"
-        return tuple(n + is_valid * (k - 1) for n, k in zip(output_shape, lengths, strict=True))
-
-    def _check_fits(self, shape: Shape) -> None:
-        if np.greater(self._aligned(shape).shape, shape).any():
+        if np.greater(self.kernel.shape, shape[: self.kernel.ndim]).any():
             raise ValueError(
                 f"kernel has shape {self.kernel.shape}, which is larger than the image, {shape}. "
                 "Crop the kernel, or check that the two are not swapped."
             )
+        return self.kernel[(..., *[None] * (len(shape) - self.kernel.ndim))]
+
+    def _widened(self, shape: Shape) -> Shape:
+        """The shape of the signal whose "valid" convolution has this shape."""
+        return tuple(n + k - 1 for n, k in zip(shape, self._aligned(shape).shape, strict=True))
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        widened = self._widened(output_shape)
+        return widened if self.boundary == "valid" else output_shape
 
     def fitted(self, shape: Shape) -> Operator:
-        self._check_fits(shape)
         kernel = self._aligned(shape)
         if self.boundary == "periodic":
             return PeriodicBlur.of(kernel, shape)
         if self.boundary == "valid":
-            return _ValidBlur.of(kernel, shape)
-        mirror = _Mirror(tuple(((k - 1) // 2, k // 2) for k in kernel.shape))
-        extended = tuple(n + k - 1 for n, k in zip(shape, kernel.shape, strict=True))
-        return _ReflectedBlur(_ValidBlur.of(kernel, extended), mirror)
-
-    def apply(self, signal: jax.Array) -> jax.Array:
-        return self.fitted(signal.shape).apply(signal)
+            return _valid_blur(kernel, shape)
+        mirror = _Pad(tuple(((k - 1) // 2, k // 2) for k in kernel.shape), mirrors=True)
+        half = tuple(k // 2 for k in kernel.shape)
+        reach = Footprint(half, half, (1,) * len(shape))
+        return _PaddedBlur(_valid_blur(kernel, self._widened(shape)), mirror, reach)

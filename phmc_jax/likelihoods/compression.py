@@ -13,7 +13,7 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.platforms import full_precision
 from phmc_jax._core.shards import is_sharded
-from phmc_jax._core.trees import Array, Numeric
+from phmc_jax._core.trees import Array
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design
 
@@ -24,33 +24,32 @@ _BLOCK_ROWS = 2048  # which stay in cache while they are factorised
 
 
 class _Compressed(Design):
-    """The rows of R. The intercept multiplies ``ones``, which is what became of its column."""
+    """The design whose rows are those of R. ``ones`` is the column of R for the intercept."""
 
     ones: Array = None  # type: ignore[assignment]
-    num_rows: Numeric = 0
 
     def apply(self, signal: dict[str, jax.Array]) -> jax.Array:
         return self.X @ signal["beta"] + self.ones * self.level(signal)
 
-    def count(self, observed: Array) -> Numeric:
-        return self.num_rows
 
-
-def _factor_on_host(columns: list[np.ndarray], roots: np.ndarray) -> np.ndarray:
-    """R in float64, a block of rows at a time."""
-    width = columns[0].shape[1] + 2
-    length = max(_BLOCK_ROWS, _ROWS_A_COLUMN * width)
-    factor: Any = np.zeros((0, width))
-    for start in range(0, len(roots), length):
+def _factor_on_host(X: np.ndarray, y: np.ndarray, roots: np.ndarray) -> Any:
+    """R in float64, a block of rows at a time. ``roots`` are the square roots of the weights."""
+    length = max(_BLOCK_ROWS, _ROWS_A_COLUMN * X.shape[1])
+    factor: Any = np.zeros((0, X.shape[1] + 2))
+    for start in range(0, len(X), length):
         rows = slice(start, start + length)
-        block = np.column_stack([column[rows] for column in columns]) * roots[rows, None]
+        block = np.column_stack([X[rows], np.ones_like(y[rows]), y[rows]]) * roots[rows, None]
         factor = np.linalg.qr(np.vstack([factor, block]), "r")
     return factor
 
 
-def _traced_factor(columns: list[jax.Array], roots: jax.Array) -> jax.Array:
-    """R in the data's own type. A second pass over the residuals keeps the digits of the fit."""
-    table = jnp.column_stack(columns) * roots[:, None]
+def _traced_factor(X: Array, y: Array, roots: Array) -> jax.Array:
+    """R in the data's own type, which may be float32.
+
+    Where X fits y closely, one factorisation would lose the residuals to rounding. So a rough fit
+    is subtracted from y, the table is factorised again, and the fit is added back to R.
+    """
+    table = jnp.column_stack([X, jnp.ones_like(y), y]) * roots[:, None]
     with full_precision():
         rough = jnp.linalg.qr(table, "r")
         norms = jnp.linalg.norm(rough[:, :-1], axis=0)
@@ -71,18 +70,22 @@ def compressed(likelihood: Likelihood) -> Likelihood | None:
     if num_rows < _ROWS_A_COLUMN * (width + 2) or design.X.size < _FEWEST_ENTRIES:
         return None
     offset = 0 if likelihood.offset is None else likelihood.offset
-    weights = np.ones(num_rows) if likelihood.weights is None else likelihood.weights
-    data: Any = (design.X, likelihood.observed, offset, weights)
+    weights: Any = np.ones(num_rows) if likelihood.weights is None else likelihood.weights
     dtype = likelihood.observed.dtype
-    if _inputs.is_concrete(data):
-        observed, offset, weights = (np.asarray(each, float) for each in data[1:])
-        columns = [np.asarray(design.X), np.ones(num_rows), observed - offset]
-        factor: Any = _factor_on_host(columns, np.sqrt(weights)).astype(dtype)
+    if _inputs.is_concrete((design.X, likelihood.observed, offset, weights)):
+        response = np.subtract(likelihood.observed, offset, dtype=float)
+        weights = np.asarray(weights, float)
+        factor = _factor_on_host(np.asarray(design.X), response, np.sqrt(weights)).astype(dtype)
     else:
-        weights = jnp.asarray(weights, dtype)
-        factor = _traced_factor([design.X, 1 + 0 * weights, data[1] - offset], jnp.sqrt(weights))  # type: ignore[list-item]
-    count = weights.sum().astype(dtype)
-    operator = _Compressed(
-        factor[:, :-2], design.means, design.leans_on_intercept, factor[:, -2], count
+        factor = _traced_factor(
+            design.X, likelihood.observed - offset, weights.astype(dtype) ** 0.5
+        )
+    return likelihood.replace(
+        operator=_Compressed(
+            factor[:, :-2], design.means, design.leans_on_intercept, factor[:, -2]
+        ),
+        observed=factor[:, -1],
+        weights=None,
+        offset=None,
+        count=weights.sum().astype(dtype),
     )
-    return likelihood.replace(operator=operator, observed=factor[:, -1], weights=None, offset=None)

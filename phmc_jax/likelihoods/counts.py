@@ -3,6 +3,7 @@
 That keeps a large constant, which float32 could not hold, out of the energy.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from phmc_jax.likelihoods.likelihood import signal_in
 
 @jax.custom_jvp
 def softplus(x: jax.Array) -> jax.Array:
+    """log(1 + eˣ), with a quicker derivative than JAX's own."""
     return jax.nn.softplus(x)
 
 
@@ -42,15 +44,12 @@ class Bernoulli(Family):
     def cumulant(self, predictor: jax.Array) -> jax.Array:
         return softplus(predictor)
 
-    def log_constant(self, observed: np.ndarray) -> Numeric:
-        return 0.0
-
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
         return generator.binomial(1, mean)
 
 
 class Binomial(Bernoulli):
-    """Successes in ``trials``. Its mean is the chance of one."""
+    """The number of successes in ``trials``. Its `mean` is the probability of a success."""
 
     trials: Array
 
@@ -76,16 +75,18 @@ class Binomial(Bernoulli):
         return generator.binomial(np.asarray(self.trials, int), mean)
 
 
-def draw_classes(generator: np.random.Generator, chances: np.ndarray) -> np.ndarray:
-    """The number of a class, given the chance of each along the last axis."""
-    uniform = generator.uniform(size=(*chances.shape[:-1], 1))
-    return np.sum(np.cumsum(chances, -1)[..., :-1] < uniform, -1)
-
-
-class Multinomial(Family):
-    """The number of a class. The predictor has a last axis of classes, and a softmax."""
+class Categorical(Family):
+    """An observation is the index of a class, and `mean` gives each class's probability."""
 
     may_separate = True
+
+    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
+        uniform = generator.uniform(size=(*mean.shape[:-1], 1))
+        return np.sum(np.cumsum(mean, -1)[..., :-1] < uniform, -1)
+
+
+class Multinomial(Categorical):
+    """Unordered classes. The predictor has a last axis of classes, over which a softmax runs."""
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         is_own = observed[..., None] == jnp.arange(predictor.shape[-1], dtype=predictor.dtype)
@@ -95,6 +96,7 @@ class Multinomial(Family):
         return jax.nn.softmax(predictor)
 
     def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
+        # The Hessian is diag(p) − p·pᵀ, for the probabilities p that `curvature` returned.
         return (change - jnp.sum(curvature * change, -1, keepdims=True)) * curvature
 
     def mean(self, predictor: jax.Array) -> jax.Array:
@@ -102,12 +104,6 @@ class Multinomial(Family):
 
     def cumulant(self, predictor: jax.Array) -> jax.Array:
         return jax.nn.logsumexp(predictor, -1)
-
-    def log_constant(self, observed: np.ndarray) -> Numeric:
-        return 0.0
-
-    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
-        return draw_classes(generator, mean)
 
 
 class Poisson(Family):
@@ -136,11 +132,27 @@ class Poisson(Family):
 
 
 class Photons(Poisson):
-    """Poisson counts, whose predictor is their mean itself."""
+    """Poisson counts, whose predictor is their mean itself.
+
+    The slope of the loss has no bound as the mean nears zero. With a ``smoothing``, which is for a
+    force, the loss continues below `joint` as a parabola, of curvature 1 / smoothing.
+    """
+
+    _: dataclasses.KW_ONLY
+    smoothing: Numeric | None = None
+
+    def joint(self, observed: Array) -> jax.Array:
+        """The mean at which the curvature, observed / mean², reaches 1 / smoothing."""
+        return jnp.sqrt(self.smoothing * jnp.maximum(observed, 1))  # type: ignore[operator]
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        ratio = jnp.where(observed > 0, predictor / jnp.maximum(observed, 1), 1)
-        return jnp.where(observed > 0, observed * (ratio - 1 - jnp.log(ratio)), predictor)
+        if self.smoothing is None:
+            ratio = jnp.where(observed > 0, predictor / jnp.maximum(observed, 1), 1)
+            return jnp.where(observed > 0, observed * (ratio - 1 - jnp.log(ratio)), predictor)
+        joint = self.joint(observed)
+        shortfall = jnp.maximum(1 - predictor / joint, 0)
+        parabola = shortfall * (observed - joint + observed * shortfall / 2)
+        return Photons().loss(jnp.maximum(predictor, joint), observed, inverse_scale) + parabola
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         return 1 / jnp.maximum(predictor, 0.5)
@@ -149,26 +161,14 @@ class Photons(Poisson):
         return predictor
 
     def needs_smoothing(self, is_pointwise: bool) -> bool:
-        # The force has no bound near a mean of zero, which a sum of many pixels hardly ever nears.
+        # A mean that is a sum over many pixels hardly ever comes near zero.
         return is_pointwise
 
     def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> Family:
-        return SmoothedPhotons(smoothing)
+        return self.replace(smoothing=smoothing)
 
     def natural_smoothing(self, likelihood: Any, displacement: jax.Array) -> jax.Array:
         return signal_in(displacement) ** 2
-
-
-class SmoothedPhotons(Photons):
-    """The Poisson loss for a force. Near zero it is a parabola of curvature 1 / smoothing."""
-
-    smoothing: Numeric
-
-    def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        joint = jnp.sqrt(self.smoothing * jnp.maximum(observed, 1))
-        shortfall = jnp.maximum(1 - predictor / joint, 0)
-        parabola = shortfall * (observed - joint + observed * shortfall / 2)
-        return super().loss(jnp.maximum(predictor, joint), observed, inverse_scale) + parabola
 
 
 def stirling_error(z: jax.Array) -> jax.Array:
@@ -186,7 +186,11 @@ def stirling_error(z: jax.Array) -> jax.Array:
 
 
 class NegativeBinomial(Poisson):
-    """Counts of variance ``mean + scale · mean²``."""
+    """Counts of variance ``mean + scale · mean²``, whose predictor is the log of their mean.
+
+    The loss writes each log Γ as Stirling's approximation plus `stirling_error`, so that it keeps
+    its digits for large counts, and as the distribution nears Poisson's.
+    """
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         mean = jnp.exp(predictor)

@@ -11,10 +11,10 @@ from phmc_jax._core.platforms import stored
 from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.likelihoods.families import Family
-from phmc_jax.likelihoods.likelihood import signal_in
 
-# The sum over the unseen count takes so many terms, each this many of its sds from the last, or
-# else one count. Together they leave a relative error of about 1e-5.
+# The likelihood under read noise is a sum over the unseen count of photons. It is cut to so many
+# terms, spaced by this share of that count's sd, or by one count if that is more. Together they
+# leave a relative error of about 1e-5.
 _NUM_TERMS = 24
 _SPACING = 0.8
 
@@ -33,7 +33,7 @@ def _deviance(count: Array, mean: jax.Array) -> jax.Array:
 
 
 def _least_loss(count: jax.Array) -> jax.Array:
-    """What `_deviance` leaves out, by Stirling's series, which is far quicker than log Γ."""
+    """−log Poisson(count | count), by Stirling's series, which is far quicker than log Γ."""
     t = 1 / jnp.maximum(count, 2)
     series = t * (1 / 12 - t**2 * (1 / 360 - t**2 * (1 / 1260 - t**2 / 1680)))
     return jnp.where(count < 2, count, series - jnp.log(t / (2 * math.pi)) / 2)
@@ -46,16 +46,16 @@ class BrightPhotons(Photons):
         return jnp.where(predictor < 0, jnp.inf, _deviance(observed, predictor))
 
 
-class ReadNoise(Family):
+class ReadNoise(Photons):
     """A Poisson count with the predictor as its mean, plus normal noise of sd ``level``."""
 
     level: Numeric
-    smoothing: Numeric | None = None  # for a force
 
     def _likely_counts(self, mean: jax.Array, observed: Array) -> tuple[jax.Array, jax.Array]:
-        """Counts around the likeliest, along a new first axis, and their spacing."""
+        """The counts to sum over, along a new first axis, and their spacing."""
         variance = self.level**2
-        # That count over the variance is the w at which w + log w = z.
+        # They surround the likeliest count, which is the variance times the w with w + log w = z.
+        # Three Newton steps find that w.
         z = jnp.maximum(jnp.log(mean / variance) + observed / variance, -30)
         w = jax.nn.softplus(z)
         for _ in range(3):
@@ -66,6 +66,7 @@ class ReadNoise(Family):
         return first + spacing * steps, spacing
 
     def _loss_and_slope(self, predictor: jax.Array, observed: Array) -> tuple[jax.Array, jax.Array]:
+        """The loss, and its derivative, which is 1 − E[count | observed] / mean."""
         mean = jnp.maximum(predictor, jnp.finfo(predictor.dtype).eps ** 2)
         counts, spacing = self._likely_counts(mean, observed)
         losses = _least_loss(counts) + _deviance(counts, mean)
@@ -77,10 +78,10 @@ class ReadNoise(Family):
         return -peak - jnp.log(total * spacing), jnp.sum(shares * (mean - counts), 0) / total / mean
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        # For a force, the loss goes on as a straight line below a mean where it is still gentle.
-        point = predictor
-        if self.smoothing is not None:
-            point = jnp.maximum(point, jnp.sqrt(self.smoothing * jnp.maximum(observed, 1)))
+        # The loss is written as its tangent at `point`, so that JAX need not differentiate the
+        # sum. For a force, that line also continues the loss below a mean where it is still gentle.
+        is_exact = self.smoothing is None
+        point = predictor if is_exact else jnp.maximum(predictor, self.joint(observed))
         point = jax.lax.stop_gradient(point)
         value, slope = jax.lax.stop_gradient(self._loss_and_slope(point, observed))
         return value + slope * (predictor - point)
@@ -94,18 +95,9 @@ class ReadNoise(Family):
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
         return generator.normal(generator.poisson(np.maximum(mean, 0)), self.level)
 
-    def needs_smoothing(self, is_pointwise: bool) -> bool:
-        return is_pointwise
-
-    def smoothed(self, smoothing: Numeric, smooth_abs: object, noise: object) -> Family:
-        return self.replace(smoothing=smoothing)
-
-    def natural_smoothing(self, likelihood: object, displacement: jax.Array) -> jax.Array:
-        return signal_in(displacement) ** 2
-
 
 class Linked(Family):
-    """Another family, whose predictor is ``link(predictor) + background``."""
+    """The family ``base``, applied to ``link(predictor) + background`` for a pointwise link."""
 
     base: Family
     link: Callable[[jax.Array], jax.Array]

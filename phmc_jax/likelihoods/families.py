@@ -1,4 +1,7 @@
-"""How an observation depends on its linear predictor. Those of counts are in `counts`."""
+"""The interface of a family, and the families of additive noise.
+
+Counts and classes are in `counts` and `ordinal`, and the other families have modules of their own.
+"""
 
 import abc
 import math
@@ -16,12 +19,18 @@ _LARGEST_ORDINARY = 4.0
 
 
 class Family(Node):
-    """A distribution of each observation."""
+    """The distribution of an observation, given its linear predictor and a scale.
+
+    The scale σ is a noise level or a dispersion, and is one for a family that has neither. The
+    log-likelihood of an observation is ``log_constant − loss``, less log σ if σ is a noise level.
+    A new family defines `loss`, `curvature` and `simulate`, and whichever defaults do not suit it.
+    """
 
     # Whether the loss is a squared error, so that the noise level has a conjugate draw.
     is_quadratic: ClassVar[bool] = False
     # Whether data can be fitted perfectly by a predictor that grows without bound.
     may_separate: ClassVar[bool] = False
+    # Whether the loss has points without a derivative, as |r| has.
     has_kinks: ClassVar[bool] = False
     # Whether the observations are independent, so that each has a log-likelihood of its own.
     is_by_row: ClassVar[bool] = True
@@ -30,26 +39,30 @@ class Family(Node):
 
     @abc.abstractmethod
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
-        """Minus each log-likelihood, less a constant and the logarithm of a noise level."""
+        """Minus each log-likelihood, without `log_constant` and the log of a noise level."""
 
     @abc.abstractmethod
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
         """The second derivative of the loss in the predictor, or a positive stand-in for it."""
 
     @abc.abstractmethod
-    def log_constant(self, observed: np.ndarray) -> Numeric:
-        """What `loss` leaves out of the log-likelihood, in float64."""
-
-    @abc.abstractmethod
     def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
-        """New observations."""
+        """New observations, given what `mean` returned and the scale."""
+
+    def log_constant(self, observed: np.ndarray) -> Numeric:
+        """The term of each log-likelihood that depends on the data alone, in float64."""
+        return 0.0
 
     def curved(self, curvature: Numeric, change: jax.Array) -> jax.Array:
-        """The Hessian in the predictor, times a change of it."""
+        """The Hessian of the loss times a change of the predictor, given what `curvature` returned.
+
+        By default that is the Hessian's diagonal. A family whose Hessian is not diagonal returns
+        from `curvature` whatever it needs here.
+        """
         return change * curvature
 
     def mean(self, predictor: jax.Array) -> jax.Array:
-        """The inverse of the link."""
+        """The mean response, which is the inverse link of the predictor."""
         return predictor
 
     def at(self, position: PyTree) -> "Family":
@@ -64,11 +77,15 @@ class Family(Node):
         return predictor**2 / 2
 
     def needs_smoothing(self, is_pointwise: bool) -> bool:
-        """Whether the force must come from `smoothed`, under an operator that is or is not so."""
+        """Whether the force must come from `smoothed`, given whether the operator is diagonal."""
         return self.has_kinks
 
     def smoothed(self, smoothing: Numeric, smooth_abs: Any, noise: Any) -> "Family":
-        """A smooth stand-in for a family that `needs_smoothing`."""
+        """A smooth approximation, for the force of a family that `needs_smoothing`.
+
+        Like the λ of a Moreau envelope, ``smoothing`` is about one over the largest curvature that
+        remains. ``smooth_abs`` is the rounded form of |r|, and ``noise`` is the noise level.
+        """
         raise NotImplementedError
 
     def approximated(self, leverage: Numeric) -> "Family":
@@ -83,7 +100,10 @@ class Family(Node):
         return self
 
     def natural_smoothing(self, likelihood: Any, displacement: PyTree) -> jax.Array:
-        """The smoothing that a leapfrog step which moves each entry this far just resolves."""
+        """The smoothing at which the loss is rounded over about the length of one leapfrog step.
+
+        ``displacement`` is how far such a step moves each entry. Warm-up tunes a multiple of this.
+        """
         raise NotImplementedError
 
 
@@ -115,7 +135,7 @@ class StudentT(Family):
         return (self.dof + 1) / 2 * jnp.log1p(standardised**2 / self.dof)
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Numeric:
-        # That of the parabola which touches the loss from above.
+        # The loss is not convex, so this is the curvature of a parabola that lies above it.
         standardised = (predictor - observed) * inverse_scale
         return (self.dof + 1) / (self.dof + standardised**2) * inverse_scale**2
 
@@ -136,7 +156,8 @@ class Kinked(Family):
     has_kinks = True
     above: Numeric
     below: Numeric
-    smooth_abs: Any = None  # of the kink, for a force
+    # For a force: the rounded form of |r|, and the width over which it is rounded.
+    smooth_abs: Any = None
     width: Numeric = 0.0
     # If given, the kink has that width at this noise level, and widens in proportion to it.
     reference: Numeric | None = None
@@ -151,9 +172,11 @@ class Kinked(Family):
         return self.replace(smooth_abs=smooth_abs, width=smoothing / noise)
 
     def natural_smoothing(self, likelihood: Any, displacement: PyTree) -> jax.Array:
+        # The rms change of the predictor in a step. The probe's entries have variance 1/3.
         change = jax.tree.map(jnp.multiply, displacement, probe(displacement))
         moved = jnp.sqrt(3 * jnp.mean(likelihood.linear_part(change) ** 2))
-        # Coupled entries move the predictor less than that, and no further than the data allow.
+        # That overstates it where entries are correlated. So it is capped at the predictor's rough
+        # posterior sd, which is σ·√(unknowns / observations).
         share = jnp.minimum(size(displacement) / likelihood.num_observations, 1)
         noise = jnp.median(likelihood.noise) if np.ndim(likelihood.noise) else likelihood.noise
         return (jnp.minimum(moved, noise * share**0.5) * noise).astype(moved.dtype)
@@ -183,10 +206,11 @@ class Kinked(Family):
 
 
 class _PartlySquared(Kinked):
-    """A blend of the loss with a squared error of the same information, but for outliers.
+    """A blend of the kinked loss with a Huber loss that has the same Fisher information.
 
-    The slope of |r| does not tell how far away the kink is. Where the data can be fitted exactly,
-    a mean that rested on it would miss them as the noise level falls, and leave a funnel there.
+    The Gaussian approximation of the posterior takes its mean from the slope of the loss, and the
+    slope of |r| does not tell how far away the kink is. Where the data can be fitted exactly, such
+    a mean would miss them as the noise level falls, and leave a funnel there.
     """
 
     leverage: Numeric = 1.0

@@ -1,4 +1,7 @@
-"""Samples of k-space."""
+"""The Fourier transform of an image, of which only some samples are observed, as in MRI.
+
+The space of frequencies is called k-space there, and a scanner samples it in whole lines.
+"""
 
 from typing import Any, Self
 
@@ -9,11 +12,11 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, static
-from phmc_jax.likelihoods.operators import Operator, Shape, as_indicator
+from phmc_jax.likelihoods.operators import Masking, Operator, Shape
 
 
 def _spread(seen: Array, shape: Shape) -> Array:
-    """A mask of samples or of lines, as one for each sample of an image of this shape."""
+    """Broadcast a mask to this shape. A vector lies along the last axis if it fits there."""
     if seen.ndim == 1 and len(shape) > 1 and shape[-1] != len(seen) and len(seen) in shape:
         seen = seen.reshape(-1, *[1] * (len(shape) - 1 - shape.index(len(seen))))
     if seen.ndim > len(shape) or any(
@@ -25,15 +28,7 @@ def _spread(seen: Array, shape: Shape) -> Array:
     return seen if seen.shape == shape else seen + np.zeros(shape)
 
 
-def _check_lines(observed: np.ndarray, seen: np.ndarray) -> None:
-    if np.mean(observed[..., seen > 0] == 0) > np.mean(seen == 0) / 2 > 0:
-        raise ValueError(
-            "The data are zero on much of the lines that mask picks, so those seem to run along "
-            "another axis. Pass mask[:, None] for rows, or mask[None, :] for columns."
-        )
-
-
-class Fourier(Operator):
+class Fourier(Masking):
     """The unitary Fourier transform where ``mask`` is true, and zero elsewhere, as in MRI.
 
     Args:
@@ -49,12 +44,12 @@ class Fourier(Operator):
         [2.0, 0.0, 0.0, 0.0]
     """
 
-    seen: Array
-    coils: Array | None  # their real and imaginary parts
+    coils: Array | None  # the real and the imaginary parts of the sensitivities
     centered: bool = static()
+    is_periodic = True
 
     def __init__(self, mask: Any, sensitivities: Any = None, *, centered: bool = False) -> None:
-        self.seen = as_indicator(mask)
+        super().__init__(mask)
         self.coils = None
         self.centered = bool(centered)
         if sensitivities is not None:
@@ -75,23 +70,24 @@ class Fourier(Operator):
         return self.seen.shape
 
     def fitted(self, shape: Shape) -> Self:
-        # Over more axes than a mask of samples has, it would be unclear which to transform.
+        # Only a mask of lines is broadcast. If the image had more axes than a mask of samples, it
+        # would be unclear which of them to transform.
         is_of_lines = self.coils is None and self.seen.ndim in (1, len(shape))
         if shape != self.seen.shape and not is_of_lines:
             raise ValueError(f"mask has shape {self.seen.shape}. Give it the image's, {shape}.")
         return self.replace(seen=_spread(self.seen, shape))
 
     def _for_data(self, observed: Array, shape: Shape | None) -> Self:
-        """With a mask of all samples. A mask of lines takes the other lengths from the data."""
+        """The operator with a full mask. A mask of lines takes its other lengths from the data."""
         seen = self.seen
         if self.coils is not None or observed.ndim < 2 or (seen.ndim > 1 and 1 not in seen.shape):
             return self if shape is None else self.fitted(shape)
         if seen.ndim == 1:
-            lengths = observed.shape
-            is_packed = _inputs.is_concrete(seen) and int(seen.sum()) in lengths
-            fitting = [
-                k for k, n in enumerate(lengths) if n == (seen.sum() if is_packed else len(seen))
-            ]
+            # Find the axis of the data along which the vector lies. Packed data have one entry
+            # there for each line that it picks, and full data one for each of its entries.
+            is_packed = _inputs.is_concrete(seen) and int(seen.sum()) in observed.shape
+            length = seen.sum() if is_packed else len(seen)
+            fitting = [k for k, n in enumerate(observed.shape) if n == length]
             if shape is not None and len(fitting) > 1:
                 fitting = [k for k in fitting if shape[k] == len(seen)]
             axis = fitting[-1] if fitting else observed.ndim - 1
@@ -108,17 +104,21 @@ class Fourier(Operator):
         given = observed.shape[len(coils) :]
         if not _inputs.is_concrete(seen):
             return operator, observed
-        if given == seen.shape:
-            if seen.shape != self.seen.shape and _inputs.is_concrete(observed):
-                _check_lines(np.asarray(observed), np.asarray(seen))
-            return operator, observed
+        if given == seen.shape != self.seen.shape and _inputs.is_concrete(observed):
+            share_zero = np.mean(np.asarray(observed)[..., np.asarray(seen) > 0] == 0)
+            if share_zero > np.mean(np.asarray(seen) == 0) / 2 > 0:
+                raise ValueError(
+                    "The data are zero on much of the lines that mask picks, so those seem to run "
+                    "along another axis. Pass mask[:, None] for rows, or mask[None, :] for columns."
+                )
+        # Packed data are a vector of the samples, or an array of the chosen lines.
         places = np.nonzero(seen)
         forms = ((len(places[0]),), tuple(len(np.unique(each)) for each in places))
-        if given not in forms or np.prod(given) != len(places[0]):
+        if given == seen.shape or given not in forms or np.prod(given) != len(places[0]):
             return operator, observed
-        xp = _inputs.library(observed)
         ranks = np.maximum(np.cumsum(np.ravel(seen) > 0) - 1, 0).reshape(seen.shape)
-        return operator, xp.where(seen > 0, observed.reshape(*coils, -1)[..., ranks], 0)
+        unpacked = observed.reshape(*coils, -1)[..., ranks]
+        return operator, _inputs.library(observed).where(seen > 0, unpacked, 0)
 
     def check(self, observed: Array) -> None:
         # An image has most of its power at low frequencies, which here are put in the middle.
@@ -140,14 +140,3 @@ class Fourier(Operator):
         signal = jnp.fft.ifftshift(signal, axes) if self.centered else signal
         spectrum = jnp.fft.fftn(signal, axes=axes, norm="ortho")
         return (jnp.fft.fftshift(spectrum, axes) if self.centered else spectrum) * self.seen
-
-    @property
-    def is_periodic(self) -> bool:
-        return True
-
-    @property
-    def observed_entries(self) -> Array:
-        return self.seen
-
-    def unmasked(self) -> Self:
-        return self.replace(seen=np.ones(self.seen.shape))

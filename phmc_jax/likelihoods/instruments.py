@@ -1,4 +1,4 @@
-"""Coarse pixels, and complex numbers as pairs of real ones."""
+"""Two operators: the binning of pixels, and one that holds complex numbers as real pairs."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,7 +10,7 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, static
-from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
+from phmc_jax.likelihoods.operators import Footprint, Operator, Shape, Wrapper
 
 
 class Downsample(Operator):
@@ -32,13 +32,11 @@ class Downsample(Operator):
 
     def skipping(self, axis: int, ndim: int) -> Self:
         is_spatial = axis < len(self.factors) < ndim
-        return (
-            self.replace(factors=(*self.factors[:axis], 1, *self.factors[axis:]))
-            if is_spatial
-            else self
-        )
+        factors = (*self.factors[:axis], 1, *self.factors[axis:])
+        return self.replace(factors=factors) if is_spatial else self
 
     def _sides(self, shape: Shape) -> Shape:
+        """The length of a block along each axis of an image of this shape."""
         return (*self.factors, *[1] * len(shape))[: len(shape)]
 
     def input_shape(self, output_shape: Shape) -> Shape:
@@ -62,32 +60,29 @@ class Downsample(Operator):
         return Footprint((0,) * len(shape), tuple(side - 1 for side in sides), sides)
 
 
-class InParts(Operator):
-    """An operator whose complex output, and perhaps input, has its two parts on a leading axis."""
+class InParts(Wrapper):
+    """A complex operator as a real one, since the sampler works in real numbers only.
 
-    inner: Operator
+    The output has its real and imaginary parts along a leading axis. With ``takes_parts`` the
+    signal is complex too, and is laid out in the same way.
+    """
+
     takes_parts: bool = static()
 
     def apply(self, signal: jax.Array) -> jax.Array:
-        image = self.inner.apply(jax.lax.complex(*signal) if self.takes_parts else signal)
+        image = self.outer.apply(jax.lax.complex(*signal) if self.takes_parts else signal)
         return jnp.stack([image.real, image.imag])
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
         like = jax.lax.complex(*like) if self.takes_parts else like
-        back = self.inner.pull_back(jax.lax.complex(values[0], -values[1]), like)
+        back = self.outer.pull_back(jax.lax.complex(values[0], -values[1]), like)
         return jnp.stack([back.real, -back.imag]) if self.takes_parts else back
 
     def check(self, observed: Array) -> None:
-        if self.observed_entries is not None:  # k-space
-            self.inner.check(np.hypot(*on_host(observed)))
+        # Only the check of k-space, which is always masked, can work from the modulus of the data.
+        if self.observed_entries is not None:
+            self.outer.check(np.hypot(*on_host(observed)))
 
     @property
     def is_periodic(self) -> bool:
-        return self.inner.is_periodic
-
-    @property
-    def observed_entries(self) -> Array | None:
-        return self.inner.observed_entries
-
-    def unmasked(self) -> Self:
-        return self.replace(inner=self.inner.unmasked())
+        return self.outer.is_periodic

@@ -1,8 +1,12 @@
-"""Linear maps from the unknown signal to the predictor of each observation."""
+"""Linear maps from the unknown signal to the predictor of each observation.
 
-import abc
+A user builds an operator without saying how large the image is. A model then prepares it in three
+steps: `Operator.skipping` tells it which axis holds colours, `Operator.laid_out` matches it to the
+data, and `Operator.fitted` precomputes what depends on the image's shape.
+"""
+
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +14,35 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.trees import Array, Node, Numeric, PyTree, static
-from phmc_jax.likelihoods.host import HostMap, is_host_operator
+from phmc_jax._core.trees import Array, Node, PyTree, static
+from phmc_jax.likelihoods.host import HostMatrix, is_host_operator
 
 Shape: TypeAlias = tuple[int, ...]
 _COMPOSES = "@ composes operators; to apply A to an image, write A(image)."
 
 
 class Footprint(NamedTuple):
-    """Along each axis, output j sees the inputs from j·stride − back to j·stride + ahead."""
+    """Which inputs each output of an operator depends on.
+
+    Along each axis, output j depends on the inputs from j·stride − back to j·stride + ahead. With
+    ``wraps``, that range continues round the edges of the image.
+    """
 
     back: Shape
     ahead: Shape
     stride: Shape
     wraps: bool = False
 
-    @classmethod
-    def pointwise(cls, ndim: int) -> "Footprint":
-        """Each output sees its own input alone."""
-        return cls((0,) * ndim, (0,) * ndim, (1,) * ndim)
-
     def then(self, outer: "Footprint") -> "Footprint":
         """The footprint of this operator followed by ``outer``."""
-
-        def joined(own: Shape, other: Shape) -> Shape:
-            return tuple(a + b * s for a, b, s in zip(own, other, self.stride, strict=True))
-
-        stride = joined((0,) * len(self.stride), outer.stride)
-        reaches = joined(self.back, outer.back), joined(self.ahead, outer.ahead)
-        return Footprint(*reaches, stride, self.wraps or outer.wraps)
+        step = np.array(self.stride)
+        spans = (
+            self.back + step * outer.back,
+            self.ahead + step * outer.ahead,
+            step * outer.stride,
+        )
+        back, ahead, stride = (tuple(each.tolist()) for each in spans)
+        return Footprint(back, ahead, stride, self.wraps or outer.wraps)
 
 
 class Operator(Node):
@@ -53,15 +57,18 @@ class Operator(Node):
         ((4, 4), (8, 8))
     """
 
-    __array_ufunc__ = None  # so that NumPy leaves ``matrix @ operator`` to us
-    is_pointwise: ClassVar[bool] = False  # whether each output sees its own entry alone
+    __array_ufunc__ = None  # so that NumPy leaves ``matrix @ operator`` to `__rmatmul__`
+    is_pointwise: ClassVar[bool] = False  # whether A is diagonal
 
-    @abc.abstractmethod
     def apply(self, signal: PyTree) -> jax.Array:
-        """A·signal, once `fitted`."""
+        """A·signal. A subclass defines it, unless its `fitted` returns another that does."""
+        return self.fitted(signal.shape).apply(signal)
 
     def pull_back(self, values: jax.Array, like: PyTree) -> PyTree:
-        """The transpose of `apply`, as JAX defines it."""
+        """Aᵀ·values, without conjugation, shaped like the signal ``like``.
+
+        A subclass defines it where it knows a quicker way than automatic differentiation.
+        """
         return jax.vjp(self.apply, like)[1](values)[0]
 
     def fitted(self, shape: Shape) -> "Operator":
@@ -69,11 +76,14 @@ class Operator(Node):
         return self
 
     def skipping(self, axis: int, ndim: int) -> "Operator":
-        """The same operator, for an image of ``ndim`` axes whose channels are along this one."""
+        """The same operator, for an image of ``ndim`` axes whose colours lie along ``axis``."""
         return self
 
     def laid_out(self, observed: Array, shape: Shape | None) -> tuple["Operator", Array]:
-        """The operator and its data, in forms that match. ``shape`` is the signal's, if known."""
+        """The operator and its data, rearranged so that the data are shaped like its output.
+
+        ``shape`` is that of the signal, if the user gave it.
+        """
         return self, observed
 
     def input_shape(self, output_shape: Shape) -> Shape | None:
@@ -81,12 +91,12 @@ class Operator(Node):
         return output_shape
 
     def footprint(self, shape: Shape) -> Footprint | None:
-        """Which inputs each output sees, or None unless they are a few neighbours."""
+        """Which inputs each output depends on, or None unless they are a few neighbours."""
         return None
 
     @property
     def is_pointwise_with_level(self) -> bool:
-        """Whether each output sees its own entry, plus one entry that they all share."""
+        """Whether each output depends only on its own entry and on one common intercept."""
         return False
 
     @property
@@ -100,26 +110,21 @@ class Operator(Node):
         return None
 
     def couples_strongly(self, signal: PyTree, is_large: bool) -> bool:
-        """Whether it couples the entries more tightly than a mass matrix can learn in warm-up."""
+        """Whether it correlates the entries more tightly than warm-up can learn from draws."""
         return False
 
-    def hashed_with(self, observed: Array) -> PyTree:
-        """The arrays that identify it in a checkpoint, if those are not simply its leaves."""
+    def squares_gradient(self, observed: Array) -> Callable[[jax.Array], jax.Array] | None:
+        """The map x → Aᵀ(A·x − observed), if it has a quicker form than A and then Aᵀ."""
         return None
 
     @property
     def observed_entries(self) -> Array | None:
-        """One where an output is observed, if some are not."""
+        """One for each output that is observed and zero for the others, or None without a mask."""
         return None
 
     def unmasked(self) -> "Operator":
-        """The operator that also gives the outputs that were not observed."""
+        """The operator that also gives the outputs that were not observed, for predictions."""
         return self
-
-    def count(self, observed: Array) -> Numeric:
-        """How many entries of ``observed`` are observations."""
-        seen = self.observed_entries
-        return observed.size if seen is None else jnp.sum(seen) * (observed.size // seen.size)
 
     def check(self, observed: Array) -> None:
         """Warn of data that cannot have come through this operator."""
@@ -136,25 +141,29 @@ class Operator(Node):
 
         Args:
             data: Shaped like ``A(x)``.
-            shape: That of x, where the data do not tell it.
+            shape: The shape of x, where that of the data does not determine it.
 
         Returns:
             An array shaped like x.
         """
         operator, data = self.laid_out(_as_signal(data, "data"), as_shape(shape))
-        like = jnp.zeros(signal_shape(operator, data.shape, shape), data.dtype)
-        operator = operator.fitted(like.shape)
-        like = like.astype(jax.eval_shape(operator.apply, like).dtype)
+        shape = signal_shape(operator, data.shape, shape)
+        operator = operator.fitted(shape)
+        like = jnp.zeros(shape, output_of(operator, shape, data.dtype).dtype)
         return jnp.conj(operator.pull_back(jnp.conj(data).astype(like.dtype), like))
 
     def __matmul__(self, other: Any) -> "Operator":
         inner = as_operator(other)
         try:
-            if isinstance(inner, Matrix):
+            # An array that does not fit as a matrix was probably meant as an image.
+            if type(inner) is Matrix:
                 self.fitted(inner.matrix.shape[:1])
         except ValueError as error:
             raise TypeError(f"{_COMPOSES} As a matrix the array does not fit: {error}") from None
         return Composition(self, inner)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return Composition(as_operator(other), self)
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError(f"An operator is no array. {_COMPOSES}")
@@ -171,9 +180,6 @@ class Operator(Node):
     def T(self) -> "Operator":
         """Raise an error that points to `adjoint`."""
         raise AttributeError("An operator has no T. For its transpose, call A.adjoint(data).")
-
-    def __rmatmul__(self, other: Any) -> "Operator":
-        return Composition(as_operator(other), self)
 
 
 def _as_signal(values: Any, name: str) -> jax.Array:
@@ -206,7 +212,7 @@ def signal_shape(operator: Operator, output_shape: Shape, given: Shape | None) -
 
 
 class Identity(Operator):
-    """Each entry is seen once."""
+    """Each entry of the signal is observed directly, as in denoising."""
 
     is_pointwise = True
 
@@ -214,19 +220,31 @@ class Identity(Operator):
         return signal
 
     def footprint(self, shape: Shape) -> Footprint:
-        return Footprint.pointwise(len(shape))
+        return Footprint((0,) * len(shape), (0,) * len(shape), (1,) * len(shape))
 
 
-def as_indicator(mask: Any) -> np.ndarray:
-    """Ones where a mask is true, and zeros elsewhere."""
-    values = _inputs.library(mask).asarray(_inputs.finite(mask, "mask"))
-    if _inputs.is_concrete(values) and len(np.unique(values[values != 0])) != 1:
-        raise ValueError("mask must be true where there are data, and false elsewhere.")
-    is_other = (values != 0) & (values != values.ravel()[abs(values).argmax()])
-    return _inputs.nan_where(is_other, (values != 0).astype(float))
+class Masking(Operator):
+    """An operator that ends by setting to zero the outputs that were not observed."""
+
+    seen: Array  # one where an output was observed, and zero elsewhere
+
+    def __init__(self, mask: Any) -> None:
+        values = _inputs.library(mask).asarray(_inputs.finite(mask, "mask"))
+        if _inputs.is_concrete(values) and len(np.unique(values[values != 0])) != 1:
+            raise ValueError("mask must be true where there are data, and false elsewhere.")
+        # A traced mask cannot be refused, so a second nonzero value becomes NaN.
+        is_other = (values != 0) & (values != values.ravel()[abs(values).argmax()])
+        self.seen = _inputs.nan_where(is_other, (values != 0).astype(float))
+
+    @property
+    def observed_entries(self) -> Array:
+        return self.seen
+
+    def unmasked(self) -> Self:
+        return self.replace(seen=np.ones(self.seen.shape, self.seen.dtype))
 
 
-class Mask(Identity):
+class Mask(Masking, Identity):
     """Keeps the pixels that were seen, and gives zero at the others.
 
     Args:
@@ -237,25 +255,15 @@ class Mask(Identity):
         [3.0, 0.0]
     """
 
-    seen: Array
-
-    def __init__(self, mask: Any) -> None:
-        self.seen = as_indicator(mask)
-
-    def skipping(self, axis: int, ndim: int) -> "Mask":
+    def skipping(self, axis: int, ndim: int) -> Self:
         is_one_channel = self.seen.ndim == ndim - 1 and axis < ndim - 1
-        return (
-            self.replace(seen=_inputs.library(self.seen).expand_dims(self.seen, axis))
-            if is_one_channel
-            else self
-        )
+        expand = _inputs.library(self.seen).expand_dims
+        return self.replace(seen=expand(self.seen, axis)) if is_one_channel else self
 
-    def fitted(self, shape: Shape) -> "Mask":
+    def fitted(self, shape: Shape) -> Self:
         seen = self.seen[..., None] if self.seen.shape == shape[:-1] else self.seen
-        if seen.shape not in [
-            shape,
-            *((*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))),
-        ]:
+        one_channel = [(*shape[:k], 1, *shape[k + 1 :]) for k in range(len(shape))]
+        if seen.shape != shape and seen.shape not in one_channel:
             raise ValueError(
                 f"mask has shape {self.seen.shape}, but is applied to shape {shape}. Give it "
                 "one entry for each pixel."
@@ -265,23 +273,16 @@ class Mask(Identity):
     def apply(self, signal: jax.Array) -> jax.Array:
         return signal * self.seen
 
-    @property
-    def observed_entries(self) -> Array:
-        return self.seen
-
-    def unmasked(self) -> Operator:
-        return Identity()
-
 
 class Matrix(Operator):
     """A dense or sparse matrix, times the flattened signal."""
 
     matrix: Any
 
-    def input_shape(self, output_shape: Shape) -> Shape:
+    def input_shape(self, output_shape: Shape) -> Shape | None:
         return self.matrix.shape[1:]
 
-    def fitted(self, shape: Shape) -> "Matrix":
+    def fitted(self, shape: Shape) -> Self:
         if self.matrix.shape[1:] != (np.prod(shape),):
             raise ValueError(
                 f"The operator is a matrix of shape {self.matrix.shape}, but the image has shape "
@@ -293,8 +294,27 @@ class Matrix(Operator):
         return self.matrix @ signal.ravel()
 
 
+class Hosted(Matrix):
+    """A `HostMatrix`, whose flat output takes the shape of the data."""
+
+    output_shape: Shape | None = static(default=None)
+
+    def laid_out(self, observed: Array, shape: Shape | None) -> tuple[Operator, Array]:
+        fits = observed.size == self.matrix.shape[0]
+        return self.replace(output_shape=observed.shape) if fits else self, observed
+
+    def input_shape(self, output_shape: Shape) -> Shape | None:
+        # A square matrix is taken to keep the shape, and flat data to come from a flat signal.
+        if np.prod(output_shape) == self.matrix.shape[1]:
+            return output_shape
+        return self.matrix.shape[1:] if len(output_shape) == 1 else None
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return super().apply(signal).reshape(self.output_shape or -1)
+
+
 class Function(Operator):
-    """A linear function of the user's."""
+    """A linear JAX function that the user wrote."""
 
     function: Callable[[jax.Array], jax.Array]
 
@@ -308,40 +328,12 @@ class Function(Operator):
         return self.function(signal)
 
 
-class Hosted(Operator):
-    """An operator from outside JAX. It sees flat arrays, and its output takes the data's shape."""
-
-    product: HostMap = static()
-    output_shape: Shape | None = static(default=None)
-
-    def laid_out(self, observed: Array, shape: Shape | None) -> tuple[Operator, Array]:
-        fits = observed.size == self.product.shape[0]
-        return self.replace(output_shape=observed.shape) if fits else self, observed
-
-    def input_shape(self, output_shape: Shape) -> Shape | None:
-        count = self.product.shape[1]
-        if np.prod(output_shape) == count:
-            return output_shape
-        return (count,) if len(output_shape) == 1 else None
-
-    def fitted(self, shape: Shape) -> "Hosted":
-        if np.prod(shape) != self.product.shape[1]:
-            raise ValueError(
-                f"The operator has shape {self.product.shape}, but the image has shape {shape}. "
-                "It needs a column for each pixel."
-            )
-        return self
-
-    def apply(self, signal: jax.Array) -> jax.Array:
-        return self.product(signal).reshape(self.output_shape or -1)
-
-
 def as_operator(operator: Any) -> Operator:
     """An operator, made from a matrix, a linear function, a ``LinearOperator``, or None."""
     if operator is None or isinstance(operator, Operator):
         return operator or Identity()
     if is_host_operator(operator):
-        return Hosted(HostMap(operator))
+        return Hosted(HostMatrix.of(operator))
     if callable(operator):
         return Function(jax.tree_util.Partial(operator))
     matrix = _inputs.as_data(operator, "operator")
@@ -353,10 +345,28 @@ def as_operator(operator: Any) -> Operator:
     return Matrix(matrix)
 
 
-class Composition(Operator):
-    """``outer`` after ``inner``."""
+class Wrapper(Operator):
+    """An operator that is built around another, ``outer``, out of which the data come.
+
+    So it has the mask of that operator, and its checks of the data.
+    """
 
     outer: Operator
+
+    @property
+    def observed_entries(self) -> Array | None:
+        return self.outer.observed_entries
+
+    def unmasked(self) -> Self:
+        return self.replace(outer=self.outer.unmasked())
+
+    def check(self, observed: Array) -> None:
+        self.outer.check(observed)
+
+
+class Composition(Wrapper):
+    """``outer`` applied to the output of ``inner``."""
+
     inner: Operator
 
     def apply(self, signal: jax.Array) -> jax.Array:
@@ -365,9 +375,14 @@ class Composition(Operator):
     def pull_back(self, values: jax.Array, like: PyTree) -> PyTree:
         return self.inner.pull_back(self.outer.pull_back(values, self.inner.apply(like)), like)
 
-    def fitted(self, shape: Shape) -> "Composition":
+    def fitted(self, shape: Shape) -> Self:
         inner = self.inner.fitted(shape)
-        return Composition(self.outer.fitted(output_of(inner, shape).shape), inner)
+        return self.replace(outer=self.outer.fitted(output_of(inner, shape).shape), inner=inner)
+
+    def skipping(self, axis: int, ndim: int) -> Self:
+        return self.replace(
+            outer=self.outer.skipping(axis, ndim), inner=self.inner.skipping(axis, ndim)
+        )
 
     def laid_out(self, observed: Array, shape: Shape | None) -> tuple[Operator, Array]:
         between = shape and output_of(self.inner.fitted(shape), shape).shape
@@ -387,33 +402,11 @@ class Composition(Operator):
         outer = self.outer.footprint(between)
         if inner is None or outer is None:
             return None
-        # What wraps round a cropped image reaches across the margins too.
+        # If `inner` crops the image, an `outer` that wraps round joins pixels that lie further
+        # apart than its own footprint says, since the margins that were cut lie between them.
         is_cropped = tuple(np.multiply(between, inner.stride)) != shape
         return None if outer.wraps and is_cropped else inner.then(outer)
-
-    def skipping(self, axis: int, ndim: int) -> Operator:
-        return self.replace(
-            outer=self.outer.skipping(axis, ndim), inner=self.inner.skipping(axis, ndim)
-        )
-
-    def check(self, observed: Array) -> None:
-        self.outer.check(observed)
 
     @property
     def is_periodic(self) -> bool:
         return self.outer.is_periodic and self.inner.is_periodic
-
-    @property
-    def observed_entries(self) -> Array | None:
-        return self.outer.observed_entries
-
-    def unmasked(self) -> Operator:
-        return self.replace(outer=self.outer.unmasked())
-
-
-class FastLeastSquares(Operator):
-    """An operator that has a quicker way to the gradient of a sum of squares than its adjoint."""
-
-    @abc.abstractmethod
-    def least_squares(self, observed: Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-        """A function for ``|A·signal − observed|² / 2`` and its gradient."""

@@ -2,39 +2,35 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phmc_jax._core.trees import Array, Numeric, PyTree
-from phmc_jax.likelihoods.counts import draw_classes, softplus
-from phmc_jax.likelihoods.families import Family
+from phmc_jax.likelihoods.counts import Categorical, softplus
 
 LOG_GAPS = "log_gaps"
 
 
-class Ordinal(Family):
-    """The number of a class, where P(y ≤ k) = sigmoid(threshold k − predictor).
+class Ordinal(Categorical):
+    """The index of a class, where P(y ≤ k) = sigmoid(threshold k − predictor).
 
     The first threshold is zero, and the position's leaf ``log_gaps`` gives the steps from there.
     """
 
-    may_separate = True
     leaf = LOG_GAPS
     gaps: Array
 
     def at(self, position: PyTree) -> "Ordinal":
         return Ordinal(jnp.exp(position[LOG_GAPS]))
 
-    @property
-    def thresholds(self) -> jax.Array:
-        """One between each two classes."""
-        return jnp.pad(jnp.cumsum(self.gaps), (1, 0))
-
     def _sides(self, predictor: jax.Array, observed: Array) -> tuple[jax.Array, ...]:
-        """How far the predictor is below the class, and above it; and each row's class, one-hot."""
+        """Return lower − predictor, predictor − upper, and each row's class, one-hot.
+
+        ``lower`` and ``upper`` are the thresholds on either side of the row's class.
+        """
+        thresholds = jnp.pad(jnp.cumsum(self.gaps), (1, 0))
         is_own = observed[..., None] == jnp.arange(len(self.gaps) + 2, dtype=predictor.dtype)
-        lower = jnp.sum(jnp.where(is_own[..., 1:], self.thresholds, 0), -1)
-        upper = jnp.sum(jnp.where(is_own[..., :-1], self.thresholds, 0), -1)
-        # Beyond this, the sigmoid of an absent side is zero in any floating type.
+        lower = jnp.sum(jnp.where(is_own[..., 1:], thresholds, 0), -1)
+        upper = jnp.sum(jnp.where(is_own[..., :-1], thresholds, 0), -1)
+        # The outermost classes lack one threshold. The sigmoid of this is zero in any type.
         absent = -1e4
         below = jnp.where(is_own[..., 0], absent, lower - predictor)
         return below, jnp.where(is_own[..., -1], absent, predictor - upper), is_own
@@ -52,9 +48,3 @@ class Ordinal(Family):
     def mean(self, predictor: jax.Array) -> jax.Array:
         classes = jnp.arange(len(self.gaps) + 2, dtype=predictor.dtype)
         return jnp.exp(-self.loss(predictor[..., None], classes, 1.0))
-
-    def log_constant(self, observed: np.ndarray) -> Numeric:
-        return 0.0
-
-    def simulate(self, generator: np.random.Generator, mean: np.ndarray, scale: Array) -> Array:
-        return draw_classes(generator, mean)

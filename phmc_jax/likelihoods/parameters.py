@@ -1,6 +1,7 @@
 """An operator with a few unknown numbers of its own, such as a blur's width or a gain.
 
-Each is sampled as a standard normal score, which a table of its prior's quantiles maps to it.
+Each parameter is sampled as its *score* z, which has a standard normal prior whatever the user's
+prior F is: the parameter is F⁻¹(Φ(z)). A table of F's quantiles, interpolated, gives that map.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,13 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from phmc_jax._core.trees import Array, PyTree
-from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
+from phmc_jax._core.trees import Array, Numeric, PyTree
+from phmc_jax.likelihoods.likelihood import Likelihood, Map, signal_in
 from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
 
-# Between scores this close, a straight line misses a quantile by about 1e-5 of the prior's width.
+# The scores at which a prior's quantiles are tabulated. Between scores this close, a straight line
+# misses a quantile by about 1e-5 of the prior's width.
 _HIGHEST_SCORE = 8
 _SPACING = 1 / 128
 SCORES = np.arange(-_HIGHEST_SCORE, _HIGHEST_SCORE + _SPACING, _SPACING)
@@ -27,6 +28,7 @@ def score_leaf(name: str) -> str:
 
 
 def _quantile(table: Array, score: jax.Array) -> jax.Array:
+    """Linear interpolation in the table. The grid is even, so this needs no search."""
     score = jnp.clip(score, -_HIGHEST_SCORE, _HIGHEST_SCORE - _SPACING)
     steps = jnp.floor(score / _SPACING)
     first = steps.astype(np.int32) + len(SCORES) // 2
@@ -35,7 +37,7 @@ def _quantile(table: Array, score: jax.Array) -> jax.Array:
 
 
 def log_density(table: Array, values: np.ndarray) -> np.ndarray:
-    """That of the prior with these quantiles at the SCORES, up to a constant."""
+    """The log density, up to a constant, of the prior that has these quantiles at the SCORES."""
     rises = np.diff(table)
     logs = -((SCORES[1:] - _SPACING / 2) ** 2)[rises > 0] / 2 - np.log(rises[rises > 0])
     return np.interp(values, (table[1:] - rises / 2)[rises > 0], logs)
@@ -48,12 +50,12 @@ class Parametric(Operator):
     """
 
     function: Callable[[jax.Array, dict], jax.Array]
-    whole: Callable[[jax.Array, dict], jax.Array] | None  # without a last mask, if there is one
+    whole: Callable[[jax.Array, dict], jax.Array] | None  # the same without its mask, if it has one
     typical: Operator
     quantiles: dict[str, Array]  # of each prior, at the SCORES
 
     def values(self, position: PyTree) -> dict[str, jax.Array]:
-        """The parameters of a position, or of a draw, which holds them as they are."""
+        """The parameters of a position, which holds their scores, or of a recorded draw."""
         return {
             name: position[name]
             if name in position
@@ -92,29 +94,15 @@ class ParametricLikelihood(Likelihood):
         """The names of the leaves that hold the parameters' normal scores."""
         return [score_leaf(name) for name in sorted(self.operator.quantiles)]
 
-    @property
-    def is_least_squares(self) -> bool:
-        return False
-
     def linear_part(self, position: PyTree) -> jax.Array:
         return self.operator.function(signal_in(position), self.operator.values(position))
 
-    def given(self, predictor: jax.Array, position: PyTree) -> jax.Array:
-        prior = sum(position[leaf] ** 2 / 2 for leaf in self.score_leaves)
-        return super().given(predictor, position) + prior
+    def prior_terms(self, position: PyTree) -> Numeric:
+        return sum(position[leaf] ** 2 / 2 for leaf in self.score_leaves)
 
-    def gradient_function(self) -> Callable[[PyTree], PyTree]:
+    def gradient_function(self) -> Map:
         return jax.grad(lambda position: self.given(self.predictor(position), position))
 
-    def curvature_function(self, position: PyTree) -> Callable[[PyTree], PyTree]:
-        predictor, forward = jax.linearize(self.predictor, position)
-        transposed = jax.linear_transpose(forward, position)
-        scale = self.inverse_scale(position)
-        curvature = self.family.curvature(self._counted(predictor), self.observed, scale)
-
-        def product(change: PyTree) -> PyTree:
-            (found,) = transposed(self._weighted(curvature * forward(change)))
-            of_prior = optax.tree.zeros_like(change) | {k: change[k] for k in self.score_leaves}
-            return optax.tree.add(found, of_prior)
-
-        return product
+    def _jacobian(self, position: PyTree) -> tuple[Map, Map]:
+        _, forward = jax.linearize(self.linear_part, position)
+        return forward, lambda values: jax.linear_transpose(forward, position)(values)[0]

@@ -10,71 +10,75 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.machine import available_memory
 from phmc_jax._core.platforms import by_platform
-from phmc_jax._core.trees import Array, Node, PyTree, static
+from phmc_jax._core.trees import Array, PyTree, static
 from phmc_jax.likelihoods.operators import Operator, Shape
 
 # A CPU adds up this many entries of every row in one pass, which keeps the sums in its cache.
 _AT_ONCE = 4
+# The memory that building the operator takes, for each pixel and angle.
 # At each angle a pixel has about two entries, and building the two tables holds several copies.
 _BYTES_A_PIXEL = 150
 
 
-class SparseRows(Node):
-    """A sparse matrix whose rows are padded to one length, so that a product scatters nothing."""
+class SparseRows(Operator):
+    """A sparse matrix in the ELLPACK format, applied to each slice of a stack of images.
+
+    Its rows are padded with zeros to one length, so a product only gathers and never scatters.
+    """
 
     is_sparse = True  # so that its two arrays are not taken for dense matrices
     columns: Array  # (pass, place in the pass, row)
     values: Array
+    output_shape: Shape = static()  # of one slice
 
     @classmethod
-    def of(cls, matrix: Any) -> Self:
-        """Convert a SciPy matrix in compressed rows."""
+    def of(cls, matrix: Any, output_shape: Shape) -> Self:
+        """Convert a SciPy matrix in the CSR format."""
         lengths = np.diff(matrix.indptr)
         is_filled = np.arange(-(-lengths.max() // _AT_ONCE) * _AT_ONCE) < lengths[:, None]
         columns = np.zeros(is_filled.shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
         values = np.zeros(is_filled.shape)
         columns[is_filled] = matrix.indices
         values[is_filled] = matrix.data
-        return cls(*(each.T.reshape(-1, _AT_ONCE, len(each)).copy() for each in (columns, values)))
-
-    def times(self, vector: jax.Array) -> jax.Array:
-        """The product with the flattened vector."""
-
-        def terms(columns: Array, values: Array) -> Array:
-            return values * vector.ravel().at[columns.astype(np.uint32)].get(
-                mode="promise_in_bounds"
-            )
-
-        def add_pass(k: jax.Array, total: jax.Array) -> Array:
-            return total + sum(terms(columns[k, j], values[k, j]) for j in range(_AT_ONCE))
-
-        columns = jnp.asarray(self.columns)
-        values = jnp.asarray(self.values)
-        zeros = jnp.zeros(self.values.shape[-1], jnp.result_type(vector, self.values))
-        return by_platform(
-            cpu=lambda: jax.lax.fori_loop(0, len(values), add_pass, zeros),
-            accelerator=lambda: jnp.sum(terms(columns, values), (0, 1)),
-        )
-
-
-class _Projector(Operator):
-    forward: SparseRows
-    backward: SparseRows
-    shape: Shape = static()  # of the sinogram
+        tables = (each.T.reshape(-1, _AT_ONCE, len(each)).copy() for each in (columns, values))
+        return cls(*tables, output_shape)  # type: ignore[call-arg, arg-type]
 
     def apply(self, signal: jax.Array) -> jax.Array:
         if signal.ndim > 2:
             return jax.lax.map(self.apply, signal)
-        return self.forward.times(signal).reshape(self.shape)
+
+        columns = jnp.asarray(self.columns)
+        values = jnp.asarray(self.values)
+
+        def terms(index: Any) -> jax.Array:
+            places = columns[index].astype(np.uint32)
+            return values[index] * signal.ravel().at[places].get(mode="promise_in_bounds")
+
+        def add_pass(k: jax.Array, total: jax.Array) -> jax.Array:
+            return total + sum(terms((k, j)) for j in range(_AT_ONCE))
+
+        zeros = jnp.zeros(self.values.shape[-1], jnp.result_type(signal, self.values))
+        return by_platform(
+            cpu=lambda: jax.lax.fori_loop(0, len(self.values), add_pass, zeros),
+            accelerator=lambda: jnp.sum(terms(...), (0, 1)),
+        ).reshape(self.output_shape)
+
+
+class _Projector(Operator):
+    """The matrix of a `Radon` and its transpose, which is stored too so that neither scatters."""
+
+    forward: SparseRows
+    backward: SparseRows
+
+    def apply(self, signal: jax.Array) -> jax.Array:
+        return self.forward.apply(signal)
 
     def pull_back(self, values: jax.Array, like: PyTree) -> jax.Array:
-        if values.ndim > 2:
-            return jax.lax.map(lambda each: self.pull_back(each, like[0]), values)
-        return self.backward.times(values).reshape(like.shape)
+        return self.backward.apply(values)
 
 
 def _projection(side: int, width: int, angle: float) -> Any:
-    """The matrix of one angle: points along each ray, each shared among its four pixels."""
+    """The matrix of one angle. Each ray sums bilinear interpolations at unit steps along it."""
     from scipy import sparse
 
     along, detector = np.mgrid[:width, :width] - width // 2
@@ -153,8 +157,6 @@ class Radon(Operator):
         )
         matrix = by_angle[np.arange(by_angle.shape[0]).reshape(-1, width).T.ravel()]
         return _Projector(
-            SparseRows.of(matrix), SparseRows.of(matrix.T.tocsr()), (width, len(self.angles))
+            SparseRows.of(matrix, (width, len(self.angles))),
+            SparseRows.of(matrix.T.tocsr(), (side, side)),
         )
-
-    def apply(self, signal: jax.Array) -> jax.Array:
-        return self.fitted(signal.shape).apply(signal)

@@ -19,16 +19,24 @@ NOT_BY_ROW = (
 
 
 class PartialLikelihood(Family):
-    """The predictor is the log hazard ratio, and an observation is a row's number of events."""
+    """The predictor is the log hazard ratio, and an observation is 1 for an event and else 0.
+
+    A row with an event has the loss log(mean hazard ratio of the rows at risk then) − predictor.
+    The subclasses differ in how they sum over the rows at risk.
+    """
 
     is_by_row = False
     num_at_risk: Array  # at each row's time
-    # Efron's (1977) share of the tied events that is taken to have happened before a row's own.
+    # Efron's (1977) rule for ties: the share of the tied events that is taken to have happened
+    # before a row's own. It is zero under Breslow's rule.
     share_gone: Array
 
     @abc.abstractmethod
     def risk_sums(self, predictor: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """At each row's time, the sum of the hazard ratios of all at risk, and of the survivors."""
+        """Two sums of hazard ratios at each row's time: over all at risk, and over the survivors.
+
+        The survivors are those at risk who have no event at that time.
+        """
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         # A shift changes nothing, and this one keeps the widest range from overflowing.
@@ -39,6 +47,7 @@ class PartialLikelihood(Family):
         return (jnp.log(means) - predictor) * observed
 
     def curvature(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> Any:
+        # The Hessian is dense, so this returns the function that multiplies by it.
         return jax.linearize(jax.grad(lambda v: jnp.sum(self.loss(v, observed, 1.0))), predictor)[1]
 
     def curved(self, curvature: Any, change: jax.Array) -> jax.Array:

@@ -1,4 +1,7 @@
-"""Accelerated proximal gradient with backtracking and restart, with each entry in its own unit."""
+"""FISTA (Beck and Teboulle, 2009), with backtracking and adaptive restart.
+
+It works on u = x / units, in which f has a curvature near one in every entry. See `find_units`.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.target import Target
 
-WINDOW = 200
+WINDOW = 200  # iterations between two tests of convergence
 _MAX_HALVINGS = 100
 _STEP_GROWTH = 1.05
 
@@ -21,22 +24,17 @@ class Search(NamedTuple):
     """The state of the descent. Its points are in units."""
 
     motion: Accelerated
-    dual: PyTree
-    dual_iterations: jax.Array  # for each prox
+    dual: PyTree  # the last answer of the dual solver, if the prox has no closed form
+    dual_iterations: jax.Array  # that the solver takes for each prox
     step: jax.Array
-    failed: jax.Array
-
-
-class _Trial(NamedTuple):
-    halvings: jax.Array
-    succeeded: jax.Array
-    step: jax.Array
-    point: PyTree
-    dual: PyTree
+    failed: jax.Array  # whether no step, however short, has lowered U
 
 
 def in_units(parts: Split, units: PyTree) -> Split:
-    """A penalty of x, as one of x / units. These may differ only under an entrywise prox."""
+    """Turn a penalty on x into one on x / units.
+
+    The units must all be equal unless the direct prox acts on each entry alone.
+    """
 
     def direct(u: PyTree, step: Numeric) -> PyTree:
         squares = optax.tree.mul(units, units) if parts.is_entrywise else largest(units) ** 2
@@ -50,7 +48,7 @@ def in_units(parts: Split, units: PyTree) -> Split:
 
 
 def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Search:
-    """A window of iterations. ``parts`` is the penalty, `in_units`."""
+    """Run `WINDOW` iterations. ``parts`` is the penalty, as `in_units` returns it."""
     solver = parts.solver(state.motion.point) if parts.terms else None
     in_x = target.gradient_function()
     eps = jnp.finfo(state.step.dtype).eps
@@ -66,36 +64,36 @@ def descend(target: Target, parts: Split, units: PyTree, state: Search) -> Searc
         dual = solver.improve(x, step, solver.start(dual), state.dual_iterations).point
         return solver.primal(x, step, dual), dual
 
-    def advance(state: Search) -> Search:
+    def advance(_: int, state: Search) -> Search:
         lookahead = state.motion.lookahead
         value, gradient = value_and_gradient(lookahead)
 
-        def attempt(trial: _Trial) -> _Trial:
-            halvings = trial.halvings + 1
+        def attempt(trial: tuple[jax.Array, Search]) -> tuple[jax.Array, Search]:
+            halvings, _ = trial
             step = state.step * _STEP_GROWTH / 2.0**halvings
             point, dual = prox(optax.tree.add_scale(lookahead, -step, gradient), step, state.dual)
             moved = optax.tree.sub(point, lookahead)
             new_value, new_gradient = value_and_gradient(point)
             allowed = inner(moved, moved) / step
-            # Gradients still resolve the curvature when rounding has swamped the values.
+            # The step passes if f curves by at most 1 / step along it. Gradients still resolve that
+            # when rounding has swamped the values, so the test on the values is a loose one.
             flat = inner(optax.tree.sub(new_gradient, gradient), moved) <= allowed
             noise = eps**0.5 * jnp.abs(value)
             lower = new_value <= value + inner(gradient, moved) + allowed + noise
             grown = jnp.where(allowed > 0, step, jnp.minimum(step, state.step))
-            return _Trial(halvings, flat & lower, grown, point, dual)
+            motion = state.motion.moved_to(point)
+            return halvings + 1, Search(motion, dual, state.dual_iterations, grown, ~(flat & lower))
 
         usable = jnp.isfinite(value) & jnp.isfinite(largest(gradient))
-        no = jnp.asarray(False)
-        first = _Trial(-jnp.ones_like(state.step), no, state.step, state.motion.point, state.dual)
-        _, found, step, point, dual = jax.lax.while_loop(
-            lambda trial: usable & ~trial.succeeded & (trial.halvings < _MAX_HALVINGS),
+        moved = jax.lax.while_loop(
+            lambda trial: usable & trial[1].failed & (trial[0] <= _MAX_HALVINGS),
             attempt,
-            first,
-        )
-        moved = Search(state.motion.moved_to(point), dual, state.dual_iterations, step, ~found)
+            (jnp.zeros_like(state.step), state._replace(failed=jnp.asarray(True))),
+        )[1]
+        # The momentum may have carried the lookahead out of f's domain, so try once without it.
         restarted = state._replace(
             motion=Accelerated.at_rest(state.motion.point), failed=state.motion.age == 0
         )
-        return optax.tree.where(found, moved, restarted)
+        return optax.tree.where(moved.failed, restarted, moved)
 
-    return jax.lax.fori_loop(0, WINDOW, lambda _, state: advance(state), state)
+    return jax.lax.fori_loop(0, WINDOW, advance, state)

@@ -49,6 +49,7 @@ def _solved(apply: VectorMap, wanted: jax.Array, tolerance: float) -> jax.Array:
 
 
 def _change_of_mode(target: Target, mode: PyTree, change: Target) -> PyTree:
+    """The dx of the module's docstring, for this change of the target's numbers."""
     parts = split(target.penalty)
     constant, mode = jax.lax.stop_gradient((target, mode))
     units = find_units(constant, mode)
@@ -65,6 +66,7 @@ def _change_of_mode(target: Target, mode: PyTree, change: Target) -> PyTree:
         point = scaled.solver(u).solve(u, 1.0)[0] if scaled.terms else scaled.direct_prox(u, 1.0)
         return flatten(point).astype(vector.dtype)
 
+    # `direct` is c, `of_prox` multiplies by J, and `of_descent` by A.
     _, direct = sparse_jvp(lambda target: prox(target, descended(target)), target, change)
     _, of_prox = jax.linearize(lambda vector: prox(target, vector), descended(target))
     hessian = target.hessian_function(mode)
@@ -99,13 +101,8 @@ def _as_mode_of_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     with full_precision():
         moved = _change_of_mode(target, mode, tangents[0])
         moved = optax.tree.scale(jnp.where(converged, 1, jnp.nan), moved)
-        _, rise = sparse_jvp(_potential, (target, mode), (tangents[0], moved))
+        _, rise = sparse_jvp(lambda pair: pair[0](pair[1]), (target, mode), (tangents[0], moved))
     return as_mode_of(*primals), (moved, rise.astype(primals[2].dtype))
-
-
-def _potential(at: tuple[Target, PyTree]) -> jax.Array:
-    target, x = at
-    return target.smooth(x) + target.penalty.value(x)
 
 
 as_mode_of.defjvp(_as_mode_of_jvp, symbolic_zeros=True)

@@ -1,4 +1,8 @@
-"""`find_map`: when to rescale the descent, and when to stop it."""
+"""`find_map`: when to rescale the descent, and when to stop it.
+
+FISTA runs in *windows* of a fixed number of iterations. Before each, the units of the entries are
+renewed if the curvature has changed, and after each, convergence is tested.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -13,7 +17,6 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.derivatives import without_derivative
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
-from phmc_jax._core.platforms import full_precision
 from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, inner, largest
 from phmc_jax.optimize.descent import WINDOW, Search, descend, in_units
 from phmc_jax.optimize.implicit import as_mode_of
@@ -35,16 +38,16 @@ from phmc_jax.structure.approximation import Approximation
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
 
-# In units: the most that other entries' sizes may add to an entry's own, in its tolerance.
+# An entry's tolerance is relative to its own size, or to the largest entry's up to so many units.
 _LARGEST_SHARED = 100
-# Windows without a fall of U, after which what still moves is rounding.
+# After so many windows without a fall of U, whatever still moves is taken for rounding.
 _PATIENCE = 5
 # FISTA that has not converged after this many iterations gets a new start from Newton's method.
 _FIRST_TRY = 2000
 # Iterations of the dual solver for each prox. They grow whenever U rises for want of them.
 _FEWEST_DUAL = 25
 _MOST_DUAL = 400
-# In units of the noise level.
+# The widths over which a likelihood's kinks are rounded in turn, as multiples of the noise level.
 _KINK_WIDTHS = (1.0, 0.1, 0.01, 0.001)
 _ESTIMATED_WEIGHTS = (
     "find_map has no derivative while it estimates the unknown weights. Pass weights=."
@@ -64,17 +67,9 @@ class _Progress(NamedTuple):
     search: Search
     units: PyTree
     anchor: PyTree  # the position at the last fall of U
-    num_idle: jax.Array
+    num_idle: jax.Array  # windows since then
     settled: jax.Array
     num_iterations: jax.Array
-
-
-def _parts(target: Target, is_uneven: bool) -> Split:
-    """A prox that couples entries knows one unit only, so under uneven ones it joins the dual."""
-    parts = split(target.penalty)
-    if parts.is_entrywise or not is_uneven:
-        return parts
-    return Split(terms=(*parts.terms, DualTerm(lambda x: x, parts.direct_prox)))
 
 
 def _rescaled(target: Target, state: _Progress) -> _Progress:
@@ -88,14 +83,16 @@ def _rescaled(target: Target, state: _Progress) -> _Progress:
     return optax.tree.where(contrast(ratio) > CONTRAST**2, fresh, state)
 
 
-def _unconstrained(term: Term, _: PyTree) -> Term:
-    return Zero() if isinstance(term, Constraint) else term
-
-
 def _fall(target: Target, before: PyTree, after: PyTree) -> jax.Array:
-    """How far U fell, in units of its rounding. The change of f comes from its gradients."""
+    """How far U fell between two positions, as a multiple of its rounding error.
+
+    The change of f comes from its gradients, by the trapezoid rule, which keeps more digits than a
+    difference of its values. Constraints are left out, since an inexact prox may break them.
+    """
     gradient = target.gradient_function()
-    g = rewrite(target.penalty, after, _unconstrained).value
+    g = rewrite(
+        target.penalty, after, lambda t, _: Zero() if isinstance(t, Constraint) else t
+    ).value
     slope = optax.tree.add(gradient(before), gradient(after))
     fall = inner(slope, optax.tree.sub(before, after)) / 2 + (g(before) - g(after))
     precision = jnp.finfo(fall.dtype)
@@ -112,10 +109,9 @@ def _window(target: Target, parts: Split, tolerance: Numeric | None, state: _Pro
     units = state.units
     after = descend(target, in_units(parts, units), units, before)
     old = before.motion.point
-    new = after.motion.point
-    sizes = jnp.abs(flatten(new))
-    moved = flatten(new) - flatten(old)
-    x = optax.tree.mul(new, units)
+    sizes = jnp.abs(flatten(after.motion.point))
+    moved = flatten(after.motion.point) - flatten(old)
+    x = optax.tree.mul(after.motion.point, units)
     # At a mode of zero, the rounding is that of the step which the prox undoes.
     stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
     extent = jnp.maximum(jnp.max(sizes), stride)
@@ -159,43 +155,46 @@ def _minimise(
     *,
     is_uneven: bool,
 ) -> MapResult:
-    dtype = dtype_of(x)
-    parts = _parts(target, is_uneven)
-    if not parts.is_entrywise:
+    """Run FISTA from x. ``is_uneven`` says that the units differ and the prox couples entries."""
+    parts = split(target.penalty)
+    # A prox that couples entries takes one step size for all of them. So either it moves into the
+    # dual solver, which allows any units, or all the units are made equal.
+    if is_uneven:
+        parts = Split(terms=(*parts.terms, DualTerm(lambda x: x, parts.direct_prox)))
+    elif not parts.is_entrywise:
         units = optax.tree.full_like(units, largest(units))
-
-    with full_precision():
-        dual = parts.solver(x).zeros if parts.terms else ()
-        zero = jnp.zeros((), dtype)
-        no = jnp.asarray(False)
-        none = jnp.asarray(0)
-        start = Search(
-            Accelerated.at_rest(optax.tree.div(x, units)), dual, none + _FEWEST_DUAL, zero + 1, no
-        )
-        last = jax.lax.while_loop(
-            lambda c: ~c.settled & ~c.search.failed & (c.num_iterations < max_iterations),
-            functools.partial(_window, target, parts, tolerance),
-            _Progress(start, units, x, none, no, none),
-        )
-        first = x
-        point = last.search.motion.point
-        in_x = functools.partial(optax.tree.mul, last.units)
-        if parts.terms and is_constrained(target.penalty):
-            scaled = in_units(parts, last.units)
-            point = pushed_inside(scaled, lambda u: target.penalty.value(in_x(u)), point)
-        x = in_x(point)
-        if is_uneven:  # the dual meets a constraint only in the limit
-            x = optax.tree.cast_like(split(target.penalty).direct_prox(x, 0.0), x)
-        # Without convergence the last iterate may lie above the start.
-        x = optax.tree.where(~last.settled & (target(first) < target(x)), first, x)
-        value = target.smooth(x) + target.penalty.value(x)
-    return MapResult(x, value, last.settled & jnp.isfinite(value), last.num_iterations)
+    no = jnp.asarray(False)
+    start = Search(
+        motion=Accelerated.at_rest(optax.tree.div(x, units)),
+        dual=parts.solver(x).zeros if parts.terms else (),
+        dual_iterations=jnp.asarray(_FEWEST_DUAL),
+        step=jnp.ones((), dtype_of(x)),
+        failed=no,
+    )
+    last = jax.lax.while_loop(
+        lambda c: ~c.settled & ~c.search.failed & (c.num_iterations < max_iterations),
+        functools.partial(_window, target, parts, tolerance),
+        _Progress(start, units, x, jnp.asarray(0), no, jnp.asarray(0)),
+    )
+    point = last.search.motion.point
+    in_x = functools.partial(optax.tree.mul, last.units)
+    # The dual solver meets a constraint only in the limit, so its answer is moved inside.
+    if parts.terms and is_constrained(target.penalty):
+        scaled = in_units(parts, last.units)
+        point = pushed_inside(scaled, lambda u: target.penalty.value(in_x(u)), point)
+    mode = in_x(point)
+    if is_uneven:
+        mode = optax.tree.cast_like(split(target.penalty).direct_prox(mode, 0.0), x)
+    # Without convergence the last iterate may lie above the start.
+    mode = optax.tree.where(~last.settled & (target(x) < target(mode)), x, mode)
+    value = target.smooth(mode) + target.penalty.value(mode)
+    return MapResult(mode, value, last.settled & jnp.isfinite(value), last.num_iterations)
 
 
 @Compiled
 def _first_units(target: Target, x: PyTree) -> tuple[PyTree, jax.Array]:
-    with full_precision():
-        units = find_units(target, x)
+    """The units at the start, and whether they differ enough to matter."""
+    units = find_units(target, x)
     return units, contrast(units) > CONTRAST**2
 
 
@@ -241,27 +240,29 @@ def find_map(
     target = _at_weights(target, x, weights)
     limit = _inputs.count(max_iterations, "max_iterations")
     share = None if tolerance is None else _inputs.positive(tolerance, "tolerance")
-    if (likelihood := target.likelihood) is not None and likelihood.family.has_kinks:
-        return _through_smoothings(target, x, limit, share)
-    result = _solve(target, x, limit, share)
-    return _checked(result, target, x)
+    has_kinks = target.likelihood is not None and target.likelihood.family.has_kinks
+    result = (_through_smoothings if has_kinks else _solve)(target, x, limit, share)
+    if _inputs.is_concrete(result) and not result.converged:
+        if not jnp.isfinite(largest(jax.value_and_grad(target.smooth)(x))):
+            raise ValueError(explain_bad_start(target, x, x))
+        _inputs.warn(
+            f"find_map has not converged after {result.num_iterations} iterations. Raise "
+            "max_iterations, or check that U has a minimum."
+        )
+    return result
 
 
 def _through_smoothings(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
-    """A likelihood with kinks is smoothed ever more narrowly, each time from the last mode."""
-    likelihood = target.likelihood
-    start = x
+    """The mode under a likelihood with kinks, by a series of ever narrower roundings of them."""
+    likelihood: Any = target.likelihood
     count = jnp.asarray(0)
-    assert likelihood is not None and likelihood.noise is not None
     for level in _KINK_WIDTHS:
         width = jnp.asarray(level / likelihood.inverse_scale(x), dtype_of(x))
-        rounded = target.replace(
-            f=likelihood.smoothed(width * likelihood.noise, HUBER), args=(), output=None
-        )
-        result = _solve(rounded, x, limit, share)
+        f = likelihood.smoothed(width * likelihood.noise, HUBER)
+        result = _solve(target.replace(f=f, args=(), output=None), x, limit, share)
         x = result.position
-        count = count + result.num_iterations
-    return _checked(result._replace(value=target(x), num_iterations=count), target, start)
+        count += result.num_iterations
+    return result._replace(value=target(x), num_iterations=count)
 
 
 def _plus(f: Callable[..., Numeric], term: Term, x: PyTree, *args: PyTree) -> Numeric:
@@ -269,7 +270,7 @@ def _plus(f: Callable[..., Numeric], term: Term, x: PyTree, *args: PyTree) -> Nu
 
 
 def _with_prox(target: Target) -> Target:
-    """The same U, with any Laplace prior of varying scale as a part of f."""
+    """The same U, with any Laplace prior whose scale is unknown moved into f, as it has no prox."""
     parts = target.penalty.parts if isinstance(target.penalty, Sum) else ()
     if not (varying := [part for part in parts if isinstance(part, VaryingL1)]):
         return target
@@ -280,7 +281,10 @@ def _with_prox(target: Target) -> Target:
 
 
 def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
-    """Hold the unknown weights fixed. Integrated out, they put the mode in a spike at zero."""
+    """The target with its unknown weights held fixed, at the user's values or at estimates.
+
+    If they were integrated out, as they are for sampling, the mode would be a spike at zero.
+    """
     names = [each.name for each, _ in unknown_weights(target.penalty, x)]
     if weights is None and names:
         problem = Approximation(
@@ -322,7 +326,7 @@ def _either(
 
 
 def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
-    """The mode, whose derivative owes nothing to the iterations that found it."""
+    """The mode. Its derivative is the implicit one, and does not go through the iterations."""
     if _inputs.is_concrete((target, x)):
         return _search(target, x, limit, share)
     result = _search(*jax.lax.stop_gradient((target, x)), limit, share)
@@ -331,6 +335,7 @@ def _solve(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapR
 
 
 def _search(target: Target, x: PyTree, limit: int, share: Numeric | None) -> MapResult:
+    """Run FISTA, and if that is slow to converge, run it again from Newton's answer."""
     units, has_contrast = _first_units(target, x)
     is_uneven = not split(target.penalty).is_entrywise and has_contrast
 
@@ -353,14 +358,3 @@ def _search(target: Target, x: PyTree, limit: int, share: Numeric | None) -> Map
         return descended(x, limit)
     first = descended(x, _FIRST_TRY)
     return _either(first.converged, lambda: first, restarted)
-
-
-def _checked(result: MapResult, target: Target, x: PyTree) -> MapResult:
-    if _inputs.is_concrete(result) and not result.converged:
-        if not jnp.isfinite(largest(jax.value_and_grad(target.smooth)(x))):
-            raise ValueError(explain_bad_start(target, x, x))
-        _inputs.warn(
-            f"find_map has not converged after {result.num_iterations} iterations. Raise "
-            "max_iterations, or check that U has a minimum."
-        )
-    return result

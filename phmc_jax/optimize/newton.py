@@ -16,7 +16,7 @@ from phmc_jax.penalties.splitting import split
 from phmc_jax.prox.conjugate import conjugate_gradients
 from phmc_jax.target import Target
 
-# The widths of the kinks, as shares of the largest entry in units.
+# The widths over which the kinks are rounded, as shares of the largest entry of x / units.
 _WIDTHS = tuple(10.0**-power for power in range(1, 8))
 _STEPS_A_WIDTH = 40
 _SOLVER_ITERATIONS = 100
@@ -57,7 +57,7 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
             count, u, _ = state
             curved_f = target.curvature_function(unflatten(u * scale, x))
             _, curved_g = jax.linearize(of_penalty, u)
-            # Jacobi's preconditioner.
+            # Jacobi's preconditioner, from a rough estimate of the Hessian's diagonal.
             root = jax.lax.rsqrt(1 + jnp.abs(curved_g(jnp.sign(probe(u)))))
 
             def curve(d: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -73,6 +73,7 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
             )
 
             def bisect(_: int, ends: tuple) -> tuple:
+                """The line search: narrow the range of lengths in which the slope changes sign."""
                 middle = (ends[0] + ends[1]) / 2
                 falls = inner(gradient(u + middle * root * solved), root * solved) < 0
                 return jnp.where(falls, middle, ends[0]), jnp.where(falls, ends[1], middle)

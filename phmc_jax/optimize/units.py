@@ -1,4 +1,4 @@
-"""A unit for each entry, in which one step and one tolerance serve them all."""
+"""A diagonal preconditioner: a unit for each entry, so that one step and tolerance serve all."""
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,18 @@ CONTRAST = 4
 
 
 def contrast(units: PyTree) -> jax.Array:
-    """The largest over the smallest."""
+    """The ratio of the largest unit to the smallest."""
     return jnp.max(flatten(units)) / jnp.min(flatten(units))
 
 
 def find_units(target: Target, x: PyTree) -> PyTree:
     """Powers of two that give each row of the Hessian of f a length near one.
 
-    An entry that f does not curve gets the same share of its prior's scale as the others. Where
-    the prox is iterative, the prior's curvature is added to that of f: entries that f hardly sees
-    would otherwise get such large units that the prox could not converge.
+    This is Ruiz's equilibration, with the rows' lengths estimated from products with random signs.
+    An entry in which f has no curvature takes the scale of its prior, times the typical ratio of
+    unit to prior scale among the others. Where the prox is iterative, the prior's curvature is
+    added to that of f: entries that f hardly depends on would otherwise get such large units that
+    the prox could not converge.
     """
     flat = flatten(x)
     of_f = target.curvature_function(x)
@@ -41,11 +43,11 @@ def find_units(target: Target, x: PyTree) -> PyTree:
         return random_signs(index, (count, *like.shape), like.dtype)
 
     def equilibrate(index: jax.Array, state: tuple) -> tuple[jax.Array, jax.Array]:
-        units, _ = state
+        units, was_curved = state
         rows = jax.lax.map(lambda z: hessian(units * z), signs(index, flat))
         lengths = units * jnp.max(jnp.abs(rows), 0)
         is_curved = jnp.isfinite(lengths) & (lengths > 0)
-        return jnp.where(is_curved, units * jax.lax.rsqrt(lengths), units), state[1] | is_curved
+        return jnp.where(is_curved, units * jax.lax.rsqrt(lengths), units), was_curved | is_curved
 
     start = (jnp.ones_like(flat), jnp.zeros(flat.shape, bool))
     units, is_curved = jax.lax.fori_loop(0, _NUM_ROUNDS, equilibrate, start)

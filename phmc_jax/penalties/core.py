@@ -30,6 +30,8 @@ class Term(Node):
     takes_trees: ClassVar[bool] = False
     # The fields that hold either one number, or one for each entry of the position.
     entrywise_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether the prior's density has a pole at zero, as a shrinkage prior's does.
+    has_spike: ClassVar[bool] = False
 
     @property
     def degree(self) -> int:

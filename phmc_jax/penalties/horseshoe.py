@@ -43,6 +43,7 @@ class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
     """
 
     entrywise_fields = ("gain",)
+    has_spike = True
     scale: Numeric | None
     slab: Numeric | None
     prior_scale: Numeric

@@ -1,8 +1,12 @@
+"""R-hat, the ESS and the autocorrelation against ArviZ's and NumPy's."""
+
+import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import signal
 
-from phmc_jax.diagnostics import arviz_bridge, convergence
+from phmc_jax.diagnostics import convergence
 from tests.truth import rng
 
 
@@ -15,6 +19,17 @@ def chains(shape, dtype):
     return np.stack([*series, *rest], -1).astype(dtype)
 
 
+def by_arviz(statistic, draws, **options):
+    """For draws with axes (chain, draw, entry). NaN if they are too short, or a chain is stuck."""
+    answers = np.full(draws.shape[2], np.nan)
+    if draws.shape[1] >= 4:
+        moves = (draws != draws[:, :1]).any(1).all(0)
+        values = draws[..., moves].astype(float)
+        dataset = xr.Dataset({"x": (("chain", "draw", "entry"), values - values.mean((0, 1)))})
+        answers[moves] = statistic(dataset, **options)["x"].values
+    return answers
+
+
 @pytest.mark.parametrize("shape", [(4, 1000), (3, 101), (1, 500), (2, 9), (2, 3)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_figures_equal_arviz(shape, dtype):
@@ -25,10 +40,25 @@ def test_figures_equal_arviz(shape, dtype):
         halves = np.sort(np.delete(draws, shape[1] // 2, 1).reshape(-1, 8), 0)
         low, high = halves[len(halves) // 2 - 1 :][:2]
         draws = np.where(draws == high, low, draws)
-    for method in convergence.ESS_METHODS:
-        ours, theirs = convergence.ess(draws, method), arviz_bridge.ess(draws, method)
-        np.testing.assert_allclose(ours, theirs, rtol=2e-3, err_msg=method)
-    np.testing.assert_allclose(convergence.rhat(draws), arviz_bridge.rhat(draws), rtol=2e-3)
+    for method in ("bulk", "tail", "mean", "sd"):
+        options = {"prob": (0.05, 0.95)} if method == "tail" else {}
+        theirs = by_arviz(az.ess, draws, method=method, **options)
+        np.testing.assert_allclose(convergence.ess(draws, method), theirs, 2e-3, err_msg=method)
+    several = draws.reshape(2, -1, 8) if len(draws) == 1 else draws  # ArviZ wants two chains
+    np.testing.assert_allclose(convergence.rhat(draws), by_arviz(az.rhat, several), rtol=2e-3)
     levels = [0.025, 0.5]
     expected = np.quantile(draws.astype(float), levels, (0, 1))
     np.testing.assert_allclose(convergence.figures(draws, levels), expected, rtol=1e-12)
+
+
+def test_many_entries_keep_their_order_and_their_shape():
+    draws = rng().normal(size=(2, 500, 30, 20))  # several blocks
+    np.testing.assert_allclose(convergence.figures(draws, [0.5])[0], np.median(draws, (0, 1)))
+
+
+def test_the_autocorrelation_is_averaged_over_chains():
+    draws = chains((3, 40), np.float64)[..., :7]
+    centred = draws - draws.mean(1, keepdims=True)
+    sums = [np.sum(centred[:, lag:] * centred[:, : 40 - lag], 1) for lag in range(40)]
+    expected = np.mean(sums / sums[0], 1)
+    np.testing.assert_allclose(convergence.autocorrelation(draws, 50), expected, atol=1e-10)

@@ -1,12 +1,15 @@
 """Each operator against SciPy, scikit-image or PyWavelets, and against its own adjoint."""
 
+import jax
 import numpy as np
 import pytest
 import pywt
 from scipy import fft, ndimage, signal, sparse
+from scipy.sparse.linalg import aslinearoperator
 from skimage import transform
 
 from phmc_jax import penalties as p
+from phmc_jax.likelihoods.operators import as_operator
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
 from tests.truth import rng
 
@@ -27,6 +30,7 @@ CASES = {
     "reflect": (Blur(KERNEL, "reflect"), lambda x: ndimage.convolve(x, KERNEL, mode="reflect")),
     "valid": (Blur(KERNEL, "valid"), lambda x: signal.convolve(x, KERNEL, "valid")),
     "large": (Blur(LARGE, "reflect"), lambda x: ndimage.convolve(x, LARGE, mode="reflect")),
+    "large valid": (Blur(LARGE, "valid"), lambda x: signal.convolve(x, LARGE, "valid")),
     "mask": (Mask(SEEN), lambda x: x * SEEN),
     "downsample": (Downsample(2), halved),
     "fourier": (Fourier(SEEN), lambda x: SEEN * fft.fft2(x, norm="ortho")),
@@ -47,6 +51,14 @@ CASES = {
         Mask(np.ones(5)) @ sparse.csr_array(MATRIX) @ Downsample(2),
         lambda x: MATRIX @ halved(x).ravel(),
     ),
+    "host": (
+        as_operator(aslinearoperator(MATRIX)) @ Downsample(2),
+        lambda x: MATRIX @ halved(x).ravel(),
+    ),
+    "complex host": (
+        as_operator(aslinearoperator(MATRIX + 1j * MATRIX[::-1])) @ Downsample(2),
+        lambda x: (MATRIX + 1j * MATRIX[::-1]) @ halved(x).ravel(),
+    ),
     "function": (Mask(SEEN) @ (lambda x: x.T), lambda x: x.T * SEEN),
 }
 
@@ -55,10 +67,27 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_its_peer_and_its_adjoint(name, float64):
     operator, peer = CASES[name]
-    np.testing.assert_allclose(image := operator(X), peer(X), atol=1e-8)
-    x, y = X + 1j * X[::-1], RANDOM.normal(size=(*image.shape, 2)) @ [1, 1j]
-    back = operator.adjoint(y, shape=X.shape if name in ("matrix", "sparse") else None)
-    assert np.vdot(y, operator(x)) == pytest.approx(np.vdot(back, x))
+    expected = peer(X)
+    x, y = X + 1j * X[::-1], rng(1).normal(size=(*expected.shape, 2)) @ [1, 1j]
+    shape = X.shape if expected.ndim == 1 or name == "large valid" else None
+    compute = jax.jit(lambda X, x, y: (operator(X), operator(x), operator.adjoint(y, shape=shape)))
+    of_real, of_complex, back = compute(X, x, y)
+    np.testing.assert_allclose(of_real, expected, atol=1e-8)
+    assert np.vdot(y, of_complex) == pytest.approx(np.vdot(back, x))
+
+
+@pytest.mark.parametrize("name", ["reflect", "valid", "large", "large valid", "mask", "composed"])
+def test_a_footprint_covers_all_that_an_output_depends_on(name):
+    operator, peer = CASES[name]
+    footprint = operator.fitted(X.shape).footprint(X.shape)
+    for pixel in np.ndindex(X.shape):
+        impulse = np.zeros(X.shape)
+        impulse[pixel] = 1
+        offsets = (
+            pixel - np.argwhere(np.abs(peer(impulse)) > 1e-12) * footprint.stride + footprint.back
+        )
+        offsets = offsets % X.shape if footprint.wraps else offsets
+        assert np.all((offsets >= 0) & (offsets <= np.add(footprint.back, footprint.ahead)))
 
 
 @pytest.mark.filterwarnings("ignore:Level value")

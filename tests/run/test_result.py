@@ -1,38 +1,29 @@
+import copy
+import dataclasses
+
 import arviz as az
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
 
 import phmc_jax as phmc
-from phmc_jax.penalties import L1
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.devices.sums import DeviceSums
-from tests.truth import KEY, rng, squares
+from tests.diagnostics.runs import LABELS, START, f, run
+from tests.truth import KEY, rng
 
 ESS_ACCURACY = 0.25  # the standard deviation of the log of a running ESS, as documented
-LABELS = ["a/b", "$\\x$", "<b>"]
-START = {"beta": np.zeros(3), "chain": 0.0}
-
-
-def f(x):
-    return squares(x["beta"], jnp.arange(3)) + squares(x["chain"], 1000.0)
-
-
-TARGET = phmc.Target(
-    f, {"beta": L1(1.0), "chain": None}, dims={"beta": ["beta"]}, coords={"beta": LABELS}
-)
 
 
 @pytest.fixture(scope="module")
 def stored():
-    return phmc.sample(KEY, TARGET, START, num_draws=2500)
+    return run(True)
 
 
 @pytest.fixture(scope="module")
 def running():
-    return phmc.sample(KEY, TARGET, START, num_draws=2500, store_draws=False)
+    return run(False)
 
 
 def test_summary_agrees_with_numpy_and_arviz(stored):
@@ -52,13 +43,13 @@ def test_awkward_names_survive_conversion_and_saving(stored, running, tmp_path):
         result.to_arviz().to_netcdf(str(tmp_path / group))
         loaded = az.from_netcdf(str(tmp_path / group))
         assert loaded[group]["beta"].coords["beta_"].values.tolist() == LABELS
-        assert len(loaded[group].data_vars) == 2
+        assert len(loaded[group].data_vars) == len(START)
         np.testing.assert_array_equal(loaded.sample_stats["lp"], result.stats["lp"])
 
 
 def test_labels_stay_text_in_a_plot(stored, tmp_path):
     figure = phmc.diagnostics.plot_intervals(stored)
-    figure.savefig(tmp_path / "intervals.png")
+    figure.savefig(tmp_path / "intervals.png", dpi=20)
     assert figure.axes[0].get_yticklabels()[1].get_text() == "beta[$\\x$]"
 
 
@@ -66,12 +57,37 @@ def test_running_summaries_match_the_stored_draws(stored, running):
     exact, summary = stored.summary(), running.summary()
     assert running.draws is None
     np.testing.assert_allclose(summary[["mean", "sd"]], exact[["mean", "sd"]], atol=1e-6)
+    exact, summary = exact[:4], summary[:4]  # of many entries, some would miss by chance
     for end in ("lower", "upper"):
         assert (abs(summary[end] - exact[end]) < 0.05 * exact["sd"]).all()
     assert (abs(np.log(summary["ess_bulk"] / exact["ess_bulk"])) < 4 * ESS_ACCURACY).all()
     np.testing.assert_allclose(summary["r_hat"], exact["r_hat"], atol=0.01)
     with pytest.raises(ValueError, match="store_draws=True"):
         running.autocorrelation()
+
+
+@pytest.mark.parametrize(("leaf", "rows", "columns"), [("frame", 1, 1), ("image", 2, 2)])
+def test_the_sd_of_blocks_with_and_without_draws(stored, running, leaf, rows, columns):
+    whole = stored.draws[leaf][..., : 4 * rows, : 4 * columns]
+    blocks = whole.reshape(-1, rows, 4, columns, 4).mean((2, 4), float)
+    for result in (stored, running):
+        np.testing.assert_allclose(result.block_sd(leaf=leaf)[4], blocks.std(0), rtol=1e-3)
+
+
+def test_an_old_run_without_sums_over_blocks_has_its_other_summaries(running):
+    old = copy.copy(running)
+    sums = running._running
+    old._running = dataclasses.replace(sums, squares=sums.squares[:, : len(sums.origin)])
+    np.testing.assert_array_equal(old._running.sd, sums.sd)
+    assert old.summary().equals(running.summary())
+    with pytest.raises(ValueError, match="no sums over blocks"):
+        old.block_sd()
+
+
+def test_a_leaf_without_axes_has_numbers_for_summaries(stored):
+    assert round(stored.mean["chain"]) == 1000
+    with pytest.raises(ValueError, match="method must be"):
+        stored.ess("median")
 
 
 def summed(draws, chunk, is_host=False):

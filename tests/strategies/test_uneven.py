@@ -7,7 +7,7 @@ import pytest
 
 import phmc_jax as phmc
 from phmc_jax import penalties as p
-from phmc_jax.likelihoods.counts import Photons, SmoothedPhotons
+from phmc_jax.likelihoods.counts import Photons
 from phmc_jax.strategies.whitening.bases import Banded
 from tests.truth import (
     KEY,
@@ -86,7 +86,7 @@ def test_the_rounded_logarithm_joins_smoothly_and_has_the_stated_curvature():
 
         return loss(mean), jax.grad(loss)(mean), jax.grad(jax.grad(loss))(mean)
 
-    rounded = SmoothedPhotons(0.25)  # it joins at √(0.25 · 4)
+    rounded = Photons(smoothing=0.25)  # it joins at √(0.25 · 4)
     for mean in (0.999, 1.001, 7.0):
         np.testing.assert_allclose(derivatives(rounded, mean), derivatives(Photons(), mean), 3e-3)
     np.testing.assert_allclose(derivatives(rounded, 0.0)[2], 4.0, 1e-5)

@@ -10,7 +10,11 @@ _SHORTEST_AXIS = 5
 
 
 def pyramid(images: Array, leading: int) -> list[Array]:
-    """One array for each size of block, of NumPy's or JAX's. A ragged edge is left out."""
+    """The block means of images, in NumPy or in JAX, with one array for each size of block.
+
+    The first ``leading`` axes count the images. A ragged edge is left out, and an array that has
+    fewer than two long axes is no image and has no blocks.
+    """
     axes = [k for k in range(leading, images.ndim) if images.shape[k] >= _SHORTEST_AXIS]
     levels: list[Array] = []
     while (

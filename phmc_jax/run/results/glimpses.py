@@ -1,4 +1,7 @@
-"""What can be told of the position, in a run that records only a function of it."""
+"""Rough diagnostics of the position, in a run that records only a function of it.
+
+Such a run looks at the chains' positions a few times, and each look is a *glimpse*.
+"""
 
 import dataclasses
 
@@ -20,25 +23,16 @@ class Glimpses:
     squares: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
 
     def add(self, positions: PyTree) -> None:
-        """Take in where every chain stands."""
+        """Add the current position of every chain."""
         rows = [leaf.reshape(chain_count(positions), -1) for leaf in jax.tree.leaves(positions)]
         self.count += 1
         batch = np.concatenate(rows, 1, dtype=float)[None]
         self.means, before, after = welford(self.means, batch, self.count)
         self.squares = self.squares + before[0] * after[0]
 
-    @property
-    def within(self) -> np.ndarray:
-        """The variance of each entry within chains."""
-        return self.squares.mean(0) / max(self.count - 1, 1)
-
-    @property
-    def sd(self) -> np.ndarray:
-        """The standard deviation of each entry."""
-        return np.sqrt(self.within + self.means.var(0))
-
-    @property
-    def rhat(self) -> np.ndarray:
-        """The R-hat of each entry, which is NaN where a chain never moved."""
+    def figures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the sd and the R-hat of each entry. The last is NaN if a chain never moved."""
+        within = self.squares.mean(0) / max(self.count - 1, 1)
+        sd = np.sqrt(within + self.means.var(0))
         moves = (self.squares > 0).all(0)
-        return self.sd / np.sqrt(np.where(moves, self.within, np.nan))
+        return self.means.mean(0), sd, sd / np.sqrt(np.where(moves, within, np.nan))

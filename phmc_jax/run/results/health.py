@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from phmc_jax._core.inputs import warn
@@ -11,7 +10,6 @@ from phmc_jax._core.trees import pick, size
 from phmc_jax.diagnostics.checks import (
     DRAW_MORE,
     FEWEST_DRAWS,
-    check_funnels,
     check_mixing,
     check_tails,
     check_transitions,
@@ -19,7 +17,7 @@ from phmc_jax.diagnostics.checks import (
 )
 from phmc_jax.diagnostics.screening import MIN_ESS, Evidence, Screen, entry_name, screen
 from phmc_jax.mcmc.potential import Energy
-from phmc_jax.penalties.horseshoe import has_horseshoe
+from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.results.glimpses import NUM_GLIMPSES, Glimpses
 from phmc_jax.run.results.propriety import is_improper
@@ -27,11 +25,13 @@ from phmc_jax.run.results.result import Result
 from phmc_jax.structure.hyperparameters.base import DATA_TERM, Hyperparameters
 from phmc_jax.target import Target
 
+# The widest gap between neighbouring floating-point numbers that the Metropolis test can bear.
 _MAX_ENERGY_SPACING = 0.1
 USE_FLOAT64 = (
     "Switch on float64 with jax.config.update('jax_enable_x64', True) and float64 data (a TPU has "
     "no FFT in float64)"
 )
+# The widest such gap in an entry, as a share of its posterior sd.
 _MAX_RELATIVE_SPACING = 0.1
 # From so few positions, only a gross disagreement can be told from chance.
 _MAX_GLIMPSED_RHAT = 2.0
@@ -43,7 +43,10 @@ UNCERTIFIED = (
 
 @contextlib.contextmanager
 def never_fatal() -> Iterator[None]:
-    """A check that fails must not lose a finished run. A warning may still be an error."""
+    """Turn an error in a check into a warning, so that a finished run is not lost to it.
+
+    A warning that the user has made an error is still raised.
+    """
     try:
         yield
     except Warning:
@@ -53,17 +56,17 @@ def never_fatal() -> Iterator[None]:
 
 
 def energy_magnitude(energy: Energy, num_tiles: int) -> np.floating:
-    """The largest f or g of any chain, or its share in each test."""
+    """The largest |f| or |g| of any chain, divided among so many separate Metropolis tests."""
     return (np.maximum(np.abs(energy.f), np.abs(energy.g)) / num_tiles).max()
 
 
 def is_coarse(magnitude: np.floating) -> bool:
-    """The test compares differences of energies this large with numbers near one."""
+    """Whether energies this large are too coarse for a test that turns on differences near one."""
     return bool(np.spacing(magnitude) > _MAX_ENERGY_SPACING)
 
 
 def check_energy_rounding(magnitude: np.floating) -> bool:
-    """Whether it warned."""
+    """Warn if energies of this size are too coarse for the test. Returns whether it did."""
     if is_coarse(magnitude):
         mend = USE_FLOAT64 + ", or subtract" if magnitude.dtype == np.float32 else "Subtract"
         warn(
@@ -77,7 +80,7 @@ def check_energy_rounding(magnitude: np.floating) -> bool:
 def _check_hyperparameters(
     result: Result, evidence: Evidence, found: Screen, unknown: Hyperparameters
 ) -> None:
-    """An unknown weight or noise level that mixes slowly holds back all the rest."""
+    """Warn of an unknown weight or noise level that mixes slowly, since it holds back the rest."""
     layout = evidence.layout
     count = len(found.ess) - len(result.weights)
     scales = [
@@ -103,7 +106,7 @@ def _check_hyperparameters(
 
 
 def _check_default_rates(result: Result, target: Target) -> None:
-    """A rate of one has units. In small ones it overrules the data."""
+    """Warn if the default rate of a weight's Gamma prior, which has units, overrules the data."""
     for each, _ in unknown_weights(target.penalty, pick(result.positions, 0)):
         scaled = np.median(result.weights[each.name]) * each.rate
         power = each.known_rank / each.norm.degree  # type: ignore[operator]
@@ -116,12 +119,16 @@ def _check_default_rates(result: Result, target: Target) -> None:
 
 
 def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np.ndarray) -> None:
+    """Warn of an entry of the position that never moved, or whose spread rounding hardly resolves.
+
+    The vectors are over the flattened position. ``rhat`` is NaN where an entry never moved.
+    """
     dtype = result.stats["lp"].dtype
     like = pick(result.positions, 0)
     coarse = np.spacing(np.abs(mean).astype(dtype)) > _MAX_RELATIVE_SPACING * sd
     is_fixed = np.broadcast_to(result.tuning._sampler.transform.fixed_entries, coarse.shape)
     coarse &= ~is_fixed
-    if not warn_of_frozen_entry(like, np.where(is_fixed, 1, rhat[: len(coarse)])) and coarse.any():
+    if not warn_of_frozen_entry(like, np.where(is_fixed, 1, rhat)) and coarse.any():
         warn(
             f"The rounding of {dtype} is coarse next to the spread of "
             f"{entry_name(like, int(np.argmax(coarse)))}. {USE_FLOAT64}, or centre the variable."
@@ -129,10 +136,9 @@ def _check_resolution(result: Result, mean: np.ndarray, sd: np.ndarray, rhat: np
 
 
 def _check_unrecorded(result: Result, glimpses: Glimpses) -> None:
-    if glimpses.count < NUM_GLIMPSES // 2:
-        return
-    rhat = glimpses.rhat
-    _check_resolution(result, glimpses.means.mean(0), glimpses.sd, rhat)
+    """Check a position of which only a function was recorded."""
+    mean, sd, rhat = glimpses.figures()
+    _check_resolution(result, mean, sd, rhat)
     if (rhat > _MAX_GLIMPSED_RHAT).any():
         name = entry_name(pick(result.positions, 0), int(np.nanargmax(rhat)))
         warn(
@@ -151,14 +157,14 @@ def check_result(
 ) -> None:
     """Warn of divergences, stuck chains, infinite mass, R-hat, ESS, and coarse positions."""
     settings = result.plan.settings
-    held = {
+    given = {
         "step_size": settings.step_size,
         "smoothing": settings.smoothing,
         "inverse_mass": settings.mass,
+        "num_steps": None if settings.method.single_step else settings.num_steps,
     }
-    held["num_steps"] = None if settings.method.single_step else settings.num_steps
-    fixed = [name for name, value in held.items() if value is not None]
-    moved = check_transitions(evidence, asked := settings.target_acceptance)
+    fixed = [name for name, value in given.items() if value is not None]
+    moved = check_transitions(evidence, settings.target_acceptance)
     found = screen(evidence)
     is_mixed = np.all(found.ess >= MIN_ESS) and np.all(found.rhat <= evidence.max_rhat)
     is_doubtful = not (moved and is_mixed)
@@ -179,15 +185,13 @@ def check_result(
             )
         _check_hyperparameters(result, evidence, found, hyperparameters)
         _check_default_rates(result, target)
-        check_mixing(evidence, found)
-        check_funnels(evidence.draws, evidence.weights, evidence.stats, asked)
-        if glimpses is not None:
+        check_mixing(evidence, found, settings.target_acceptance)
+        if glimpses is None:
+            # A prior with a spike makes the tails look heavy, although its moves explore them well.
+            has_spike = any(term.has_spike for term in descendants(target.penalty))
+            check_tails({} if has_spike else result.draws)
+            count = size(evidence.layout)
+            mean, sd = result._mean_and_sd[:, :count]
+            _check_resolution(result, mean, sd, found.ess[:count])
+        elif glimpses.count >= NUM_GLIMPSES // 2:
             _check_unrecorded(result, glimpses)
-        else:
-            # A horseshoe's spike makes the tails look heavy, and its moves explore them well.
-            check_tails({} if has_horseshoe(target.penalty) else result.draws)
-            mean, sd = (
-                np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-                for tree in (result.mean, result.sd)
-            )
-            _check_resolution(result, mean, sd, found.ess)

@@ -11,11 +11,11 @@ from phmc_jax.target import Target
 
 
 class Labels(NamedTuple):
-    """Plain data, which JSON and netCDF can both hold."""
+    """A result's ``dims`` and ``coords`` as plain data, which JSON and netCDF can both hold."""
 
     dims: dict[str, list[str]]
     coords: dict[str, list[Any]]
-    times: dict[str, dict[str, Any]]  # for an axis of dates or durations: its type, and integers
+    times: dict[str, dict[str, Any]]  # the "dtype" and integer "ticks" of each axis of times
     caption: str | None  # empty if the run is from a release that kept none
 
     @property
@@ -26,13 +26,17 @@ class Labels(NamedTuple):
 
 
 def _native(label: Any) -> Any:
+    """A label of Arrow's or NumPy's as a Python object, unless it is a NumPy time."""
     label = label.as_py() if hasattr(label, "as_py") else label
     is_number = isinstance(label, np.number | np.str_) and not isinstance(label, np.timedelta64)
     return label.item() if is_number else label
 
 
 def _times(labels: Sequence[Any]) -> dict[str, Any] | None:
-    """Zoned times keep their local clock, unless it repeats itself; then they are in UTC."""
+    """An entry of `Labels.times`, or None unless the labels are all dates or all durations.
+
+    Times with a zone keep their local clock, unless it repeats itself; then they are in UTC.
+    """
     labels = [getattr(label, "start_time", label) for label in labels]
     are_dates = all(isinstance(label, datetime.date | np.datetime64) for label in labels)
     are_durations = all(isinstance(label, datetime.timedelta | np.timedelta64) for label in labels)
@@ -49,7 +53,10 @@ def _times(labels: Sequence[Any]) -> dict[str, Any] | None:
 
 
 def labels_of(target: Target, layout: PyTree, custom_store: bool) -> Labels:
-    """The target's dims and coords, checked against what is recorded."""
+    """The target's dims and coords, checked against the layout of a recorded draw.
+
+    With ``custom_store`` the user records something else, so dims that do not fit are dropped.
+    """
     leaves = named_leaves(layout)
     dims = {}
     native = {name: [_native(label) for label in labels] for name, labels in target.coords}

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,34 +9,22 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import PyTree, named_leaves, size, unflatten
-from phmc_jax.diagnostics import arviz_bridge, convergence
-from phmc_jax.diagnostics.between_chains import ChainMoments
+from phmc_jax.diagnostics import arviz_bridge
+from phmc_jax.diagnostics.convergence import autocorrelation, by_entries
 from phmc_jax.diagnostics.images import image_name
+from phmc_jax.diagnostics.screening import Evidence
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.tuning import Tuning
-from phmc_jax.run.results.blocks import block_means, pyramid
+from phmc_jax.run.results.blocks import pyramid
 from phmc_jax.run.results.collector import Collector
 from phmc_jax.run.results.labels import Labels
-from phmc_jax.run.results.running import RunningStats
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _mean(draws: np.ndarray) -> np.ndarray:
-    return draws.mean((0, 1), dtype=float)
-
-
-def _sd(draws: np.ndarray) -> np.ndarray:
-    mean = _mean(draws)
-    # A few draws at a time, so that no second copy of them is ever made.
-    pieces = (chain[start : start + 64] for chain in draws for start in range(0, len(chain), 64))
-    return np.sqrt(
-        sum(np.sum((piece - mean) ** 2, 0) for piece in pieces) / np.prod(draws.shape[:2])
-    )
-
-
 def _tails(prob: float) -> tuple[float, float]:
+    """The levels of the two quantiles that bound a central interval."""
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but got {prob}.")
     return float(1 - prob) / 2, float(1 + prob) / 2
@@ -59,8 +46,8 @@ class Result:
         plan: The `Plan` that the run followed.
         positions: Where the chains stand: the position's pytree with a leading chain axis. With
             ``tuning``, it lets `sample` go on without a new warm-up.
-        num_chains: The length of the first of those axes.
-        num_draws: That of the second.
+        num_chains: The number of chains.
+        num_draws: The number of draws in each chain.
         num_superchains: As it was given to `sample`.
 
     Example:
@@ -103,12 +90,14 @@ class Result:
             + (f"\n  {self._labels.caption}" if self._labels.caption else "")
         )
 
-    def _summarise(
-        self, of_draws: Callable[[np.ndarray], Any], of_running: Callable[[RunningStats], Any]
-    ) -> PyTree:
-        if self._running is None:
-            return jax.tree.map(of_draws, self.draws)
-        return unflatten(np.asarray(of_running(self._running)), self._layout)
+    @property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._layout, self.draws, self.stats, self.weights, self._running)
+
+    def _like_a_draw(self, figures: np.ndarray) -> PyTree:
+        """Lay out a vector of `Evidence` like one draw. Its weights are left out."""
+        # Indexing with () turns an array without axes into a number.
+        return jax.tree.map(lambda leaf: leaf[()], unflatten(figures, self._layout))
 
     def _need_draws(self, what: str) -> None:
         if self._running is not None:
@@ -117,49 +106,47 @@ class Result:
             )
 
     @functools.cached_property
+    def _mean_and_sd(self) -> np.ndarray:
+        """Two vectors, over every entry and then every weight."""
+        return self._evidence.collect(
+            functools.partial(by_entries, lambda x: (x.mean((0, 1), float), x.std((0, 1), float))),
+            lambda running: (running.mean, running.sd),
+        )
+
+    @functools.cached_property
     def mean(self) -> PyTree:
         """The posterior mean."""
-        return self._summarise(_mean, lambda running: running.mean)
+        return self._like_a_draw(self._mean_and_sd[0])
 
     @functools.cached_property
     def sd(self) -> PyTree:
         """The posterior standard deviation."""
-        return self._summarise(_sd, lambda running: running.sd)
+        return self._like_a_draw(self._mean_and_sd[1])
 
     def interval(self, prob: float = 0.95) -> tuple[PyTree, PyTree]:
         """The lower and the upper ends of the equal-tailed credible intervals."""
-        ends = self._summarise(
-            lambda draws: convergence.figures(draws, _tails(prob)),
-            lambda running: [running.quantile(level) for level in _tails(prob)],
-        )
-        if self._running is not None and any(np.isnan(x).any() for x in jax.tree.leaves(ends)):
-            _inputs.warn(
-                "Some intervals lie beyond the running histogram and are NaN: the chains left "
-                "the range of their first draws. Lengthen warm-up, or store the draws."
-            )
-        return jax.tree.map(lambda x: x[0], ends), jax.tree.map(lambda x: x[1], ends)
+        lower, upper = self._evidence.figures(_tails(prob))
+        return self._like_a_draw(lower), self._like_a_draw(upper)
 
     def ess(self, method: str = "bulk") -> PyTree:
         """The effective sample size: "bulk", "tail", "mean" or "sd". NaN for a stuck chain."""
-        if method not in ("bulk", "mean"):
+        if method not in ("bulk", "tail", "mean", "sd"):
+            raise ValueError(f"method must be 'bulk', 'tail', 'mean' or 'sd', but got {method!r}.")
+        if method in ("tail", "sd"):
             self._need_draws(f"The {method} ESS")
-        of_draws = functools.partial(convergence.ess, method=method)
-        return self._summarise(of_draws, lambda running: running.diagnostics()[1])
+        return self._like_a_draw(self._evidence.figures([method])[0])
 
     def rhat(self) -> PyTree:
         """The split R-hat, which is NaN for a stuck chain; with superchains, the nested R-hat."""
-        if (count := self.num_superchains) is not None:
-            return self._summarise(
-                lambda draws: ChainMoments.of(draws).nested_rhat(count).reshape(draws.shape[2:]),
-                lambda running: running.chain_moments.nested_rhat(count),
-            )
-        return self._summarise(convergence.rhat, lambda running: running.diagnostics()[0])
+        if self.num_superchains is None:
+            return self._like_a_draw(self._evidence.figures(["rhat"])[0])
+        return self._like_a_draw(self._evidence.moments.nested_rhat(self.num_superchains))
 
     def autocorrelation(self, max_lag: int = 50) -> PyTree:
         """Leaves of shape (lag, ...), from lag 0, averaged over chains."""
         self._need_draws("The autocorrelation")
-        max_lag = _inputs.count(max_lag, "max_lag", 0)
-        return jax.tree.map(lambda draws: arviz_bridge.autocorrelation(draws, max_lag), self.draws)
+        of_block = functools.partial(autocorrelation, max_lag=_inputs.count(max_lag, "max_lag", 0))
+        return self._like_a_draw(self._evidence.collect(functools.partial(by_entries, of_block)))
 
     def hpd_threshold(self, prob: float = 0.95) -> float:
         """The value of U below which a position is in the highest-density region."""
@@ -169,29 +156,27 @@ class Result:
     def block_sd(self, *, leaf: str | None = None) -> dict[int, np.ndarray]:
         """The sd of an image's mean over blocks of 1, 2, 4, ... 32 pixels a side, by that side."""
         name = image_name(self._layout, leaf)
-        mean, sd = (named_leaves(tree)[name] for tree in (self.mean, self.sd))
-        sums: list[Any]
-        if self._running is None:
+        index = list(named_leaves(self._layout)).index(name)
+        if (running := self._running) is None:
+            mean = named_leaves(self.mean)[name]
+            # A few draws at a time, so that no second copy of them is ever made.
             chains = named_leaves(self.draws)[name]
             pieces = (c[start : start + 64] for c in chains for start in range(0, len(c), 64))
-            parts = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
-            sums = list(map(sum, zip(*parts, strict=True)))
-            shifts = pyramid(0 * mean, 0)
+            sums = [[np.sum(x**2, 0) for x in pyramid(piece - mean, 1)] for piece in pieces]
+            variances = [sum(each) / self.stats["lp"].size for each in zip(*sums, strict=True)]
         else:
-            origins = named_leaves(unflatten(self._running.origin, self._layout))
-            earlier = list(origins.values())[: list(origins).index(name)]
-            shifts = pyramid(mean - origins[name], 0)
-            squares = self._running.squares[:, size((origins, block_means(earlier, 0))) :]
-            if shifts and not squares.size:
+            # The running sums are of squared distances from `origin`, and not from the mean.
+            offsets = jax.tree.leaves(unflatten(running.mean - running.origin, self._layout))
+            shifts = [pyramid(each, 0) for each in offsets]
+            squares = running.squares[:, len(running.origin) :].mean(0, float) / running.count
+            if len(squares) < size(shifts):
                 raise ValueError(
                     "This run is from a release that kept no sums over blocks. Run anew."
                 )
-            sums = unflatten(squares.sum(0, dtype=float), shifts)
-        count = self.num_chains * self.num_draws
-        variances = (
-            np.reshape(x, s.shape) / count - s**2 for x, s in zip(sums, shifts, strict=False)
-        )
-        return {1: sd} | {2 ** (k + 1): np.sqrt(np.maximum(v, 0)) for k, v in enumerate(variances)}
+            pairs = zip(unflatten(squares, shifts)[index], shifts[index], strict=True)
+            variances = [np.maximum(square - shift**2, 0) for square, shift in pairs]
+        by_side = {2 ** (k + 1): np.sqrt(variance) for k, variance in enumerate(variances)}
+        return {1: named_leaves(self.sd)[name]} | by_side
 
     def _row_names(self) -> list[str]:
         rows = []
@@ -206,23 +191,11 @@ class Result:
         """A row for each entry: mean, sd, credible interval, standard error, ESS and R-hat."""
         import pandas as pd
 
-        def flat(*trees: PyTree) -> np.ndarray:
-            return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(trees)])
-
         names = (*_tails(prob), "mean", "bulk", "tail", "rhat")
-        weights = list(self.weights.values())
-        parts = [
-            convergence.figures(draws, names).reshape(len(names), -1)
-            for draws in jax.tree.leaves((self.draws, weights))
-        ]
-        if self._running is not None:
-            rhat, ess = self._running.diagnostics()
-            parts.insert(0, np.stack([*map(flat, self.interval(prob)), ess, ess, ess, rhat]))
-        lower, upper, of_mean, bulk, tail, rhat = np.concatenate(parts, 1)
-        if (count := self.num_superchains) is not None:
-            rhat = flat(self.rhat(), [ChainMoments.of(x).nested_rhat(count) for x in weights])
-        mean = flat(self.mean, list(map(_mean, weights)))
-        sd = flat(self.sd, list(map(_sd, weights)))
+        lower, upper, of_mean, bulk, tail, rhat = self._evidence.figures(names)
+        if self.num_superchains is not None:
+            rhat = self._evidence.moments.nested_rhat(self.num_superchains)[:-1]  # the last is lp's
+        mean, sd = self._mean_and_sd
         table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         table |= {"mcse_mean": sd / np.sqrt(of_mean), "ess_bulk": bulk}
         table |= {"ess_tail": tail, "r_hat": rhat} if self._running is None else {"r_hat": rhat}
@@ -239,6 +212,7 @@ class Result:
         return self._with_groups({}, {}, {})
 
     def _with_groups(self, more: dict, dims: dict, coords: dict) -> Any:
+        """`to_arviz`, with ``more`` groups, whose axes have these dims and coords."""
         # ArviZ cannot stack a leaf without entries, such as the coefficients of a null model.
         leaves = {name: leaf for name, leaf in named_leaves(self.draws).items() if leaf.size}
         groups = {"posterior": leaves | self.weights, "sample_stats": self.stats}

@@ -1,20 +1,22 @@
 """Summaries of a run in memory that does not grow with it. `DeviceSums` adds the draws to them."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phmc_jax._core.inputs import warn
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
 from phmc_jax.diagnostics.between_chains import ChainMoments
+from phmc_jax.diagnostics.convergence import by_entries
 
 NUM_BATCHES = 32
 NUM_BINS = 128
 # The bins are even in asinh(z), and reach sinh(6) ≈ 200 standard deviations each way.
 _REACH = 6.0
-_BLOCK = 8192  # entries that are worked on at a time
 
 
 def bin_of(z: jax.Array) -> jax.Array:
@@ -24,19 +26,17 @@ def bin_of(z: jax.Array) -> jax.Array:
     return jnp.clip((warped / _REACH + 1) * (NUM_BINS / 2), 0, NUM_BINS - 1).astype(jnp.int32)
 
 
-def _value_at(place: np.ndarray) -> np.ndarray:
-    return np.sinh((place / (NUM_BINS / 2) - 1) * _REACH)
-
-
 @dataclasses.dataclass
 class RunningStats:
-    """Sums over the draws of every entry, less ``origin``. The names are a checkpoint's too.
+    """Sums over the draws of every entry. A checkpoint stores the fields under these names.
 
-    When the batches are full, neighbours merge. Until the first merge the batches are the draws
-    themselves, which then fix the bins of the histogram.
+    The sums are of the draws less ``origin``, so that they keep their digits. Each chain has room
+    for the means of `NUM_BATCHES` batches of consecutive draws. When that is full, neighbouring
+    batches merge and ``batch_size`` doubles. Until the first merge the batches are the draws
+    themselves, and those first draws then fix the bins of the histogram.
     """
 
-    count: int
+    count: int  # of draws in each chain
     batch_size: int
     origin: np.ndarray  # (entry,), the first draw of the first chain
     centre: np.ndarray  # (entry,); the histogram is of (x − origin − centre) / scale
@@ -63,9 +63,6 @@ class RunningStats:
     def bytes_needed(num_chains: int, num_entries: int) -> int:
         """The memory that this takes."""
         return num_entries * (num_chains * (4 * NUM_BATCHES + 25) + 4 * NUM_BINS + 24)
-
-    def _blocks(self) -> Iterator[slice]:
-        return (slice(start, start + _BLOCK) for start in range(0, len(self.origin), _BLOCK))
 
     @property
     def _finished(self) -> np.ndarray:
@@ -100,11 +97,8 @@ class RunningStats:
     def diagnostics(self) -> tuple[np.ndarray, np.ndarray]:
         """R-hat and the ESS of each entry."""
         variances = (self._mean_squares - self._chain_means**2) * (self.highest > self.lowest)
-        parts = [
-            batch_diagnostics(self._finished[..., block], variances[:, block], self.batch_size)
-            for block in self._blocks()
-        ]
-        rhat, ess = np.concatenate(parts, 1)
+        of_block = functools.partial(batch_diagnostics, batch_size=self.batch_size)
+        rhat, ess = by_entries(of_block, self._finished, variances)
         return rhat, ess * self.count / (self._finished.shape[1] * self.batch_size)
 
     def quantile(self, level: float) -> np.ndarray:
@@ -112,17 +106,32 @@ class RunningStats:
         if self.batch_size == 1:
             return self.origin + np.quantile(self._finished, level, axis=(0, 1))
         wanted = level * self.count * len(self.batches)
-        cells, shares = np.empty((2, len(self.origin)))
-        for block in self._blocks():
-            counts = self.histogram[block]
-            below = np.cumsum(counts, 1)
-            cells[block] = cell = np.argmax(below >= wanted, 1)
-            rows = np.arange(len(cell))
-            shares[block] = 1 - (below[rows, cell] - wanted) / counts[rows, cell]
-        # A bin ends where the draws do.
-        edges = self.origin + (self.centre + self.scale * _value_at(cells + np.array([[0], [1]])))
+
+        def locate(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The bin that holds the quantile, and the share of that bin which lies below it."""
+            below = np.cumsum(counts, 0)
+            cell = (np.argmax(below >= wanted, 0), np.arange(counts.shape[1]))
+            return cell[0], 1 - (below[cell] - wanted) / counts[cell]
+
+        cells, shares = by_entries(locate, self.histogram.T)
+        ends = np.sinh(((cells + np.array([[0], [1]])) / (NUM_BINS / 2) - 1) * _REACH)
+        edges = self.origin + (self.centre + self.scale * ends)
+        # The outermost bins that hold any draws end where the draws do.
         low, high = np.clip(edges, self.lowest.min(0), self.highest.max(0))
         is_beyond = (cells == 0) | (cells == NUM_BINS - 1)
         return np.where(
             self.sd > 0, np.where(is_beyond, np.nan, low + shares * (high - low)), self.mean
         )
+
+    def figures(self, names: Sequence[str | float]) -> list[np.ndarray]:
+        """What `convergence.figures` gives for stored draws. The tail ESS is unknown, and inf."""
+        found: dict = {name: self.quantile(name) for name in names if isinstance(name, float)}
+        if any(np.isnan(each).any() for each in found.values()):
+            warn(
+                "Some intervals lie beyond the running histogram and are NaN: the chains left "
+                "the range of their first draws. Lengthen warm-up, or store the draws."
+            )
+        if len(found) < len(names):
+            rhat, ess = self.diagnostics()
+            found |= {"rhat": rhat, "bulk": ess, "mean": ess, "tail": np.full_like(ess, np.inf)}
+        return [found[name] for name in names]
