@@ -15,7 +15,7 @@ from phmc_jax._core.trees import PyTree, named_leaves, pick
 from phmc_jax.diagnostics.images import image_name
 from phmc_jax.likelihoods.likelihood import Likelihood, log_noise_of
 from phmc_jax.penalties import Horseshoe, TotalGeneralizedVariation
-from phmc_jax.penalties.core import descendants
+from phmc_jax.penalties.core import contains
 from phmc_jax.target import Target, fit
 
 _NUM_REPLICATES = 4  # of the data, simulated for each chain
@@ -86,8 +86,7 @@ def check_structure(
     """
     like = pick(result.positions, 0)
     without = np.asarray(without)
-    kinds = {type(term) for term in descendants(target.penalty)}
-    if kinds & {Horseshoe, TotalGeneralizedVariation}:
+    if contains(target.penalty, Horseshoe) or contains(target.penalty, TotalGeneralizedVariation):
         raise ValueError(
             "Under a horseshoe or TGV, the potential of one image does not tell whether that image "
             "is plausible. Judge the structure by the interval of its sum over the draws."

@@ -24,7 +24,7 @@ from phmc_jax.optimize.newton import newton, onto_kinks
 from phmc_jax.optimize.units import CONTRAST, contrast, find_units
 from phmc_jax.penalties.base import Sum, Zero
 from phmc_jax.penalties.bounds import Constraint, is_constrained
-from phmc_jax.penalties.core import Term, rewrite
+from phmc_jax.penalties.core import Term, replace_each
 from phmc_jax.penalties.kinks import HUBER
 from phmc_jax.penalties.splitting import Split, has_closed_form, pushed_inside, split
 from phmc_jax.penalties.unknown_weight import at_weights, unknown_weights
@@ -90,9 +90,7 @@ def _fall(target: Target, before: PyTree, after: PyTree) -> jax.Array:
     difference of its values. Constraints are left out, since an inexact prox may break them.
     """
     gradient = target.gradient_function()
-    g = rewrite(
-        target.penalty, after, lambda t, _: Zero() if isinstance(t, Constraint) else t
-    ).value
+    g = replace_each(target.penalty, Constraint, lambda _: Zero()).value
     slope = optax.tree.add(gradient(before), gradient(after))
     fall = inner(slope, optax.tree.sub(before, after)) / 2 + (g(before) - g(after))
     precision = jnp.finfo(fall.dtype)
