@@ -12,7 +12,6 @@ from phmc_jax.mcmc.metropolis import Proposal, draw_noise, trajectory_steps, tra
 from phmc_jax.mcmc.move import Chain, Inputs, Move, Space, Step
 from phmc_jax.mcmc.potential import Point, Potential
 from phmc_jax.mcmc.transform import Transform
-from phmc_jax.strategies.multigrid.mass import Multigrid, refuse_constraints
 from phmc_jax.target import Target
 
 # The number of steps varies by this share of its mean, so that no trajectory is a whole orbit.
@@ -20,13 +19,17 @@ JITTER = 0.4
 
 
 class Hamiltonian(Move):
-    """The move that every sampler has. Its mass belongs to the transform's coordinates."""
+    """One HMC transition, which every sampler has among its moves.
+
+    The mass is that of the transform's coordinates. The number of steps is random, with a mean of
+    ``trajectory_length / step_size``. A subclass may run the trajectory or test it in another way.
+    """
 
     method: str = static()
     step_size: Numeric
     trajectory_length: Numeric
     smoothing: Numeric  # the geometric mean of the smoothings of all terms
-    smoothing_profile: PyTree  # each of those, over that mean
+    smoothing_profile: PyTree  # the smoothing of each term, divided by that mean
     mass: Mass
 
     def describe(self) -> str:
@@ -53,8 +56,7 @@ class Hamiltonian(Move):
 
     def check(self, target: Target, like: PyTree) -> None:
         METHODS[self.method].force.check(target, self.method)
-        if isinstance(self.mass.correlation, Multigrid):
-            refuse_constraints(target)
+        self.mass.correlation.check(target)
 
     def num_steps(self, inputs: Inputs) -> Numeric:
         """The number of leapfrog steps of one transition."""

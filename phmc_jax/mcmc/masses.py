@@ -12,7 +12,8 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.platforms import product
-from phmc_jax._core.trees import Array, Node, PyTree, dtype_of, flatten, size, static, unflatten
+from phmc_jax._core.trees import Array, Node, PyTree, dtype_of, flatten, size, unflatten
+from phmc_jax.target import Target
 
 
 class Correlation(Node):
@@ -26,12 +27,18 @@ class Correlation(Node):
         """``C ** exponent`` times a tree. The kernels ask for 1, ½ and −½."""
 
     def momentum_of(self, force: PyTree) -> PyTree:
-        """The change of the momentum under a scaled force. Most momenta are shaped like it."""
+        """The change of the momentum under a force that has been multiplied by S.
+
+        That is the force itself, unless the mass has more momenta than the position has entries.
+        """
         return force
 
     def as_matrix(self) -> Array | None:
         """C over the flattened leaves; None to report only the variances to the user."""
         return None
+
+    def check(self, target: Target) -> None:
+        """Raise a ValueError for a target on which trajectories would not be exact."""
 
 
 class Diagonal(Correlation):
@@ -55,29 +62,6 @@ class LowRank(Correlation):
         return unflatten(vector + product(change, self.basis), tree)
 
 
-class SharedByClasses(Correlation):
-    """`LowRank` for a vector that begins with a classifier's coefficients, as (column, class).
-
-    The same rows serve every contrast between classes. What all classes have in common changes no
-    prediction, and C is the identity there.
-    """
-
-    basis: Array
-    eigenvalues: Array
-    num_classes: int = static()
-
-    def contrasts(self, vector: jax.Array) -> jax.Array:
-        """The vector's components along the rows, with axes (class, row)."""
-        coefficients = vector[: self.basis.shape[1] * self.num_classes]
-        along = product(coefficients.reshape(-1, self.num_classes).T, self.basis.T)
-        return along if self.num_classes == 1 else along - jnp.mean(along, 0)
-
-    def power(self, tree: PyTree, exponent: float) -> PyTree:
-        vector = flatten(tree)
-        change = product((self.eigenvalues**exponent - 1) * self.contrasts(vector), self.basis)
-        return unflatten(vector + jnp.pad(change.T.ravel(), (0, len(vector) - change.size)), tree)
-
-
 class Dense(Correlation):
     """C is a full matrix, with its eigenvectors in the rows of ``basis``."""
 
@@ -99,7 +83,7 @@ class Dense(Correlation):
 class Choice(Correlation):
     """One of several forms of the same C, of which the last is dense.
 
-    Which one is data, so warm-up can choose without compiling anything.
+    The index ``chosen`` is an array, so warm-up can switch forms without compiling anything.
     """
 
     options: tuple[Correlation, ...]
@@ -162,6 +146,7 @@ def as_mass(inverse_mass: PyTree, position: PyTree) -> Mass:
 
 
 def _dense_mass(matrix: Array, position: PyTree) -> Mass:
+    """Split a covariance matrix into standard deviations and a correlation matrix."""
     concrete = _inputs.is_concrete(matrix)
     library = np if concrete else jnp
     wrong = ValueError(

@@ -35,8 +35,13 @@ class Point(NamedTuple):
 
 
 class Potential:
-    """The force and the energy of a target, at one smoothing."""
+    """The force and the energy of a target, at one smoothing.
 
+    The *force* is the gradient of a smoothed U, with no minus sign. It only drives the leapfrog.
+    The *energy* is the exact U, on which the Metropolis test decides.
+    """
+
+    is_flat = False  # whether the force is zero, as in a random walk
     is_polytope = False  # whether trajectories reflect from linear constraints
     has_steep_walls = False  # whether U may rise so fast that it acts as a constraint
 

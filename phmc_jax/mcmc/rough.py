@@ -14,6 +14,8 @@ from phmc_jax.target import Target
 
 
 class _AsPenalty(Smoothable, Local):
+    """A likelihood with kinks, such as a quantile loss, behind the interface of a penalty."""
+
     takes_trees = True
     likelihood: Likelihood
 
@@ -34,6 +36,7 @@ class _AsPenalty(Smoothable, Local):
 
 
 def _nothing(x: PyTree, *_: PyTree) -> jax.Array:
+    """An f that is zero everywhere."""
     return jnp.zeros((), dtype_of(x))
 
 

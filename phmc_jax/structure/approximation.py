@@ -1,7 +1,9 @@
 """The quadratic terms of the Gaussian approximation, as functions of the flattened signal.
 
 The data's term is f to second order. Each penalty is replaced by a Gaussian prior of the same
-scale, ``|R(x)|² / 2``. The approximation only steers the sampler, so it may be crude.
+scale, ``|R(x)|² / 2``, whose *residual* R is an affine map. The approximation only steers the
+sampler, so it may be crude. θ is the vector of the hyperparameters' logarithms, and the *signal*
+is the rest of the position.
 """
 
 from collections.abc import Callable
@@ -11,22 +13,24 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Numeric, PyTree, flatten, random_signs, size, unflatten
 from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.penalties.approximation import prior_residual
+from phmc_jax.penalties.approximation import is_guessed, prior_residual
 from phmc_jax.penalties.unknown_weight import fixed_part, unknown_weights
 from phmc_jax.structure.bounds_map import BoundsMap, bounds_map_of
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.structure.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.structure.probes import VectorMap
 from phmc_jax.target import Target
 
-VectorMap = Callable[[jax.Array], jax.Array]
 # The mean may lie this many standard deviations beyond a bound that the signal has not reached.
 _MOST_OVERSHOOT = 10
 _NUM_PROBES = 8
 
 
 class Quadratic(NamedTuple):
-    """One term, at the point where it was linearised."""
+    """One term of the energy to second order, around the point where it was expanded."""
 
     value: jax.Array
     negative_gradient: jax.Array
@@ -38,9 +42,9 @@ class Quadratic(NamedTuple):
 def _held_by(
     bounds: BoundsMap, signal: jax.Array, data: Quadratic, penalties: list[Quadratic]
 ) -> Quadratic:
-    """The data's term, less the part of the force on each entry that a bound will take up.
+    """The data's term, with its gradient capped on each entry that presses against a bound.
 
-    Otherwise the mean could lie millions of standard deviations beyond a bound, and the white
+    Otherwise the mean could lie millions of standard deviations beyond a bound, and the whitened
     coordinates of the points inside would be so large that rounding would bias the draws. Other
     entries are left alone, since a blur's inverse would magnify any change to a single one.
     """
@@ -66,6 +70,21 @@ class Approximation(NamedTuple):
     target: Target
     like: PyTree
     hyperparameters: Hyperparameters
+
+    @classmethod
+    def of(cls, target: Target, like: PyTree) -> "Approximation":
+        """The approximation of a prepared target, with all the hyperparameters that it has."""
+        return cls(target.replace(output=None), like, hyperparameters_of(target, like))
+
+    @property
+    def is_complete(self) -> bool:
+        """False if a penalty of unknown weight has a null space that its Gaussian would miss."""
+        return not any(
+            is_guessed(each.norm)
+            and _inputs.is_concrete(each.known_rank)
+            and each.known_rank != size(x)
+            for each, x in unknown_weights(self.target.penalty, self.like)
+        )
 
     @property
     def signal(self) -> PyTree:
@@ -94,8 +113,13 @@ class Approximation(NamedTuple):
         return optax.tree.cast(found, signal.dtype)
 
     def residuals(self, signal: jax.Array, theta: jax.Array) -> list[jax.Array]:
-        """The same, each as one vector, which may be empty."""
+        """`residual_trees`, each flattened to one vector, which may be empty."""
         return [flatten([signal[:0], tree]) for tree in self.residual_trees(signal, theta)]
+
+    def energy(self, signal: jax.Array, theta: jax.Array) -> jax.Array:
+        """The exact f, plus the Gaussian priors that stand in for the penalties."""
+        of_priors = jnp.sum(flatten(self.residuals(signal, theta)) ** 2) / 2
+        return self.target.smooth(self.position(signal, theta)) + of_priors
 
     def _data_term(self, signal: jax.Array, theta: jax.Array) -> Quadratic:
         def flat(tree: PyTree) -> jax.Array:

@@ -24,7 +24,10 @@ def _in_widths(gap: jax.Array, width: jax.Array) -> jax.Array:
 
 
 class BoundsMap(NamedTuple):
-    """The bounds of a flat vector, infinite where there are none. The map bends over a width."""
+    """The bounds of a flat vector, which are infinite where there are none.
+
+    Each method takes a ``width``: the distance from a bound over which the map bends.
+    """
 
     lower: jax.Array
     upper: jax.Array

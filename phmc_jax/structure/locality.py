@@ -1,4 +1,8 @@
-"""Read from the program of f that it is a sum of local terms, or check the user's word for it."""
+"""Read from the program of f that it is a sum of local terms, or check the user's word for it.
+
+A term is *local* if it belongs to one entry of an array and depends only on entries near that one.
+Its *reach* is how near. To read f, we run its traced program on values that carry their reach.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +18,10 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.tracing import Traced, bind, equations, interpret
 from phmc_jax._core.trees import Array, PyTree, probe
 from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
-from phmc_jax.penalties.locality import LocalTerms, NotLocalError
+from phmc_jax.penalties.locality import LocalTerms, NotLocalError, local_terms
+from phmc_jax.penalties.unknown_weight import at_weights
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
+from phmc_jax.structure.leaves import terms_on_leaves
 from phmc_jax.target import Target
 
 _MARK = "phmc_jax.local:"
@@ -60,7 +67,7 @@ class _Varying(NamedTuple):
 
 
 def _linear(name: str, inputs: Sequence[Any]) -> jax.Array | None:
-    """The terms of the result, if the operation is linear in sums."""
+    """The local terms of a result that is a linear function of sums of local terms, or None."""
     sums = [each.terms if isinstance(each, _Varying) else None for each in inputs]
     if any(isinstance(x, _Varying) and s is None for x, s in zip(inputs, sums, strict=True)):
         return None
@@ -77,6 +84,7 @@ def _linear(name: str, inputs: Sequence[Any]) -> jax.Array | None:
 
 
 def _classified(equation: Any, inputs: list[Any], value: jax.Array, x: jax.Array) -> _Varying:
+    """How ``value``, the result of one operation on these inputs, depends on x."""
     name = equation.primitive.name
     params = equation.params
     if name == "name" and params["name"].startswith(_MARK):
@@ -115,7 +123,7 @@ def _follow(x: jax.Array, equation: Any, inputs: list[Any]) -> Sequence[Any]:
 
 
 def terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
-    """Each loss, at the entry where its operator is anchored."""
+    """The loss of each observation, placed at the entry of the signal that it is centred on."""
     x = signal_in(position)
     footprint = likelihood.operator.footprint(x.shape) if hasattr(x, "shape") else None
     if footprint is None or x.size < 2:
@@ -128,7 +136,7 @@ def terms_of_likelihood(likelihood: Likelihood, position: PyTree) -> LocalTerms:
 
 
 def terms_of_f(target: Target, position: PyTree) -> LocalTerms:
-    """They sum to f, but for a constant. Raises `NotLocalError` if that cannot be shown."""
+    """Local terms that sum to f, up to a constant. Raises `NotLocalError` if none are found."""
     if (likelihood := target.likelihood) is not None:
         return terms_of_likelihood(likelihood, position)
     x, *others = jax.tree.leaves(position)
@@ -173,13 +181,31 @@ def _changes(
 
 
 def reach_of(terms: Callable[[PyTree], LocalTerms], like: PyTree) -> LocalTerms | None:
-    """The terms without their values, or None if there are none."""
+    """How far the terms that this function gives look, or None if it finds that they are not local.
+
+    The function is only traced, so the ``values`` of the answer mean nothing.
+    """
     found = []
     try:
         jax.eval_shape(lambda x: found.append(terms(x)), like)
     except NotLocalError:
         return None
     return found[0]._replace(values=np.zeros(()))  # type: ignore[arg-type]
+
+
+def reach_of_potential(
+    target: Target, like: PyTree, hyperparameters: Hyperparameters
+) -> LocalTerms | None:
+    """How far the terms of U look, given the hyperparameters.
+
+    None unless the signal is one array, no penalty sees another leaf, and all terms are local.
+    """
+    terms = terms_on_leaves(target.penalty, like)
+    of_hyperparameters = (terms[name] for name in hyperparameters.leaves)
+    if len(jax.tree.leaves(hyperparameters.signal_of(like))) > 1 or any(of_hyperparameters):
+        return None
+    penalty = at_weights(target.penalty, like, {})
+    return reach_of(lambda x: terms_of_f(target, x).plus(local_terms(penalty, x, None, None)), like)
 
 
 def declares_locality(target: Target, like: PyTree) -> bool:

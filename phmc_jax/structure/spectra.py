@@ -1,4 +1,8 @@
-"""Measure the curvatures of a target on a grid, as if they were the same all over it."""
+"""Measure the curvatures of a target on a grid, as if they were the same all over it.
+
+A Hessian that is the same everywhere is a convolution. Its eigenvalues are then the Fourier
+transform of its product with an impulse, and they predict how quickly each sampler would mix.
+"""
 
 from typing import NamedTuple
 
@@ -12,9 +16,11 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, size
 from phmc_jax.penalties.locality import grid_leaf
-from phmc_jax.strategies.thresholds import LARGEST_STAND_IN
 from phmc_jax.structure.approximation import Approximation
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
+
+# Traced data are replaced by NaN to measure the curvature, unless they are larger than this.
+_LARGEST_STAND_IN = 2**24
 
 
 class Spectra(NamedTuple):
@@ -25,7 +31,7 @@ class Spectra(NamedTuple):
     curvature: np.ndarray  # of f, at each entry
 
     def weakest(self, tile_size: tuple[int, ...]) -> float:
-        """The least mean curvature of f over any block that is half as wide as a tile."""
+        """The least mean curvature of f over any block whose sides are half of these."""
         curvature = self.curvature
         for axis, side in enumerate(tile_size):
             half = max(side // 2, 1)
@@ -36,8 +42,11 @@ class Spectra(NamedTuple):
         return float(curvature.min())
 
     def steps_an_orbit(self, data: np.ndarray | float) -> float:
-        """Without a transform, the step shrinks with the stiffest modes and the orbit grows with
-        the widest. This is their ratio, given the curvature of the data."""
+        """About how many times more leapfrog steps plain HMC takes than on a standard normal.
+
+        With eigenvalues λ of the precision, the step shrinks as mean(λ²)^(−¼), and the length of
+        a trajectory grows as mean(λ⁻²)^¼. ``data`` is the data's part of λ.
+        """
         spectrum = np.maximum(data + self.prior, 1e-12 * np.max(data + self.prior))
         return float(np.mean(spectrum**2) ** 0.25 * np.mean(spectrum**-2.0) ** 0.25)
 
@@ -69,7 +78,7 @@ def measure(approximation: Approximation, theta: Array) -> Spectra | None:
     a squared error does not depend on the data, so inside ``jit`` it is often known after all.
     """
     traced = [leaf for leaf in jax.tree.leaves(approximation) if not _inputs.is_concrete(leaf)]
-    can_stand_in = all(map(_inputs.is_floating, traced)) and size(traced) <= LARGEST_STAND_IN
+    can_stand_in = all(map(_inputs.is_floating, traced)) and size(traced) <= _LARGEST_STAND_IN
     if traced and not (can_stand_in and approximation.target.is_safe_anywhere):
         return None
     known = jax.tree.map(

@@ -31,20 +31,26 @@ from phmc_jax.penalties.bounds import has_bounds, is_constrained
 from phmc_jax.penalties.polytope import has_linear_constraints, polytope_of
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.structure.approximation import Approximation
-from phmc_jax.structure.hyperparameters.base import Hyperparameters
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.structure.hyperparameters.weight import Weight
 from phmc_jax.target import Target
 
 # Beyond this, bounds keep a diagonal mass, with which all entries reflect at once.
 MAX_BOUNDED = 256
+# With this many draws for each entry, their own covariance is better than the model.
 _DRAWS_AN_ENTRY = 10
+# A step under a dense mass bounces off one bound at a time, which about doubles its work.
 _BOUNCE_COST = 2
 
 
 def _modelled_covariance(
     target: Target, transform: Transform, like: PyTree, moments: Moments, scale: jax.Array
 ) -> jax.Array:
-    """The transform is affine, and ``like`` is shaped like its coordinates."""
+    """The inverse of the modelled precision, at the mean of the window's draws.
+
+    The transform must be affine. ``like`` is shaped like its coordinates, and ``scale`` holds their
+    rough standard deviations.
+    """
     assert moments.products is not None
     mean = moments.mean[0]
     covariance = moments.products[0] / moments.total
@@ -52,7 +58,7 @@ def _modelled_covariance(
         lambda z: transform.forward(target, unflatten(z, like))[0], mean
     )
     weights = [each.mean(x) for each, x in unknown_weights(target.penalty, position)]
-    hyperparameters = Hyperparameters.of([Weight()], target, position)
+    hyperparameters = hyperparameters_of(target, position, [Weight()])
     approximation = Approximation(transform.within(target), position, hyperparameters)
     terms = approximation.terms(flatten(position), jnp.log(jnp.array(weights, mean.dtype)))
     directions = jax.vmap(lambda z: flatten(along(z)))(jnp.diag(scale))
@@ -63,7 +69,8 @@ def _modelled_covariance(
     rows = jax.jacfwd(polytope.apply)(mean)
     variance = jnp.maximum(jnp.sum((rows @ covariance) * rows, 1), 0)
     square = polytope.slack(mean) ** 2 + variance
-    # An exponential slack gets its own precision, and a distant constraint nothing.
+    # A constraint that binds has an exponential slack, and its spring is one over the variance of
+    # that. The spring of a distant constraint fades to nothing.
     springs = jnp.nan_to_num(2 / square * jnp.minimum(2 * variance / square, 1), posinf=0)
     precision = curvature + ((rows * scale).T * springs) @ (rows * scale)
 
@@ -87,44 +94,34 @@ def _decomposed(covariance: jax.Array) -> tuple[jax.Array, ...]:
     return sd, is_sound, *eigen_power(jnp.where(is_sound, correlation, identity), 1)
 
 
-class ConstrainedEstimator(DiagonalEstimator):
+class ConstrainedEstimator(DenseEstimator):
     """Learns a dense mass under linear constraints, and under bounds if it promises less work."""
 
     target: Target
+    transform: Transform
     force_cost: int = static()  # in multiply-adds
-    transform: Transform = Untransformed()
+    is_polytope: bool = static()  # False if there are only bounds
 
-    @property
-    def _has_linear_constraints(self) -> bool:
-        is_own = isinstance(self.transform, Untransformed)
-        return not is_own or has_linear_constraints(self.target.penalty)
-
-    def _correlation(self, logs: jax.Array, basis: jax.Array, is_dense: jax.Array) -> Correlation:
+    def correlation(
+        self, logs: jax.Array, basis: jax.Array, is_dense: Array | bool = False
+    ) -> Correlation:
         identity = jnp.eye(len(logs), dtype=logs.dtype)
         dense = dense_correlation(
             jnp.where(is_dense, logs, 0), jnp.where(is_dense, basis, identity)
         )
-        if self._has_linear_constraints:
+        if self.is_polytope:
             return dense
-        return Choice((Diagonal(), dense), is_dense.astype(jnp.int32))
-
-    def initial(self, like: PyTree) -> tuple[Mass, Moments]:
-        zeros = jnp.zeros(size(like), dtype_of(like))
-        correlation = self._correlation(zeros, jnp.diag(zeros), jnp.asarray(False))
-        moments = empty_moments(len(zeros), zeros.dtype, coupled=True)
-        return Mass(jax.tree.map(jnp.ones_like, like), correlation), moments
+        return Choice((Diagonal(), dense), jnp.asarray(is_dense, jnp.int32))
 
     def estimate(self, old: Mass, moments: Moments, is_early: Array | bool) -> Mass:
-        diagonal = super().estimate(old, moments, is_early)
-        if moments.products is None:  # a warm-up that was stored without them
-            return diagonal
-        scale = flatten(diagonal.scale)
+        assert moments.products is not None
+        scale = flatten(DiagonalEstimator.estimate(self, old, moments, is_early).scale)
         dimension = size(old.scale)
         has_enough = (moments.total > _DRAWS_AN_ENTRY * dimension) & ~jnp.asarray(is_early)
         modelled = _modelled_covariance(self.target, self.transform, old.scale, moments, scale)
         covariance = jnp.where(has_enough, moments.products[0] / moments.total, modelled)
         sd, is_dense, values, vectors = _decomposed(covariance)
-        if not self._has_linear_constraints:
+        if not self.is_polytope:
             # Chains in different modes look correlated too, but the curvature does not show it.
             steps = jnp.minimum(
                 *(orbit_steps(jnp.log(v)) for v in (values, _decomposed(modelled)[2]))
@@ -132,7 +129,7 @@ class ConstrainedEstimator(DiagonalEstimator):
             work = float(self.force_cost) + dimension * ENTRY_COST
             is_dense &= steps * work > _BOUNCE_COST * (work + dimension**2)
             is_dense &= ~jnp.asarray(is_early)
-        correlation = self._correlation(jnp.log(values), vectors.T, is_dense)
+        correlation = self.correlation(jnp.log(values), vectors.T, is_dense)
         return Mass(unflatten(jnp.where(is_dense, sd, scale), old.scale), correlation)
 
 
@@ -150,13 +147,12 @@ def estimator_for(context: Context, like: PyTree, is_diagonal: bool = False) -> 
     if is_diagonal or not 1 < dimension <= MAX_COUPLED or transform.bounds(target).exist:
         return DiagonalEstimator(*common)
     if use_forces and transform.polytope(target) is not None:
-        return ConstrainedEstimator(*common, target, cost, transform)
+        return ConstrainedEstimator(*common, target, transform, cost, True)
     if isinstance(transform, Untransformed) and (is_polytope or has_bounds(target.penalty, like)):
         # Without forces, f may have no derivative to model the mass with.
         can_model = use_forces and (is_polytope or dimension <= MAX_BOUNDED)
-        return (
-            ConstrainedEstimator(*common, target, cost) if can_model else DiagonalEstimator(*common)
-        )
+        modelled = ConstrainedEstimator(*common, target, transform, cost, is_polytope)
+        return modelled if can_model else DiagonalEstimator(*common)
     return (
         DenseEstimator(*common) if dimension <= ALWAYS_DENSE else ChoosingEstimator(*common, cost)
     )

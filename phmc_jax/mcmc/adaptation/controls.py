@@ -2,14 +2,16 @@
 
 The energy error of a trajectory has two parts: the leapfrog's integration error, and the change in
 the gap between g and its smoothed form. No step size cures the second, so the step size is tuned
-on the first, and the smoothing on the second.
+on the first, and the smoothing on the second. Their three logarithms are called the *controls*.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from phmc_jax._core.trees import Numeric
 from phmc_jax.mcmc.hamiltonian import JITTER
@@ -42,7 +44,7 @@ class Controls(NamedTuple):
 
 
 class Travel(NamedTuple):
-    """The signs of whether each chain's trajectory was long enough."""
+    """The evidence on whether each chain's trajectory was long enough."""
 
     decorrelation: jax.Array  # one minus the correlation of its ends; NaN while unknown
     turned_back: jax.Array  # whether it ended on its way back toward its start
@@ -53,8 +55,10 @@ class Aims(NamedTuple):
 
     step: Numeric
     smoothing: Numeric
-    step_bears_gap: bool  # whether the step answers for the whole error, or the leapfrog's alone
-    length_bears_gap: bool  # whether the length answers for the gap of a smoothing that is fixed
+    # A smoothing that the user has fixed cannot reduce the error from the gap. Then either the
+    # step is tuned on the whole error, or the length is shortened to limit that part.
+    step_bears_gap: bool
+    length_bears_gap: bool
 
 
 def aims_of(settings: Settings) -> Aims:
@@ -83,24 +87,71 @@ def acceptance(error: jax.Array, tolerance: Numeric) -> jax.Array:
 
 
 def arrival_tolerance(kinetic: jax.Array, dimension: int) -> jax.Array:
-    """The error to forgive a chain that falls from far away, since errors grow with U."""
+    """The energy error that the tuning overlooks in a chain that is still falling from its start.
+
+    Such a chain gains much kinetic energy, and its error is large at any step size.
+    """
     excess = kinetic - dimension - _FALLING
     return jnp.where(jnp.isfinite(excess), _FORGIVEN_SHARE * jnp.maximum(excess, 0), 0)
 
 
-def search_step(
-    controls: Controls, jump: jax.Array, proposals: Proposal, tolerance: Numeric
-) -> tuple[Controls, jax.Array]:
-    """Move the step by powers of ten, and by half as much after each change of direction."""
-    assert proposals.integration_error is not None
-    # From the edge of a set, a step of any size may end outside.
-    error = jnp.abs(
-        jnp.where(jnp.isposinf(proposals.error), proposals.integration_error, proposals.error)
-    )
-    direction = jnp.where(jnp.mean(acceptance(error, tolerance)) > 0.5, 1, -1)
-    jump = jnp.where(jump * direction < 0, -jump / 2, jump)
-    step = jnp.clip(controls.step + jump, *_STEP_RANGE)
-    return Controls(step, controls.width, step), jump
+class Steering(NamedTuple):
+    """The state of the stochastic approximation, which every adapter of a trajectory keeps."""
+
+    controls: Controls
+    average: Controls  # over the last iterations, which gives the final values
+    jump: jax.Array  # the next change of the log step size, while that is being searched for
+    caution: jax.Array  # how often divergences have halved the rate of rejection that is aimed at
+
+    @classmethod
+    def at(cls, controls: Controls) -> "Steering":
+        """The state before the first iteration."""
+        zero = jnp.zeros_like(controls.step)
+        return cls(controls, controls, zero + math.log(10), zero)
+
+    def shifted(self, change: jax.Array) -> "Steering":
+        """With this much added to the logarithm of the step size."""
+        return self._replace(controls=self.controls._replace(step=self.controls.step + change))
+
+    def cautious(self, aims: Aims) -> Aims:
+        """The aims, with the rejections halved as often as there is caution."""
+        return aims._replace(step=1 - (1 - aims.step) * 2**-self.caution)
+
+    def after_divergences(self, proposals: Proposal, stage: Stage) -> "Steering":
+        """With more caution, and so soon a smaller step, if this iteration diverged.
+
+        It counts only once the chains have arrived and the step suits the mass. A NaN does not
+        count, since it often marks an undeclared bound, which a step of any size runs into.
+        """
+        blew_up = jnp.any(jnp.minimum(proposals.integration_error, proposals.error) > DIVERGENCE)  # type: ignore[arg-type]
+        is_calm = ~stage.is_early & (stage.tolerance == 0) & (stage.gain < _CALM_GAIN)
+        caution = self.caution + (blew_up & is_calm & ~stage.searches)
+        return self._replace(caution=jnp.minimum(caution, _MOST_CAUTION))
+
+    def advanced(
+        self,
+        adapted: Controls,
+        proposals: Proposal,
+        stage: Stage,
+        limit: Callable[[Controls], Controls],
+    ) -> "Steering":
+        """The state after one iteration, with new controls that have been passed through ``limit``.
+
+        They are ``adapted``, except in the first iterations, which search for the step size's
+        order of magnitude. The search moves it by powers of ten, and by half as much after each
+        change of direction. The last iteration takes the average (Polyak–Ruppert).
+        """
+        # From the edge of a set, a step of any size may end outside.
+        is_outside = jnp.isposinf(proposals.error)
+        error = jnp.abs(jnp.where(is_outside, proposals.integration_error, proposals.error))  # type: ignore[arg-type]
+        direction = jnp.where(jnp.mean(acceptance(error, stage.tolerance)) > 0.5, 1, -1)
+        jump = jnp.where(stage.searches & (self.jump * direction < 0), -self.jump / 2, self.jump)
+        step = jnp.clip(self.controls.step + jump, *_STEP_RANGE)
+        searched = Controls(step, self.controls.width, step)
+        controls = limit(optax.tree.where(stage.searches, searched, adapted))
+        average = optax.incremental_update(controls, self.average, stage.averaging)
+        controls = optax.tree.where(stage.is_last, average, controls)
+        return Steering(controls, average, jump, self.caution)  # type: ignore[arg-type]
 
 
 def update_controls(
@@ -135,19 +186,6 @@ def update_controls(
     if aims.length_bears_gap:
         step = jnp.minimum(step, length)
     return Controls(jnp.clip(step, *_STEP_RANGE), jnp.clip(width, *_WIDTH_RANGE), length)
-
-
-def update_caution(caution: jax.Array, proposals: Proposal, stage: Stage) -> jax.Array:
-    """Aim at half the rejections, and so at a smaller step, after an iteration that diverged.
-
-    It counts only once the chains have arrived and the step suits the mass. A NaN does not count,
-    since it often marks an undeclared bound, which a step of any size runs into.
-    """
-    assert proposals.integration_error is not None
-    error = jnp.minimum(proposals.integration_error, proposals.error)
-    blew_up = error > DIVERGENCE
-    counts = ~stage.is_early & (stage.tolerance == 0) & ~stage.searches & (stage.gain < _CALM_GAIN)
-    return jnp.minimum(caution + (counts & jnp.any(blew_up)), _MOST_CAUTION)
 
 
 def free_stuck_chains(

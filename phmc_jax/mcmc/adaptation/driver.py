@@ -18,7 +18,7 @@ from phmc_jax.mcmc.move import Adapter, Context, Observation, Stage
 from phmc_jax.mcmc.settings import Settings
 from phmc_jax.mcmc.streams import Stream
 from phmc_jax.mcmc.sweep import Shared, Span
-from phmc_jax.mcmc.transform import Transform
+from phmc_jax.mcmc.transform import Transform, coordinates_like
 from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.target import Target
 
@@ -80,7 +80,7 @@ def _when(
 
 def begin(transform: Transform, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
     """The state before the first iteration."""
-    like = transform.coordinates_like(pick(positions, 0))
+    like = coordinates_like(transform, self.target, pick(positions, 0))
     context = warm_up.context(transform)
     return _collected(transform, [each.init(context, like) for each in warm_up.adapters])
 

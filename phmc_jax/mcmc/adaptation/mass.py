@@ -19,8 +19,11 @@ from phmc_jax.mcmc.masses import Choice, Correlation, Dense, Diagonal, LowRank, 
 
 # Up to here a dense matrix costs less than the overhead of a step, and is always used.
 ALWAYS_DENSE = 64
+# Up to this many entries warm-up can learn a dense mass at all.
 MAX_COUPLED = 1024
+# A low-rank mass keeps one direction in this many.
 _LEADING_SHARE = 4
+# An entry's scale may be at most this many times the spread of its draws in the window.
 MAX_GROWTH = 10
 # One entry's share of a step's fixed work, in multiply-adds.
 ENTRY_COST = 64
@@ -40,7 +43,7 @@ class Moments(NamedTuple):
         return self.squares / jnp.maximum(self.total - 1, 1)
 
     def leading(self, count: int) -> "Moments":
-        """Those of the first entries, which are the coordinates themselves."""
+        """The moments of the first entries. Those of the coordinates themselves come first."""
         return self._replace(mean=self.mean[:, :count], squares=self.squares[:, :count])
 
 
@@ -133,13 +136,16 @@ def _log_spectrum(
 
 
 def dense_correlation(logs: jax.Array, basis: jax.Array) -> Dense:
-    """The factor with these log eigenvalues, and these eigenvectors in rows."""
+    """The correlation factor with these log eigenvalues, and these eigenvectors in rows."""
     eigenvalues = jnp.exp(logs)
     return Dense(product(basis.T * eigenvalues, basis), basis, eigenvalues)
 
 
 def orbit_steps(logs: jax.Array) -> jax.Array:
-    """The step shrinks with the stiffest directions, and the orbit grows with the widest."""
+    """The relative number of leapfrog steps, if the covariance has these log eigenvalues.
+
+    The step shrinks with the stiffest directions, and the trajectory grows with the widest.
+    """
     return jnp.mean(jnp.exp(-2 * logs), -1) ** 0.25 * jnp.mean(jnp.exp(2 * logs), -1) ** 0.25
 
 

@@ -22,7 +22,8 @@ MANY_CHAINS = 128
 _FALSE_ALARMS = 0.005  # roughly, for each of the three tests
 # What is tolerated beyond chance: a shift in standard deviations, or a correlation.
 _SLACK = 0.05
-# For a few chains: the longest autocorrelation time, and the largest change of the log work.
+# For a few chains: the longest autocorrelation time, and the largest change that the new mass may
+# make to the logarithm of the number of steps.
 _LONGEST_TIME = 4
 _LARGEST_CHANGE = 0.2
 
@@ -43,6 +44,7 @@ def begin(num_chains: int, like: jax.Array) -> Settling | None:
 
 
 def _are_alike(earlier: jax.Array, now: jax.Array) -> jax.Array:
+    """Whether two states of the same chains look like independent draws of one distribution."""
     num_chains, dimension = now.shape
     mean = jnp.mean(now, 0)
     sd = jnp.std(now, 0)
@@ -75,9 +77,9 @@ def close_window(
     if state is None or state.halfway is not None:
         return state
     num_chains, dimension = window.means.shape
-    count = window.count_per_chain
-    within = window.squares / (num_chains * (count - 1))
-    times = count * jnp.var(window.means, 0, ddof=1) / within
+    within = window.squares / window.degrees_of_freedom
+    # The variance between the chains' means gives each entry's autocorrelation time.
+    times = window.count_per_chain * jnp.var(window.means, 0, ddof=1) / within
     # Each estimate is χ² with one degree of freedom fewer than there are chains.
     chance = 1 + 2 * (math.log(dimension) + 2) / (num_chains - 1)
     is_quick = (jnp.mean(times) < _LONGEST_TIME) & (jnp.max(times) < _LONGEST_TIME * chance)

@@ -11,7 +11,7 @@ from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size
 from phmc_jax.mcmc.adaptation import controls as control
 from phmc_jax.mcmc.adaptation import settling, slow_direction
 from phmc_jax.mcmc.adaptation.constrained_mass import estimator_for
-from phmc_jax.mcmc.adaptation.controls import Controls
+from phmc_jax.mcmc.adaptation.controls import Controls, Steering
 from phmc_jax.mcmc.adaptation.mass import MassEstimator, Moments, accumulate
 from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
@@ -29,14 +29,11 @@ _rows = jax.vmap(flatten)
 class TrajectoryState(NamedTuple):
     """What the adapter remembers between iterations."""
 
-    controls: Controls
-    average: Controls  # over the last iterations, which gives the final values
-    jump: jax.Array  # the next change of the log step size, while that is being searched for
+    steering: Steering
     failures: jax.Array  # how many proposals in a row each chain has all but surely rejected
     moments: Moments  # of the current window
     relative_variance: jax.Array  # of each entry in the last window, over its squared scale
     slow: SlowDirection
-    caution: jax.Array  # how often divergences have halved the rate of rejection that is aimed at
     settling: settling.Settling | None
 
 
@@ -51,15 +48,10 @@ class TrajectoryAdapter(Adapter):
     def _estimator(self, context: Context, like: PyTree) -> MassEstimator:
         return self.estimator or estimator_for(context, like)
 
-    def _blank_move(self, context: Context, mass: Mass) -> Hamiltonian:
-        return Hamiltonian(context.settings.method_name, 1.0, 1.0, 1.0, None, mass)
-
-    def _aims(self, settings: Settings) -> control.Aims:
-        return control.aims_of(settings)
-
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array
     ) -> SlowDirection:
+        """Add one draw to the sums from which `_renew` finds the least trajectory length."""
         return slow_direction.follow(slow, positions)
 
     def _renew(
@@ -75,16 +67,14 @@ class TrajectoryAdapter(Adapter):
             zero if settings.step_size is None else jnp.log(settings.step_size).astype(zero.dtype)
         )
         controls = Controls(step=step, width=zero - 0.5, length=step + math.log(4))
-        move = at_controls(context, self._blank_move(context, mass), controls)
+        blank = Hamiltonian(settings.method_name, 1.0, 1.0, 1.0, None, mass)
+        move = at_controls(context, blank, controls)
         return _at_fixed_step(settings, move, controls), TrajectoryState(
-            controls=controls,
-            average=controls,
-            jump=zero + math.log(10),
+            steering=Steering.at(controls),
             failures=jnp.zeros(context.num_chains, jnp.int32),
             moments=moments,
             relative_variance=jnp.ones(size(like), zero.dtype),
             slow=slow_direction.no_direction(context.num_chains, flatten(like)),
-            caution=zero,
             settling=settling.begin(context.num_chains, flatten(like)),
         )
 
@@ -94,12 +84,12 @@ class TrajectoryAdapter(Adapter):
     def update(
         self, context: Context, move: Hamiltonian, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[Hamiltonian, TrajectoryState]:
-        white = _rows(jax.vmap(lambda p: move.mass.correlation.power(p, 0.5))(seen.report.momentum))
+        white = _momenta(move.mass, seen.report, 0.5)
         forgiven = control.arrival_tolerance(jnp.sum(white**2, 1) / 2, white.shape[1])
         if context.settings.target_acceptance is None and not context.settings.method.force.is_zero:
-            caution = control.update_caution(state.caution, seen.report, stage)
-            state = state._replace(caution=caution)
-        return self._learn(context, move, state, seen, stage, forgiven)
+            state = state._replace(steering=state.steering.after_divergences(seen.report, stage))
+        aims = state.steering.cautious(control.aims_of(context.settings))
+        return self._learn(context, move, state, seen, stage, aims, forgiven)
 
     def _learn(
         self,
@@ -108,14 +98,13 @@ class TrajectoryAdapter(Adapter):
         state: TrajectoryState,
         seen: Observation,
         stage: Stage,
+        aims: control.Aims,
         forgiven: jax.Array,
     ) -> tuple[Hamiltonian, TrajectoryState]:
         """`update`, given the error in each test of each chain that the tuning should overlook."""
         lenient = stage._replace(tolerance=stage.tolerance + forgiven)
         settings = context.settings
         proposals = seen.report
-        aims = self._aims(settings)
-        aims = aims._replace(step=1 - (1 - aims.step) * 2**-state.caution)
         positions = _rows(seen.after.position)
         energy = seen.after.energy
         estimator = self._estimator(context, move.mass.scale)
@@ -125,27 +114,25 @@ class TrajectoryAdapter(Adapter):
         travel = _travel(move.mass, state.relative_variance, moments, proposals)
         num_steps = move.trajectory_length / move.step_size
         adapted = control.update_controls(
-            state.controls, proposals, travel, num_steps, lenient, aims
+            state.steering.controls, proposals, travel, num_steps, lenient, aims
         )
         # The Metropolis test overlooks none of that error, so it can still hold a chain back.
         adapted, failures = control.free_stuck_chains(
             adapted, state.failures, proposals, stage, aims.step
         )
-        searched, jump = control.search_step(
-            state.controls, state.jump, proposals, lenient.tolerance
+        steering = state.steering.advanced(
+            adapted,
+            proposals,
+            lenient,
+            lambda controls: _limited(settings, controls, state.slow.length, stage.max_steps),
         )
-        controls = _within_fixed(settings, optax.tree.where(stage.searches, searched, adapted))
-        controls = control.limit_length(controls, state.slow.length, stage.max_steps)
-        average = optax.incremental_update(controls, state.average, stage.averaging)
-        controls = optax.tree.where(stage.is_last, average, controls)
-        move = at_controls(context, move, controls)
+        move = at_controls(context, move, steering.controls)
         if settings.step_size is not None:
-            move = optax.tree.where(stage.is_last, _at_fixed_step(settings, move, controls), move)
+            final = _at_fixed_step(settings, move, steering.controls)
+            move = optax.tree.where(stage.is_last, final, move)
         return move, state._replace(
-            controls=controls,
-            average=average,
+            steering=steering,
             settling=settling.observe(state.settling, positions, energy.f + energy.g, stage),
-            jump=jnp.where(stage.searches, jump, state.jump),
             failures=jnp.where(stage.searches, 0, failures),
             moments=jax.tree.map(lambda sums: jnp.where(stage.searches, 0, sums), moments),
             slow=optax.tree.where(
@@ -158,6 +145,7 @@ class TrajectoryAdapter(Adapter):
     ) -> tuple[Hamiltonian, TrajectoryState]:
         """Renew the mass, carry the step and the length over to it, and start the next window."""
         old = move.mass
+        before = state.steering.controls
         moments = state.moments
         mass = self._estimator(context, old.scale).estimate(old, moments, stage.is_early)
 
@@ -168,33 +156,32 @@ class TrajectoryAdapter(Adapter):
         old_forces, old_spread = _variances(old, moments)
         forces, spread = _variances(mass, moments)
         rescaling = jnp.mean(jnp.log(flatten(old.scale) / flatten(mass.scale)))
-        controls = state.controls._replace(
-            step=state.controls.step + half_log_ratio(old_forces, forces, rescaling),
-            length=state.controls.length
-            + half_log_ratio(jnp.mean(spread), jnp.mean(old_spread), 0),
+        # The step follows the typical force, and the length the typical spread.
+        controls = before._replace(
+            step=before.step + half_log_ratio(old_forces, forces, rescaling),
+            length=before.length + half_log_ratio(jnp.mean(spread), jnp.mean(old_spread), 0),
         )
         relative = spread / jnp.mean(spread)
         slow = self._renew(context, state.slow, old, mass, relative)
         if control.aims_of(context.settings).length_bears_gap:
             slow = slow._replace(length=0 * slow.length)
-        most_steps = 3 * jnp.exp(state.controls.length - state.controls.step)
-        controls = control.limit_length(
-            _within_fixed(context.settings, controls), slow.length, most_steps
-        )
-        change = (controls.length - controls.step) - (state.controls.length - state.controls.step)
+        most_steps = 3 * jnp.exp(before.length - before.step)
+        controls = _limited(context.settings, controls, slow.length, most_steps)
+        change = (controls.length - controls.step) - (before.length - before.step)
         has_enough = moments.products is None or moments.total >= _DRAWS_AN_ENTRY * size(old.scale)
-        is_trusted = has_enough & (state.caution == 0)
+        is_trusted = has_enough & (state.steering.caution == 0)
         return at_controls(context, move.replace(mass=mass), controls), state._replace(
             settling=settling.close_window(state.settling, state.slow, change, is_trusted),
-            controls=controls,
+            steering=state.steering._replace(controls=controls),
             moments=optax.tree.zeros_like(moments),
             relative_variance=jnp.where(jnp.isfinite(relative), relative, 1),
             slow=slow,
         )
 
 
-def _velocity(mass: Mass, proposals: Proposal) -> jax.Array:
-    return _rows(jax.vmap(lambda p: mass.correlation.power(p, 1))(proposals.momentum))
+def _momenta(mass: Mass, proposals: Proposal, exponent: float) -> jax.Array:
+    """Each chain's last momentum, times a power of C: ½ whitens it, and 1 gives the velocity."""
+    return _rows(jax.vmap(lambda p: mass.correlation.power(p, exponent))(proposals.momentum))
 
 
 def _travel(mass: Mass, weights: Array, moments: Moments, proposals: Proposal) -> control.Travel:
@@ -205,7 +192,7 @@ def _travel(mass: Mass, weights: Array, moments: Moments, proposals: Proposal) -
     spread = 2 * jnp.sum(weights * moments.leading(len(scale)).variance[0] / scale**2)
     return control.Travel(
         decorrelation=jnp.where((moments.total >= 4) & (spread > 0), jumps / spread, jnp.nan),
-        turned_back=jnp.sum(weights * moved * _velocity(mass, proposals), 1) < 0,
+        turned_back=jnp.sum(weights * moved * _momenta(mass, proposals, 1), 1) < 0,
     )
 
 
@@ -220,14 +207,19 @@ def _variances(mass: Mass, moments: Moments) -> tuple[jax.Array, jax.Array]:
     return forces, of_positions / scale**2 / jnp.diag(matrix)
 
 
-def _within_fixed(settings: Settings, controls: Controls) -> Controls:
-    """A fixed step size means nothing before the mass is known, so until then it is a ceiling."""
-    if settings.step_size is None:
-        return controls
-    fixed = jnp.log(settings.step_size).astype(controls.step.dtype)
-    return controls._replace(
-        step=jnp.minimum(controls.step, fixed) if settings.mass is None else fixed
-    )
+def _limited(
+    settings: Settings, controls: Controls, shortest: Numeric, max_steps: Numeric
+) -> Controls:
+    """The controls within the limits on the length, and on a step size that the user has fixed.
+
+    A fixed step size means nothing before the mass is known, so until then it is a ceiling.
+    """
+    if settings.step_size is not None:
+        fixed = jnp.log(settings.step_size).astype(controls.step.dtype)
+        controls = controls._replace(
+            step=jnp.minimum(controls.step, fixed) if settings.mass is None else fixed
+        )
+    return control.limit_length(controls, shortest, max_steps)
 
 
 def _at_fixed_step(settings: Settings, move: Hamiltonian, controls: Controls) -> Hamiltonian:
@@ -245,7 +237,11 @@ def _at_fixed_step(settings: Settings, move: Hamiltonian, controls: Controls) ->
 
 
 def at_controls(context: Context, move: Hamiltonian, controls: Controls) -> Hamiltonian:
-    """The move with the settings that the controls stand for."""
+    """The move with the settings that the controls stand for.
+
+    Each term's smoothing is exp(``controls.width``) times its *natural* one, which rounds its kink
+    over the distance of one leapfrog step. So the smoothings follow the step size and the mass.
+    """
     settings = context.settings
     dtype = controls.step.dtype
     step_size = jnp.exp(controls.step)

@@ -21,7 +21,7 @@ from phmc_jax.target import Target
 
 # A normal density falls by this much in its logarithm over this many standard deviations.
 _DROP, _SDS = 8, 4
-_FAR_LOWER = 1e3  # in U, for each entry
+_FAR_LOWER = 1e3  # zero replaces the start if U is this much lower there, for each entry
 _MOST_PROBED = 1024  # entries, each of which costs two evaluations of U for each bisection
 _BISECTIONS = 11
 _MARGIN = 0.1  # the distance from a wall that an interior point aims at, in units
@@ -78,7 +78,7 @@ class NullSpace(NamedTuple):
 
 
 def null_space(matrix: Array, preference: Numeric) -> NullSpace:
-    """That of independent rows. Entries of a higher ``preference`` are sooner made pivots.
+    """The null space of independent rows. Entries of a higher ``preference`` become pivots first.
 
     Gaussian elimination writes one entry for each row, its pivot, as −T times the free entries.
     Unlike a QR factorisation of the rows, it keeps the digits of small coefficients. The basis is

@@ -2,23 +2,24 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 
+from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.platforms import renewed, select
 from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size, static, unflatten
-from phmc_jax.mcmc.forces import Force
 from phmc_jax.mcmc.kernels.cache import fingerprint
 from phmc_jax.mcmc.masses import Mass
-from phmc_jax.mcmc.potential import Point, Potential
-from phmc_jax.mcmc.transform import PulledBack, Recipe, Transform
+from phmc_jax.mcmc.transform import UNSUITED, Recipe, Transform
+from phmc_jax.penalties.base import Zero
+from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.constraints import ROUNDING
-from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.core import Term, rewrite
 from phmc_jax.penalties.equalities import leading_rows, without_equalities
 from phmc_jax.penalties.hull import affine_hull
 from phmc_jax.penalties.linear_system import LinearSystem, inequalities_of, linear_system, ranges_of
@@ -37,9 +38,13 @@ _LOYALTY = 64
 
 
 class OntoSet(Transform):
-    """Its coordinates are one vector, shorter than the position."""
+    """A transform onto the set that equality constraints leave.
+
+    Its coordinates are one vector, which is shorter than the position.
+    """
 
     is_required = True
+    meets_equalities = True
     sd: PyTree  # the spread of each entry of the position when that of the coordinates is one
 
     @abc.abstractmethod
@@ -49,33 +54,20 @@ class OntoSet(Transform):
     def spread(self, mass: Mass) -> PyTree:
         return unflatten(self.embedded(mass.scale) * flatten(self.sd), self.sd)
 
-    def inverse_mass(self, mass: Mass) -> PyTree:
-        return Mass(self.spread(mass)).inverse
-
     def within(self, target: Target) -> Target:
         return target.replace(penalty=without_equalities(target.penalty, self.sd))
 
     def feasible(self, target: Target, position: PyTree) -> PyTree:
         return self.forward(target, self.inverse(target, position))[0]
 
-    def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
-        potential = PulledBack(
-            self, Potential(self.within(target), force, smoothing, self.spread(mass))
-        )
-        potential.target = target
-        potential.bounds = [self.bounds(target)]
-        potential.is_polytope = self.polytope(target) is not None
-        return potential
 
-    def natural_smoothing(self, target: Target, force: Force, mass: Mass, step: Any) -> PyTree:
-        return super().natural_smoothing(self.within(target), force, mass, step)
-
-    def log_density(self, target: Target, point: Point) -> jax.Array:
-        return super().log_density(self.within(target), point)
+def constraints_of(target: Target, like: PyTree) -> Term:
+    """The penalty without its other terms, whose numbers may be traced when these are not."""
+    return rewrite(target.penalty, like, lambda term, _: term if is_constrained(term) else Zero())
 
 
 def _signature(system: LinearSystem) -> jax.Array:
-    """A checksum, which differs if any number of the constraints does. Zero has one sign in it."""
+    """A checksum, which differs if any number of the constraints does. −0 counts as 0."""
     return fingerprint([jnp.where(each == 0, 0, each) for each in system])
 
 
@@ -86,23 +78,34 @@ def signature_of(constraints: Term, like: PyTree) -> jax.Array:
 
 
 class Plane(OntoSet):
-    """``x = origin + sd · N·z``, for an orthonormal basis N. Trajectories reflect from walls.
+    """``x = origin + sd · N·z``, where N is an orthonormal basis of the equalities' null space.
 
-    N·z is e − reflector · normalsᵀ · e, where e holds z in the free entries and zero in the others.
-    All but ``sd`` follows from the constraints, so `fit` renews it for a target with other ones.
+    Each equality is solved for one entry, its *pivot*, and the other entries are *free*. N·z is
+    e − reflector · normalsᵀ · e, where e holds z in the free entries and zero in the pivots.
+    Inequalities stay linear in z, and trajectories reflect from them. All but ``sd`` follows from
+    the constraints, so `renewed` computes it again for a target with other ones.
     """
 
-    origin: Array
+    origin: Array  # a point strictly inside the inequalities that leave room
     normals: Array
     reflector: Array
     free: Array  # the entries that are not pivots, one for each coordinate
     is_moving: Array  # false for an entry that the constraints fix
     is_open: Array  # for each inequality, whether it can be met with room to spare
-    inside: Array  # coordinates that do so
-    signature: Array  # of the constraints
+    signature: Array  # a checksum of the constraints
 
-    def fit(self, target: Target, start: PyTree) -> "Plane":
-        return _followed(self, target.penalty)
+    def renewed(self, target: Target, like: PyTree) -> "Plane":
+        """Concrete constraints are solved on the host, where implied equalities can be found."""
+        constraints = constraints_of(target, like)
+        if not _inputs.is_concrete((constraints, self)):
+            return _followed(self, target.penalty)
+        with eval_context():
+            if np.array_equal(signature_of(constraints, self.sd), self.signature):
+                return self
+            recipe = HullRecipe.of(constraints, unflatten(np.asarray(self.origin), self.sd))
+            if recipe is None or recipe.num_equalities + len(self.free) != size(like):
+                raise ValueError(UNSUITED)
+            return Compiled(Plane.on, light=True)(self, recipe, constraints)
 
     def on(self, recipe: "PlaneRecipe", constraints: Term) -> "Plane":
         """The plane of other constraints, in the same units, so that a tuning still suits it."""
@@ -121,9 +124,6 @@ class Plane(OntoSet):
     @property
     def fixed_entries(self) -> Array:
         return ~self.is_moving
-
-    def coordinates_like(self, position: PyTree) -> jax.Array:
-        return jnp.zeros_like(self.inside)
 
     def embedded(self, scale: jax.Array) -> jax.Array:
         return jnp.full_like(self.origin, jnp.mean(scale)).at[self.free].set(scale)
@@ -147,11 +147,11 @@ class Plane(OntoSet):
         """The nearest point of the plane, moved inward if it is not strictly inside."""
         coordinates = self.across((flatten(position) - self.origin) / flatten(self.sd))
         if (polytope := self.polytope(target)) is not None:
-            rates = polytope.apply(coordinates - self.inside)
+            # The ray from the origin leaves the set at this multiple of the coordinates.
+            rates = polytope.apply(coordinates)
             gaps = jnp.where(rates > 0, polytope.upper, polytope.lower)
-            gaps -= polytope.apply(jnp.asarray(self.inside))
             reach = jnp.min(gaps / rates, where=rates != 0, initial=jnp.inf)
-            inward = self.inside + (1 - INWARD) * reach * (coordinates - self.inside)
+            inward = (1 - INWARD) * reach * coordinates
             is_inside = reach > 1 + ROUNDING * jnp.finfo(rates.dtype).eps
             coordinates = jnp.where(is_inside, coordinates, inward)
         return coordinates
@@ -170,6 +170,7 @@ class Plane(OntoSet):
 
 @Compiled
 def _followed(plane: Plane, constraints: Term) -> Plane:
+    """`Plane.renewed` in pure JAX. It solves nothing while the constraints stay the same."""
     system = linear_system(constraints, plane.sd)
     signature = _signature(system)
     is_open = jnp.resize(plane.is_open, system.lower.shape)
@@ -193,9 +194,13 @@ class _Equations(NamedTuple):
 
 
 class PlaneRecipe(Recipe):
-    """For traced constraints. The plane is NaN if they imply equalities that they do not state."""
+    """Fits a `Plane` to the stated equalities alone, which is all that traced constraints allow.
+
+    The plane is NaN if the inequalities imply further equalities.
+    """
 
     is_required = True
+    meets_equalities = True
     num_equalities: int = static()  # that are independent
 
     def describe(self) -> str:
@@ -232,8 +237,7 @@ class PlaneRecipe(Recipe):
         normals, levels, is_open, is_moving, fixed = self.equations(system)
         units = flatten(sd)
         space = null_space(normals * units, preference)
-        zeros = jnp.zeros(len(space.free), x.dtype)
-        plane = Plane(sd, x, *space[:3], is_moving, is_open, zeros, _signature(system))
+        plane = Plane(sd, x, *space[:3], is_moving, is_open, _signature(system))
         walls = jnp.vstack([-system.rows, system.rows])
         limits = jnp.where(jnp.tile(is_open, 2), jnp.append(-system.lower, system.upper), jnp.inf)
         origin = interior_point(
@@ -251,9 +255,12 @@ class PlaneRecipe(Recipe):
 
 
 class HullRecipe(PlaneRecipe):
-    """For constraints whose implied equalities have been found. Any others count as traced."""
+    """Fits a `Plane` to the affine hull of concrete constraints, implied equalities included.
 
-    found: tuple[Array, ...]  # the fields of `_Equations`
+    If it is used on constraints with another ``signature``, it falls back on their stated ones.
+    """
+
+    found: _Equations
     signature: Array
 
     @classmethod
@@ -266,20 +273,12 @@ class HullRecipe(PlaneRecipe):
         normals, levels, inside = (each.astype(dtype_of(start)) for each in hull[:3])
         with eval_context():
             signature = np.asarray(signature_of(constraints, start))
-        return cls(
-            len(levels), (normals, levels, ~hull.is_tight, hull.is_moving, inside), signature
-        )
-
-    @property
-    def num_implied(self) -> int:
-        """How many inequalities can hold only as equalities."""
-        return int(np.sum(~_Equations(*self.found).is_open))
+        found = _Equations(normals, levels, ~hull.is_tight, hull.is_moving, inside)
+        return cls(len(levels), found, signature)
 
     def describe(self) -> str:
-        count = len(_Equations(*self.found).fixed) - self.num_equalities
-        return f"{super().describe()}, in {count} coordinates"
+        return f"{super().describe()}, in {len(self.found.fixed) - self.num_equalities} coordinates"
 
     def equations(self, system: LinearSystem) -> _Equations:
-        found = _Equations(*self.found)
-        found = found._replace(is_open=jnp.resize(found.is_open, system.lower.shape))
+        found = self.found._replace(is_open=jnp.resize(self.found.is_open, system.lower.shape))
         return select(_signature(system) == self.signature, found, super().equations(system))

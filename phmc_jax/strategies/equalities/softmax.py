@@ -5,9 +5,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._core.trees import PyTree, flatten, static, unflatten
+from phmc_jax.mcmc.transform import UNSUITED
 from phmc_jax.penalties.bounds import Bounds, bounds_of
+from phmc_jax.penalties.constraints import Box, NonNegative
+from phmc_jax.penalties.equalities import SumsToOne, has_equalities
+from phmc_jax.penalties.polytope import has_linear_constraints
+from phmc_jax.structure.leaves import terms_on_leaves
 from phmc_jax.strategies.equalities.planes import INWARD, OntoSet
 from phmc_jax.target import Target
+
+
+def simplex_axes(target: Target, like: PyTree) -> tuple[int | None, ...] | None:
+    """For each leaf, the axis along which it is a simplex, or None if it is not one.
+
+    The answer itself is None if there is no simplex, or if a softmax cannot serve because there
+    are other linear constraints, or bounds that cut into a simplex.
+    """
+    axes = []
+    for terms in jax.tree.leaves(terms_on_leaves(target.penalty, like)):
+        simplex = next((term for term in terms if isinstance(term, SumsToOne)), None)
+        linear = [term for term in terms if has_equalities(term) or has_linear_constraints(term)]
+        boxes = [term for term in terms if isinstance(term, Box)]
+        is_cut = simplex is not None and any(type(each) is not NonNegative for each in boxes)
+        is_pinned = any(Bounds(each.lower, each.upper).pin_an_entry for each in boxes)
+        if is_cut or is_pinned or any(term is not simplex for term in linear):
+            return None
+        axes.append(None if simplex is None else simplex.axis)
+    return tuple(axes) if any(axis is not None for axis in axes) else None
 
 
 def _contrasts(values: jax.Array, is_inverse: bool) -> jax.Array:
@@ -22,9 +46,12 @@ def _contrasts(values: jax.Array, is_inverse: bool) -> jax.Array:
 
 
 class Softmax(OntoSet):
-    """Each simplex is the softmax of contrasts, which gives a density like x^α a smooth tail."""
+    """A simplex of n entries is the softmax of n numbers that sum to zero, and so has n − 1.
 
-    axes: tuple[int | None, ...] = static()  # for each leaf, that of its simplex if it is one
+    A density like x^α near the boundary becomes an exponential tail, which suits a trajectory.
+    """
+
+    axes: tuple[int | None, ...] = static()  # from `simplex_axes`
 
     @classmethod
     def of(cls, axes: tuple[int | None, ...], like: PyTree) -> "Softmax":
@@ -37,13 +64,14 @@ class Softmax(OntoSet):
     def describe(self) -> str:
         return "onto the simplex, by a softmax"
 
+    def check(self, target: Target, like: PyTree) -> None:
+        if self.axes != simplex_axes(target, like):
+            raise ValueError(UNSUITED)
+
     def _layout(self) -> list[jax.Array]:
         """Zeros, shaped like the coordinates of each leaf. A simplex has its axis last."""
         pairs = zip(map(jnp.zeros_like, jax.tree.leaves(self.sd)), self.axes, strict=True)
         return [x if axis is None else jnp.moveaxis(x, axis, -1)[..., 1:] for x, axis in pairs]
-
-    def coordinates_like(self, position: PyTree) -> jax.Array:
-        return flatten(self._layout())
 
     def embedded(self, scale: jax.Array) -> jax.Array:
         pairs = zip(

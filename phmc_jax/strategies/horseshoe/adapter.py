@@ -9,7 +9,7 @@ import optax
 
 from phmc_jax._core.trees import PyTree, flatten, size, static
 from phmc_jax.mcmc.adaptation import controls as control
-from phmc_jax.mcmc.adaptation.controls import Controls
+from phmc_jax.mcmc.adaptation.controls import Controls, Steering
 from phmc_jax.mcmc.adaptation.trajectory import at_controls
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.move import Adapter, Context, Observation, Stage
@@ -37,12 +37,9 @@ _COLLINEAR = 0.8
 class ScaleMixtureState(NamedTuple):
     """What the adapter carries from one iteration to the next."""
 
-    controls: PyTree
-    average: PyTree
-    jump: jax.Array  # of the search for the step size
-    caution: jax.Array
+    steering: Steering
     coordinates: jax.Array  # of a few chains
-    squared_force: PyTree  # its running mean
+    squared_force: PyTree  # the running mean of the force's square on each entry
 
 
 def _transform(context: Context) -> Coefficients:
@@ -51,6 +48,7 @@ def _transform(context: Context) -> Coefficients:
 
 
 def _within_settings(context: Context, controls: Controls, stage: Stage | None) -> Controls:
+    """The controls with a step that is at most one or the user's, and a quarter orbit's length."""
     fixed = context.settings.step_size
     step = jnp.minimum(controls.step, 0) if fixed is None else jnp.log(fixed) + 0 * controls.step
     # A step of size h turns by the angle asin(h).
@@ -92,10 +90,7 @@ class ScaleMixtureAdapter(Adapter):
         )
         controls = _within_settings(context, Controls(zero - 1, zero - 0.5, zero), None)
         state = ScaleMixtureState(
-            controls=controls,
-            average=controls,
-            jump=zero + math.log(10),
-            caution=zero,
+            steering=Steering.at(controls),
             coordinates=jnp.zeros((min(context.num_chains, _MOST_CHAINS), len(like)), sd.dtype),
             squared_force=0 * sd,
         )
@@ -105,16 +100,13 @@ class ScaleMixtureAdapter(Adapter):
         self, context: Context, move: ScaleMixture, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[ScaleMixture, PyTree]:
         proposals, rates, log_stiffness = seen.report
-        caution = control.update_caution(state.caution, proposals, stage)
-        aims = control.aims_of(context.settings)
-        aims = aims._replace(step=1 - (1 - aims.step) * 2**-caution, length_bears_gap=False)
+        steering = state.steering.after_divergences(proposals, stage)
+        aims = steering.cautious(control.aims_of(context.settings))._replace(length_bears_gap=False)
         no_travel = control.Travel(jnp.nan * proposals.error, proposals.error != proposals.error)
-        adapted = control.update_controls(state.controls, proposals, no_travel, 1, stage, aims)
-        searched, jump = control.search_step(state.controls, state.jump, proposals, 0.0)
-        controls = optax.tree.where(stage.searches, searched, adapted)
-        controls = _within_settings(context, controls, stage)
-        average = optax.incremental_update(controls, state.average, stage.averaging)
-        controls = optax.tree.where(stage.is_last, average, controls)
+        adapted = control.update_controls(steering.controls, proposals, no_travel, 1, stage, aims)
+        steering = steering.advanced(
+            adapted, proposals, stage, lambda controls: _within_settings(context, controls, stage)
+        )
         growth = jnp.exp(stage.gain * (jnp.mean(rates, (0, 1)) - _RANDOM_WALK_ACCEPTANCE))
         gain = jnp.where(stage.searches, 1, stage.gain * stage.averaging)
         move = move.replace(
@@ -124,23 +116,20 @@ class ScaleMixtureAdapter(Adapter):
         )
         squares = jnp.mean(seen.after.force[:, : size(state.squared_force)] ** 2, 0)
         state = ScaleMixtureState(
-            controls=controls,
-            average=average,
-            jump=jnp.where(stage.searches, jump, state.jump),
-            caution=caution,
+            steering=steering,
             coordinates=seen.after.position[:_MOST_CHAINS],
             squared_force=optax.incremental_update(squares, state.squared_force, stage.gain),
         )
-        return at_controls(context, move, controls), state  # type: ignore[return-value]
+        return at_controls(context, move, steering.controls), state  # type: ignore[return-value]
 
     def _curvature_at(
         self, target: Target, transform: Coefficients, coordinates: jax.Array
     ) -> jax.Array:
-        """The matrix or its diagonal, as if the noise level were one."""
+        """The curvature of f, as a matrix or as its diagonal, scaled to a noise level of one."""
         position, _ = transform.forward(target, coordinates)
         if self.is_dense:
             identity = jnp.eye(size(position), dtype=coordinates.dtype)
-            curvature = transform.curvature_times(target, position, identity)
+            curvature = jax.lax.map(transform.curvature(target, position), identity, batch_size=64)
             curvature = (curvature + curvature.T) / 2
         else:
             curvature = transform.probed_curvature(target, position)
@@ -181,4 +170,4 @@ class ScaleMixtureAdapter(Adapter):
             log_noise=log_noise,
             is_collinear=_is_collinear(curvature) if self.is_dense else move.is_collinear,
         )
-        return at_controls(context, move, state.controls), state  # type: ignore[return-value]
+        return at_controls(context, move, state.steering.controls), state  # type: ignore[return-value]

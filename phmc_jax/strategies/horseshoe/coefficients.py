@@ -12,31 +12,22 @@ import numpy as np
 
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.platforms import renewed
-from phmc_jax._core.trees import (
-    Array,
-    Numeric,
-    PyTree,
-    flatten,
-    random_signs,
-    size,
-    static,
-    unflatten,
-)
-from phmc_jax.mcmc.forces import Force
+from phmc_jax._core.trees import Array, PyTree, flatten, size, static, unflatten
 from phmc_jax.mcmc.masses import Mass
-from phmc_jax.mcmc.potential import Energy, Point, Potential
-from phmc_jax.mcmc.transform import Recipe, Transform
+from phmc_jax.mcmc.potential import Point
+from phmc_jax.mcmc.transform import UNSUITED, Recipe, Transform
 from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.horseshoe import Horseshoe, Shrunk, horseshoes, without_horseshoes
+from phmc_jax.penalties.polytope import has_linear_constraints
+from phmc_jax.structure.hyperparameters.noise_level import NoiseLevel
+from phmc_jax.structure.probes import VectorMap, probed_diagonal, shear_for, sheared
 from phmc_jax.target import Target
-
-_NUM_PROBES = 32
 
 
 class Parts(NamedTuple):
     """The coordinates, which are one vector, taken apart."""
 
-    entries: jax.Array
+    entries: jax.Array  # the linear function of the position
     log_locals: jax.Array  # the logarithm of each entry's scale τ·λ, if it has one
     log_scales: jax.Array  # log τ, for each horseshoe
     # Zero after `inverse`, which cannot know the scales. The next transition then draws them.
@@ -62,11 +53,30 @@ def is_orthogonal(shrunk: Shrunk) -> bool:
 
 def _shrunk(target: Target, like: PyTree) -> list[Shrunk]:
     if not (found := horseshoes(target.penalty, like)):
-        raise ValueError("The plan or the tuning is for a Horseshoe. Make it anew for this target.")
+        raise ValueError(UNSUITED)
     return found
 
 
-def _matrix(shrunk: Shrunk, leaf: jax.Array) -> jax.Array:
+def noise_entry(target: Target, like: PyTree) -> int | None:
+    """The place of the log noise level in the flattened position, if that is unknown."""
+    if not NoiseLevel().found_in(target, like):
+        return None
+    return size([x for name, x in like.items() if name < NoiseLevel.leaf])
+
+
+def free_entries(target: Target, like: PyTree) -> tuple[int, ...]:
+    """The entries of the coordinates with no horseshoe and no bound, except a noise level."""
+    leaves = jax.tree.leaves(like)
+    bounds = bounds_of(target.penalty, like)
+    is_free = [np.full(size(x), not own.exist) for x, own in zip(leaves, bounds, strict=True)]
+    for each in _shrunk(target, like):
+        is_free[each.leaf][: jax.eval_shape(each.image, leaves[each.leaf]).size] = False
+    free = set(np.flatnonzero(np.concatenate(is_free)).tolist())
+    return tuple(sorted(free - {noise_entry(target, like)}))
+
+
+def matrix_of(shrunk: Shrunk, leaf: Array) -> jax.Array:
+    """The matrix of the linear map through which the horseshoe sees its leaf."""
     return jax.jacfwd(lambda v: shrunk.image(v.reshape(leaf.shape)).ravel())(leaf.ravel())
 
 
@@ -82,14 +92,14 @@ def _completed(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 @Compiled
 def _current(shrunk: Shrunk, leaf: jax.Array, old: tuple[Array, Array] | None) -> tuple:
     """`_completed` for this horseshoe, which is ``old`` unless that was made for another matrix."""
-    matrix = _matrix(shrunk, leaf)
+    matrix = matrix_of(shrunk, leaf)
     if old is None:
         return _completed(matrix)
     return renewed(_completed, (matrix,), jnp.any(old[0][: len(matrix)] != matrix), old)
 
 
 class CoefficientsRecipe(Recipe):
-    """``followers`` are the entries of the coordinates that follow the others."""
+    """Fits `Coefficients`. The ``followers`` are the free entries that follow the others."""
 
     is_required = True
     followers: tuple[int, ...] = static()
@@ -97,38 +107,35 @@ class CoefficientsRecipe(Recipe):
     def describe(self) -> str:
         return "the coefficients of the horseshoe, with their scales"
 
+    def check(self, target: Target, like: PyTree) -> None:
+        super().check(target, like)
+        are_free = set(self.followers) <= set(free_entries(target, like))
+        if has_linear_constraints(target.penalty) or not are_free:
+            raise ValueError(UNSUITED)
+
     def fit(self, target: Target, start: PyTree) -> "Coefficients":
-        leaves = jax.tree.leaves(start)
-        matrices = tuple(
-            None if is_orthogonal(each) else _completed(_matrix(each, leaves[each.leaf]))
-            for each in _shrunk(target, start)
-        )
-        transform = Coefficients(start, flatten(start), matrices, None, self.followers)
-        if self.followers:
-            index = np.array(self.followers)
-            directions = jax.nn.one_hot(index, size(start), dtype=leaves[0].dtype)
-            rows = transform.curvature_times(target, start, directions)
-            shear = -jnp.linalg.pinv(rows[:, index]) @ rows
-            transform = transform.replace(shear=jnp.nan_to_num(shear.at[:, index].set(0), posinf=0))
-        curvature = transform.probed_curvature(target, start)
+        flat = flatten(start)
+        no_matrices = (None,) * len(_shrunk(target, start))
+        found = Coefficients(self.followers, start, flat, no_matrices, None).renewed(target, start)
+        found = found.replace(shear=shear_for(found.curvature(target, start), flat, self.followers))
+        curvature = found.probed_curvature(target, start)
         sd = jax.lax.rsqrt(jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1))
-        return transform.replace(sd=unflatten(sd, start))
+        return found.replace(sd=unflatten(sd, start))
 
 
-class Coefficients(Transform):
-    """The linear map, and a first guess at each entry's sd given all the others."""
+class Coefficients(Transform, CoefficientsRecipe):
+    """The linear map from the entries to the position. The scales do not affect the position.
 
-    is_required = True
-    sd: PyTree  # shaped like the position
+    Its potential is all of U but the horseshoes, since the move accounts for those.
+    """
+
+    # A first guess at each entry's sd given all the others, shaped like the position.
+    sd: PyTree
     start: Array  # the flattened position where that was taken
     matrices: tuple[tuple[Array, Array] | None, ...]  # for each horseshoe, from `_completed`
     shear: Array | None  # how far each follower moves with each entry
-    followers: tuple[int, ...] = static()
 
-    def describe(self) -> str:
-        return "the coefficients of the horseshoe, as fitted earlier"
-
-    def fit(self, target: Target, start: PyTree) -> "Coefficients":
+    def renewed(self, target: Target, like: PyTree) -> "Coefficients":
         # The matrices are the prior's. All else only preconditions, and may be another target's.
         leaves = jax.tree.leaves(self.sd)
         matrices = tuple(
@@ -138,7 +145,7 @@ class Coefficients(Transform):
         return self.replace(matrices=matrices)
 
     def blocks(self, target: Target) -> list[Block]:
-        """One for each horseshoe."""
+        """Where the coefficients of each horseshoe lie among the entries."""
         leaves = jax.tree.leaves(self.sd)
         found = []
         for each in _shrunk(target, self.sd):
@@ -153,17 +160,10 @@ class Coefficients(Transform):
         entries, log_locals, log_scales = jnp.split(coordinates[:-1], [count, 2 * count])
         return Parts(entries, log_locals, log_scales, coordinates[-1])
 
-    def coordinates_like(self, position: PyTree) -> jax.Array:
-        return jnp.zeros(2 * size(position) + len(self.matrices) + 1, flatten(position).dtype)
-
-    def _followed(self, entries: jax.Array, sign: int) -> jax.Array:
-        if self.shear is None:
-            return entries
-        return entries.at[np.array(self.followers)].add(sign * jnp.sum(self.shear * entries, 1))
-
-    def position_of(self, target: Target, entries: jax.Array) -> PyTree:
-        """The linear map."""
-        leaves, structure = jax.tree.flatten(unflatten(self._followed(entries, 1), self.sd))
+    def forward(self, target: Target, coordinates: PyTree) -> tuple[PyTree, jax.Array]:
+        """The coordinates may be the whole vector, its `Parts`, or only the entries."""
+        entries = sheared(flatten(coordinates)[: size(self.sd)], self.shear, self.followers, 1)
+        leaves, structure = jax.tree.flatten(unflatten(entries, self.sd))
         for each, matrices in zip(_shrunk(target, self.sd), self.matrices, strict=True):
             leaf = leaves[each.leaf]
             if matrices is not None:
@@ -171,91 +171,54 @@ class Coefficients(Transform):
             elif each.maps:
                 image, transposed = jax.vjp(each.image, leaf)
                 (leaves[each.leaf],) = transposed(leaf.reshape(image.shape))
-        return jax.tree.unflatten(structure, leaves)
-
-    def forward(self, target: Target, coordinates: jax.Array) -> tuple[PyTree, jax.Array]:
-        position = self.position_of(target, self.parts(coordinates).entries)
-        return position, jnp.zeros((), coordinates.dtype)
+        return jax.tree.unflatten(structure, leaves), jnp.zeros((), entries.dtype)
 
     def inverse(self, target: Target, position: PyTree) -> jax.Array:
         leaves = jax.tree.leaves(position)
         for each, matrices in zip(_shrunk(target, position), self.matrices, strict=True):
             leaf = leaves[each.leaf]
             leaves[each.leaf] = each.image(leaf) if matrices is None else matrices[0] @ leaf.ravel()
-        entries = self._followed(flatten(leaves), -1)
-        return self.coordinates_like(position).at[: len(entries)].set(entries)
+        entries = sheared(flatten(leaves), self.shear, self.followers, -1)
+        return jnp.pad(entries, (0, len(entries) + len(self.matrices) + 1))
 
-    def curvature_times(self, target: Target, position: PyTree, rows: jax.Array) -> jax.Array:
-        """Some rows, times the curvature of f in the entries."""
+    def curvature(self, target: Target, position: PyTree) -> VectorMap:
+        """Products with the curvature of f in the entries."""
         curve = target.curvature_function(position)
-        _, transposed = jax.vjp(lambda v: self.position_of(target, v), rows[0])
-        return jax.lax.map(
-            lambda row: transposed(curve(self.position_of(target, row)))[0], rows, batch_size=64
-        )
+        _, transposed = jax.vjp(lambda v: self.forward(target, v)[0], flatten(position))
+        return lambda v: transposed(curve(self.forward(target, v)[0]))[0]
 
     def probed_curvature(self, target: Target, position: PyTree) -> jax.Array:
-        """Hutchinson's estimate of the curvature along each entry, or else its standard error."""
-        vector = flatten(position)
-        signs = random_signs(0, (_NUM_PROBES, len(vector)), vector.dtype)
-        products = signs * self.curvature_times(target, position, signs)
-        return jnp.maximum(jnp.abs(products.mean(0)), products.std(0) / _NUM_PROBES**0.5)
+        """An estimate of the curvature along each entry, or its standard error if that is more."""
+        mean, error = probed_diagonal(self.curvature(target, position), flatten(position))
+        return jnp.maximum(jnp.abs(mean), error)
 
     def spread(self, mass: Mass) -> PyTree:
         return unflatten(mass.scale[: size(self.sd)], self.sd)
-
-    def inverse_mass(self, mass: Mass) -> PyTree:
-        return Mass(self.spread(mass)).inverse
 
     def weights(self, target: Target, coordinates: jax.Array) -> dict[str, jax.Array]:
         scales = jnp.exp(self.parts(coordinates).log_scales)
         priors = (each.prior for each in _shrunk(target, self.sd))
         return {each.name: scales[k] for k, each in enumerate(priors) if each.scale is None}
 
-    def rest_of(self, target: Target) -> Target:
-        """The target without its horseshoes."""
+    def within(self, target: Target) -> Target:
         return target.replace(penalty=without_horseshoes(target.penalty, self.sd))
 
-    def natural_smoothing(self, target: Target, force: Force, mass: Mass, step: Numeric) -> PyTree:
-        return super().natural_smoothing(self.rest_of(target), force, mass, step)
+    def bounds(self, target: Target) -> Bounds:
+        """The bounds of the entries.
 
-    def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
-        inner = Potential(self.rest_of(target), force, smoothing, self.spread(mass))
-        return Unshrunk(self, target, inner)
+        A leaf that a horseshoe sees through an operator has other entries than its own. Its
+        bounds are therefore left out, and only reject the proposals that break them.
+        """
+        bounds = bounds_of(target.penalty, self.sd)
+        for each in _shrunk(target, self.sd):
+            bounds[each.leaf] = Bounds() if each.maps else bounds[each.leaf]
+        return Bounds.joined(bounds, jax.tree.leaves(self.sd))
 
     def log_density(self, target: Target, point: Point) -> jax.Array:
-        """That of the position and of each unknown log τ together."""
+        """The joint log density of the position and of each unknown log τ."""
         parts = self.parts(point.position)
         found = -(point.energy.f + point.energy.g)
         for block, log_scale in zip(self.blocks(target), parts.log_scales, strict=True):
             found += block.prior.mixture(block.of(parts.entries)).log_density(log_scale)
             found += block.prior.log_prior(log_scale)
         return found
-
-
-class Unshrunk(Potential):
-    """All of U but the horseshoes. It takes the coordinates, or only their entries."""
-
-    def __init__(self, transform: Coefficients, target: Target, inner: Potential) -> None:
-        self.transform = transform
-        self.target = target
-        self.inner = inner
-        self.is_flat = False
-        self.bounds = [self._bounds()]
-
-    def _bounds(self) -> Bounds:
-        """Those of the leaves that keep their entries. The others only reject proposals."""
-        leaves = jax.tree.leaves(self.transform.sd)
-        bounds = bounds_of(self.target.penalty, self.transform.sd)
-        for each in _shrunk(self.target, self.transform.sd):
-            bounds[each.leaf] = Bounds() if each.maps else bounds[each.leaf]
-        return Bounds.joined(bounds, leaves)
-
-    def _position(self, x: jax.Array) -> PyTree:
-        return self.transform.position_of(self.target, x[: size(self.transform.sd)])
-
-    def force(self, x: jax.Array) -> jax.Array:
-        position, pull_back = jax.vjp(self._position, x)
-        return pull_back(self.inner.force(position))[0]
-
-    def energy(self, x: jax.Array) -> Energy:
-        return self.inner.energy(self._position(x))

@@ -2,7 +2,8 @@
 
 A sweep updates the scales, swaps coefficients, and then runs a trajectory with the scales held
 fixed. Its mass is the curvature of f plus the precision of that normal prior, so it may differ
-from one sweep to the next, and the step need not resolve the prior's pole.
+from one sweep to the next, and the step need not resolve the prior's pole. Throughout, ``rest`` is
+the potential of all of U but the horseshoes.
 """
 
 from functools import partial
@@ -23,6 +24,7 @@ from phmc_jax.mcmc.streams import substream
 from phmc_jax.strategies.horseshoe import shrinkage, swaps
 from phmc_jax.strategies.horseshoe.coefficients import Block, Coefficients, Parts
 from phmc_jax.strategies.horseshoe.shrinkage import State
+from phmc_jax.strategies.random_walk import metropolis
 
 _STREAMS_A_BLOCK = 5
 # Where the step shrinks, a trajectory takes at most this many times its usual number.
@@ -42,7 +44,10 @@ class Report(NamedTuple):
 
 
 class _DenseOnSome(Correlation):
-    """C⁻¹ is L·Lᵀ on some entries, and the identity on the others. Its roots are those factors."""
+    """C⁻¹ is L·Lᵀ on the entries in ``index``, and the identity on the others.
+
+    L and its inverse serve as the square roots, which need not be symmetric.
+    """
 
     index: jax.Array
     factor: jax.Array
@@ -66,7 +71,6 @@ class _GivenScales(Potential):
         self.rest = rest
         self.precision = precision
         self.target = rest.target
-        self.is_flat = False
         self.bounds = rest.bounds
 
     def force(self, x: jax.Array) -> jax.Array:
@@ -81,7 +85,7 @@ class _GivenScales(Potential):
 class ScaleMixture(Hamiltonian):
     """Sweeps in the coordinates of `Coefficients`. Its ``mass`` gives only their rough scales."""
 
-    # Of f in the entries, as a matrix, or None if only its diagonal is used. That is in the mass.
+    # The curvature of f in the entries. None if only its diagonal is used, which the mass holds.
     curvature: Array | None
     # The entry that is the logarithm of a noise level, and its value where the curvature was taken.
     noise_entry: int | None = static()
@@ -109,7 +113,7 @@ class ScaleMixture(Hamiltonian):
         return self.curvature is not None and len(self.curvature) <= LARGEST_DENSE
 
     def _data_weight(self, entries: jax.Array) -> jax.Array:
-        """How much the curvature has grown since it was taken."""
+        """The factor by which the noise level has changed the curvature since it was taken."""
         if self.noise_entry is None:
             return jnp.ones((), entries.dtype)
         return jnp.exp(2 * (self.log_noise - entries[self.noise_entry]))
@@ -118,7 +122,11 @@ class ScaleMixture(Hamiltonian):
         return self._data_weight(entries) / self.mass.scale[: len(entries)] ** 2
 
     def _mass_given(self, entries: jax.Array, precision: jax.Array) -> Mass:
-        """It reads no entry but the noise level, which the trajectory leaves where it is."""
+        """The mass of one trajectory, given the precision of the normal prior.
+
+        It depends on no entry but the noise level, which the trajectory leaves where it is. So it
+        is the same at both ends, as reversibility requires.
+        """
         diagonal = self._diagonal(entries)
         scale = jax.lax.rsqrt(diagonal + precision)
         scale = scale if self.noise_entry is None else scale.at[self.noise_entry].set(0)
@@ -143,14 +151,15 @@ class ScaleMixture(Hamiltonian):
         step = self.random_walk_steps[-1]
         (normal,), (threshold,) = draw_numbers(key, 1, 1, step.dtype)
         entries = state[0].entries.at[self.noise_entry].add(step * normal)
-        return shrinkage.metropolis(rest, state, state[0]._replace(entries=entries), 0, threshold)
+        return metropolis(rest.energy, state, state[0]._replace(entries=entries), 0, threshold)
 
     def _move_global_scale(
         self, key: jax.Array, rest: Potential, state: State, index: int, block: Block
     ) -> tuple[State, jax.Array]:
-        """Once with the coefficients that the data hold left in place, and once with all scaled.
+        """Two random-walk steps in log τ.
 
-        The second serves where the data hold only sums of many, or classes are separated.
+        The first leaves in place the coefficients that the data determine, and the second scales
+        them all. That serves where the data determine only sums of many, or classes are separated.
         """
         diagonal = self._diagonal(state[0].entries)
 
@@ -190,7 +199,10 @@ class ScaleMixture(Hamiltonian):
         return state[0], rates
 
     def _log_stiffness(self, entries: jax.Array, mass: Mass) -> jax.Array:
-        """Of the curvature whose correlations the mass leaves out, which may all add up."""
+        """The log of a bound on the largest eigenvalue of the Hessian, in the units of the mass.
+
+        The correlations that the mass leaves out may all add up, so the bound is their trace.
+        """
         shares = self._diagonal(entries) * mass.scale**2
         if isinstance(mass.correlation, _DenseOnSome):
             shares = shares.at[mass.correlation.index].set(0)

@@ -4,30 +4,19 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax._core.platforms import select, stored
-from phmc_jax._core.trees import Numeric
+from phmc_jax._core.platforms import stored
 from phmc_jax.mcmc.potential import Energy, Potential
 from phmc_jax.penalties.scale_mixture import log_half_cauchy, log_sd
 from phmc_jax.strategies.horseshoe.coefficients import Block, Parts
+from phmc_jax.strategies.random_walk import metropolis
 
 # The entries and the scales, with the energy of all of U but the horseshoes.
 State = tuple[Parts, Energy]
 
 
 def gains_of(block: Block, like: jax.Array) -> jax.Array:
-    """What turns each of the block's entries into a coefficient. It is zero for a free one."""
+    """The factor by which the prior multiplies each entry of its block. Zero leaves one free."""
     return jnp.broadcast_to(block.prior.gain, block.shape).ravel().astype(like.dtype)
-
-
-def metropolis(
-    rest: Potential, state: State, proposed: Parts, other_error: Numeric, threshold: jax.Array
-) -> tuple[State, jax.Array]:
-    """The next state and the chance of acceptance, given the error from all but ``rest``."""
-    old = state[1]
-    new = rest.energy(proposed.entries)._replace(smoothed=None)
-    error = (new.f - old.f) + (new.g - old.g) + other_error
-    error = jnp.where(jnp.isfinite(error), error, jnp.inf)
-    return select(error < threshold, (proposed, new), state), jnp.exp(-jnp.maximum(error, 0))
 
 
 def with_drawn_scales(key: jax.Array, parts: Parts, index: int, block: Block) -> Parts:
@@ -88,11 +77,12 @@ def move_global_scale(
         log_locals=parts.log_locals.at[block.span].set(new),
         log_scales=parts.log_scales.at[index].add(shift),
     )
-    return metropolis(rest, state, proposed, error + jnp.sum(errors, where=counts), threshold)
+    error += jnp.sum(errors, where=counts)
+    return metropolis(rest.energy, state, proposed, error, threshold)
 
 
 def prior_precision(parts: Parts, blocks: list[Block]) -> jax.Array:
-    """Of each entry, given the scales. It is zero for an entry that no horseshoe sees."""
+    """The normal prior's precision of each entry, given the scales; zero if it has no horseshoe."""
     precision = jnp.zeros_like(parts.entries)
     for block in blocks:
         gains = gains_of(block, precision)

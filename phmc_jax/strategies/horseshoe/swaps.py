@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from phmc_jax._core.noise import draw_numbers
 from phmc_jax.mcmc.potential import Potential
 from phmc_jax.strategies.horseshoe.coefficients import Block, Parts
-from phmc_jax.strategies.horseshoe.shrinkage import State, gains_of, metropolis, prior_precision
+from phmc_jax.strategies.horseshoe.shrinkage import State, gains_of, prior_precision
+from phmc_jax.strategies.random_walk import metropolis
 
 # A refit moves this many entries: the pair, and those that the prior holds least.
 _REFITTED = 12
@@ -20,8 +21,10 @@ _ROW = 64
 
 
 def _pick(weights: jax.Array, exponential: jax.Array) -> jax.Array:
-    """An index, with chances in proportion to the weights. A long running sum is slow, so it finds
-    a row of them first."""
+    """A random index, with chances in proportion to the weights, from an exponential number.
+
+    A long cumulative sum is slow, so the weights are laid out in rows, and the row is found first.
+    """
     rows = jnp.pad(weights, (0, -len(weights) % _ROW)).reshape(-1, _ROW)
     sums = jnp.cumsum(jnp.sum(rows, 1))
     level = jnp.exp(-exponential) * sums[-1]
@@ -58,7 +61,7 @@ def swap(
     places = jnp.arange(len(gains))
 
     def log_chances(entries: jax.Array, own: jax.Array, value: jax.Array) -> jax.Array:
-        """Of each sign and partner, for the entry ``own``, whose coefficient is ``value``."""
+        """The log chance of each sign and partner for entry ``own``, whose coefficient is given."""
         slope = rest.force(entries.at[first + own].set(0))[block.span] * units * value
         logs = (jnp.stack([-slope, slope]) - information * value**2 / 2) / 2
         return jax.nn.log_softmax(jnp.where(counts & (places != own), logs, -jnp.inf).ravel())
@@ -75,7 +78,7 @@ def swap(
         proposed.entries, partner, proposed.entries[first + partner] / units[partner]
     )
     error = forward[chosen] - backward[is_flipped * len(gains) + own]
-    return metropolis(rest, state, proposed, error, threshold)[0]
+    return metropolis(rest.energy, state, proposed, error, threshold)[0]
 
 
 def swap_and_refit(
@@ -143,4 +146,4 @@ def swap_and_refit(
     backward = approximation(_exchanged(proposed, pair, sign, 1 / gains[pair]))
     error = log_weight(parts.entries[moved], *backward) - log_weight(values, *forward)
     error += jnp.log(chances(own)[partner] / chances(partner)[own])
-    return metropolis(rest, state, proposed, error, threshold)[0]
+    return metropolis(rest.energy, state, proposed, error, threshold)[0]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from phmc_jax._core.trees import Array, PyTree, dtype_of, flatten, size, static, unflatten
 from phmc_jax.mcmc.adaptation.mass import MassEstimator, Moments, empty_moments, estimate_scale
-from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection, no_direction
+from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.move import Context
@@ -49,7 +49,10 @@ class MultigridEstimator(MassEstimator):
 
 
 class MultigridAdapter(TrajectoryAdapter):
-    """Tunes the trajectory with no least length, since the coarse grids speed up smooth modes."""
+    """Tunes a trajectory under a `Multigrid` mass.
+
+    The coarse grids speed up the smooth modes, so no slow direction lengthens the trajectories.
+    """
 
     def describe(self) -> str:
         return "a trajectory with one Metropolis test, whose inverse mass is a sum over grids"
@@ -60,4 +63,4 @@ class MultigridAdapter(TrajectoryAdapter):
     def _renew(
         self, context: Context, slow: SlowDirection, old: Mass, mass: Mass, relative: jax.Array
     ) -> SlowDirection:
-        return no_direction(len(slow.means), slow.squares)
+        return slow.restarted(0.0)

@@ -58,12 +58,16 @@ def refuse_constraints(target: Target) -> None:
 class Multigrid(Correlation):
     """The momentum is a pair: the position's own, and a list with one array for each coarser grid.
 
-    It is standard normal, so only the power one is not the identity.
+    It is standard normal, so whitening or colouring it changes nothing. Only `power` with the
+    exponent one has work to do: it gives the velocity, Σ Sₖ·pₖ, in the units of S₀.
     """
 
     axes: tuple[int, ...] = static()
     fine: Array  # S₀, which the leapfrog applies itself, and so has to be divided out here
     coarse: tuple[Array, ...]  # the scale of each point of each coarser grid
+
+    def check(self, target: Target) -> None:
+        refuse_constraints(target)
 
     def momentum_of(self, force: PyTree) -> tuple[PyTree, list[Array]]:
         (scaled,) = jax.tree.leaves(force)

@@ -12,19 +12,18 @@ import jax.numpy as jnp
 
 from phmc_jax._core.moments import sum_of_rows
 from phmc_jax._core.trees import PyTree, static
-from phmc_jax.mcmc.adaptation import slow_direction
 from phmc_jax.mcmc.adaptation.constrained_mass import estimator_for
-from phmc_jax.mcmc.adaptation.controls import Aims, acceptance, arrival_tolerance
+from phmc_jax.mcmc.adaptation.controls import acceptance, aims_of, arrival_tolerance
 from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter, TrajectoryState
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.metropolis import Proposal
 from phmc_jax.mcmc.move import Context, Observation, Stage
-from phmc_jax.mcmc.settings import Settings
+from phmc_jax.strategies.tiles import slow_modes
 from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.strategies.tiles.grid import Grid, tile_counts
-from phmc_jax.strategies.tiles.move import Tiled, check_tiles
+from phmc_jax.strategies.tiles.move import Tiled, checked_reach
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target
 
@@ -49,36 +48,32 @@ class TileAdapter(TrajectoryAdapter):
         return f"a trajectory with a Metropolis test for each tile of {size} entries"
 
     def check(self, target: Target, like: PyTree) -> None:
-        check_tiles(target, like, self.tile_size, self.leaves)
+        checked_reach(target, like, self.tile_size, self.leaves)
 
-    def _blank_move(self, context: Context, mass: Mass) -> Tiled:
-        method = context.settings.method_name
-        is_split = jnp.asarray(True)
-        return Tiled(method, 1.0, 1.0, 1.0, None, mass, self.tile_size, self.leaves, is_split)
+    def init(self, context: Context, like: PyTree) -> tuple[Tiled, TrajectoryState]:
+        move, state = super().init(context, like)
+        own: dict = {"tile_size": self.tile_size, "leaves": self.leaves}
+        return Tiled(**vars(move), **own, is_split=jnp.asarray(True)), state
 
     def _estimator(self, context: Context, like: PyTree) -> PyTree:
         return self.estimator or estimator_for(context, like, is_diagonal=True)
 
-    def _aims(self, settings: Settings) -> Aims:
-        aims = super()._aims(settings)
-        is_default = settings.target_acceptance is None and not settings.method.single_step
-        return aims._replace(step=_TARGET_ACCEPTANCE) if is_default else aims
-
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array
     ) -> SlowDirection:
-        return slow_direction.follow_in_tiles(slow, positions, move.mass, self.tile_size)
+        return slow_modes.follow(slow, positions, move.mass, self.tile_size)
 
     def _renew(
         self, context: Context, slow: SlowDirection, old: Mass, mass: Mass, relative: jax.Array
     ) -> SlowDirection:
-        return slow_direction.renew_in_tiles(slow, old, mass)
+        return slow_modes.renew(slow, old, mass)
 
     def update(
         self, context: Context, move: PyTree, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[Hamiltonian, TrajectoryState]:
         proposals = seen.report
-        dtype = state.controls.step.dtype
+        settings = context.settings
+        dtype = move.step_size.dtype
         tolerance = stage.tolerance / jnp.where(move.is_split, move.num_tests, 1).astype(dtype)
 
         def of_chain(proposal: Proposal) -> tuple[jax.Array, jax.Array]:
@@ -90,7 +85,7 @@ class TileAdapter(TrajectoryAdapter):
             return grid.sums(momentum**2 / 2).ravel(), is_hopeless
 
         kinetic, is_hopeless = jax.vmap(of_chain)(proposals)
-        if context.settings.mass is None:
+        if settings.mass is None:
             # The scale shrinks where several chains fail at once, which is no accident.
             failed = sum_of_rows((is_hopeless & ~stage.searches).astype(dtype)) / len(is_hopeless)
             factor = jnp.exp(-math.log(_SHRINKAGE) * failed**2)
@@ -99,7 +94,10 @@ class TileAdapter(TrajectoryAdapter):
         # If tiles still fail once the scales are known, the tails are steep, and any tile may.
         failing = jnp.mean(jax.vmap(jnp.any)(is_hopeless), dtype=dtype)
         has_room = jnp.mean(acceptance(proposals.integration_error, 0)) < _HIGHEST_ACCEPTANCE
-        step = state.controls.step - (has_room & ~stage.is_early) * stage.gain * failing
+        steering = state.steering.shifted(-1 * (has_room & ~stage.is_early) * stage.gain * failing)
+        aims = aims_of(settings)
+        if settings.target_acceptance is None and not settings.method.single_step:
+            aims = aims._replace(step=_TARGET_ACCEPTANCE)
         # Hopeless tiles count as having stood still, so as not to spoil the others' travel.
         displacement, momentum = jax.tree.map(
             lambda x: jnp.where(is_hopeless, 0, x) if x.ndim > 1 else x, proposals[:2]
@@ -107,8 +105,9 @@ class TileAdapter(TrajectoryAdapter):
         return self._learn(
             context,
             move.replace(is_split=move.is_split & jnp.all(seen.is_certified)),
-            state._replace(controls=state.controls._replace(step=step)),
+            state._replace(steering=steering),
             seen._replace(report=proposals._replace(displacement=displacement, momentum=momentum)),
             stage._replace(tolerance=tolerance),
+            aims,
             arrival_tolerance(kinetic, math.prod(self.tile_size)),
         )

@@ -13,18 +13,8 @@ from phmc_jax.penalties.locality import LocalTerms
 
 
 def tile_counts(shape: tuple[int, ...], tile_size: tuple[int, ...]) -> tuple[int, ...]:
-    """Along each axis."""
+    """The number of tiles along each axis."""
     return tuple(-(-n // side) for n, side in zip(shape, tile_size, strict=True))
-
-
-def frees_every_entry(
-    reach: LocalTerms, shape: tuple[int, ...], tile_size: tuple[int, ...]
-) -> bool:
-    """Whether each entry is free at some offset, also where terms wrap round a short last tile."""
-    return all(
-        back + ahead + reach.wraps * (-n % side) < side
-        for back, ahead, n, side in zip(reach.back, reach.ahead, shape, tile_size, strict=True)
-    )
 
 
 class Grid(NamedTuple):
@@ -34,26 +24,21 @@ class Grid(NamedTuple):
     tile_size: tuple[int, ...]
     offsets: list[jax.Array]
 
-    @property
-    def _counts(self) -> tuple[int, ...]:
-        return tile_counts(self.shape, self.tile_size)
-
     def _along(self, axis: int, line: jax.Array, ndim: int) -> jax.Array:
         return jnp.expand_dims(line, [k for k in range(ndim) if k != axis])
 
     def _cells(self, axis: int, shift: int, wraps: bool) -> jax.Array:
-        index = jnp.arange(self.shape[axis]) + shift
-        length = self.shape[axis]
+        """For each place along the axis, the cell of the place that lies ``shift`` further on."""
+        length, side = self.shape[axis], self.tile_size[axis]
+        index = jnp.arange(length) + shift
         index = index % length if wraps else jnp.clip(index, 0, length - 1)
-        return (index + self.offsets[axis]) // self.tile_size[axis] % self._counts[axis]
+        return (index + self.offsets[axis]) // side % tile_counts(self.shape, self.tile_size)[axis]
 
     def free_lines(self, reach: LocalTerms) -> list[jax.Array]:
-        """Along each axis, true where no term of another cell can see."""
+        """Along each axis, a mask of the places that no term of another cell can see."""
         lines = []
-        for axis, shifts in enumerate(zip(reach.ahead, reach.back, strict=True)):
-            first, own, last = (
-                self._cells(axis, shift, reach.wraps) for shift in (-shifts[0], 0, shifts[1])
-            )
+        for axis, (ahead, back) in enumerate(zip(reach.ahead, reach.back, strict=True)):
+            first, own, last = (self._cells(axis, k, reach.wraps) for k in (-ahead, 0, back))
             lines.append(self._along(axis, (first == own) & (last == own), len(self.shape)))
         return lines
 
@@ -64,7 +49,7 @@ class Grid(NamedTuple):
         return self._along(axis + 1, spills, len(self.shape) + 1)
 
     def sums(self, values: jax.Array) -> jax.Array:
-        """Over each cell."""
+        """The sum of the values in each cell."""
         # An axis at a time, and the contiguous one last, is several times quicker on a CPU.
         for axis, side in enumerate(self.tile_size):
             if side == 1:

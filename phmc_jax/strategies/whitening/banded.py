@@ -13,14 +13,18 @@ import numpy as np
 from phmc_jax._core.trees import static
 from phmc_jax.strategies.whitening.bases import Banded, Eigenbasis, Level
 from phmc_jax.strategies.whitening.fitting import Diagonalised, WhiteningRecipe
-from phmc_jax.structure.approximation import Approximation, Quadratic, VectorMap
+from phmc_jax.structure.approximation import Approximation, Quadratic
+from phmc_jax.structure.probes import VectorMap
 
 _BLOCKS_A_CELL = 8
 _LARGEST_TOP = 96  # a series this short gets a dense basis
 
 
 class BandedWhitening(WhiteningRecipe):
-    """Whitens a signal that is one vector, under penalties whose rows begin at their own entry."""
+    """Whitens a signal that is one vector.
+
+    Row k of each penalty's residual must see only the entries from k to k + ``bandwidth``.
+    """
 
     is_exact = True
     bandwidth: int = static()

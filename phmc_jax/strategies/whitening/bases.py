@@ -1,4 +1,8 @@
-"""Bases in which the curvatures of the data and of the penalties are all nearly diagonal."""
+"""Bases in which the curvatures of the data and of the penalties are all nearly diagonal.
+
+As in signal processing, to *synthesise* is to go from coefficients to the signal, and to *analyse*
+is to go back.
+"""
 
 import abc
 import functools
@@ -11,6 +15,7 @@ import numpy as np
 from phmc_jax._core.platforms import by_platform, product
 from phmc_jax._core.trees import Array, Node, PyTree, flatten, shapes_of, static, unflatten
 from phmc_jax.likelihoods.operators import Operator
+from phmc_jax.structure.probes import sheared
 
 # Up to this length a product with a matrix is quicker than a fast transform.
 _LONGEST_MATRIX = 128
@@ -57,7 +62,7 @@ class Basis(Node):
         return False
 
     def log_det(self) -> jax.Array | float:
-        """The logarithm of the volume that the vectors span, where a fit needs to compare it."""
+        """log |det| of `synthesise`. A basis for which it is the same in every fit may give zero."""
         return 0.0
 
     def simplified(self) -> "Basis":
@@ -85,6 +90,7 @@ class Eigenbasis(Basis):
 
 @functools.cache
 def _cosines(length: int) -> np.ndarray:
+    """The orthonormal matrix of the type-II discrete cosine transform."""
     frequency, place = np.ogrid[:length, :length]
     rows = np.cos(np.pi * frequency * (place + 0.5) / length)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -122,7 +128,9 @@ class Harmonic(Basis):
     is_periodic: bool = static()
     free: tuple[int, ...] = static()  # the indices of the entries that follow the others
     shear: Array | None  # that linear map, with axes (free, entry)
-    is_on: Array | None  # False for plain entries everywhere; None if that is never wanted
+    # False if the fit found the curvature too uneven for a basis, so that all entries stay plain.
+    # None if it is always on.
+    is_on: Array | None
 
     def diagonalises(self, operator: Operator) -> bool:
         is_plain = self.is_periodic and self.shear is None and self.is_on is None
@@ -147,19 +155,14 @@ class Harmonic(Basis):
             return transform(vector)
         return jax.lax.cond(self.is_on, transform, lambda same: same, vector)
 
-    def _sheared(self, vector: jax.Array, sign: int) -> jax.Array:
-        if self.shear is None:
-            return vector
-        return vector.at[np.array(self.free)].add(sign * product(self.shear, vector))
-
     def synthesise(self, coefficients: jax.Array, like: PyTree) -> jax.Array:
-        return self._sheared(self._transform(coefficients, like, inverse=True), 1)
+        return sheared(self._transform(coefficients, like, inverse=True), self.shear, self.free, 1)
 
     def analyse(self, signal: jax.Array, like: PyTree) -> jax.Array:
-        return self._transform(self._sheared(signal, -1), like, inverse=False)
+        return self._transform(sheared(signal, self.shear, self.free, -1), like, inverse=False)
 
     def transposed(self, signal: jax.Array, like: PyTree) -> jax.Array:
-        # JAX's own transpose of a real transform is a complex one.
+        # JAX would transpose a real FFT into a complex one, at twice the cost.
         if self.shear is not None:
             signal = signal + product(signal[np.array(self.free)], self.shear)
         return self._transform(signal, like, inverse=False)
@@ -170,8 +173,10 @@ def _cellwise(inputs: jax.Array, matrices: Array) -> jax.Array:
 
 
 class Level(Node):
-    """One level of nested dissection. Each cell begins with a separator, and ends at the next.
+    """One level of nested dissection, which cuts a series into *cells*.
 
+    Each cell begins with a *separator*, as many entries as the bandwidth, and ends at the next
+    one. Given the separators, the inner entries of different cells are independent.
     The cells are the last axis of the matrices, which they lack if all cells are alike.
     """
 
@@ -264,7 +269,10 @@ class Banded(Basis):
 
 
 class Reversible(Basis):
-    """A basis whose derivative in reverse mode is its own `transposed`, which is quicker."""
+    """Wraps a basis, so that reverse-mode derivatives use its own, quicker `transposed`.
+
+    The price is that it has no forward mode, so only the force uses it.
+    """
 
     basis: Basis
 

@@ -6,22 +6,56 @@ values sⱼ, and give their directions the inverse masses vⱼ ≤ 1. The steps 
 directions that the rows do not see. The product of the two is least at vⱼ = Σ s / (m·sⱼ).
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import Array, PyTree, dtype_of, size
+from phmc_jax._core.platforms import product
+from phmc_jax._core.trees import Array, PyTree, dtype_of, size, static
 from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.mcmc.adaptation.mass import MassEstimator, Moments, empty_moments, estimate_scale
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter, TrajectoryState
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
-from phmc_jax.mcmc.masses import Mass, SharedByClasses
+from phmc_jax.mcmc.masses import Correlation, Mass
 from phmc_jax.mcmc.move import Context, Stage
 from phmc_jax.strategies.whitening.separation import TemperedWhitening
+from phmc_jax.target import Target
 
+# The mass is as large as the design, and takes one SVD of it. That is affordable up to this size.
+_LARGEST_DESIGN = 2**22
 # Predictions mix only as fast as the directions that the rows see. However wide the table is,
 # those are therefore slowed by at most this factor on average.
 _MOST_SLOWING = 4
+
+
+def has_small_design(target: Target) -> bool:
+    """Whether this mass is affordable for a classifier."""
+    return math.prod(target.likelihood.operator.X.shape) <= _LARGEST_DESIGN  # type: ignore[union-attr]
+
+
+class SharedByClasses(Correlation):
+    """A low-rank correlation of a vector that begins with coefficients, as (column, class).
+
+    It is the identity except along the orthonormal rows of ``basis``, and the same rows serve
+    every contrast between classes. What all classes have in common changes no prediction, so it
+    is the identity there too.
+    """
+
+    basis: Array
+    eigenvalues: Array
+    num_classes: int = static()
+
+    def contrasts(self, vector: jax.Array) -> jax.Array:
+        """The vector's components along the rows, with axes (class, row)."""
+        coefficients = vector[: self.basis.shape[1] * self.num_classes]
+        along = product(coefficients.reshape(-1, self.num_classes).T, self.basis.T)
+        return along if self.num_classes == 1 else along - jnp.mean(along, 0)
+
+    def power(self, tree: jax.Array, exponent: float) -> jax.Array:
+        change = product((self.eigenvalues**exponent - 1) * self.contrasts(tree), self.basis)
+        return tree + jnp.pad(change.T.ravel(), (0, len(tree) - change.size))
 
 
 class SeparableEstimator(MassEstimator):
@@ -43,7 +77,7 @@ class SeparableEstimator(MassEstimator):
         return rows * jnp.mean(scale.reshape(X.shape[1], -1), 1)
 
     def _ceilings(self, singular_values: jax.Array) -> jax.Array:
-        """The best vⱼ where the cone is wide in every direction."""
+        """The vⱼ of the formula above. They are upper limits, since the data may pin a direction."""
         num_classes = self.whitening.sd["beta"].size // self.design.X.shape[1]
         for_each_contrast = self.whitening.sd["beta"].size / max(num_classes - 1, 1)
         slowing = min(max(for_each_contrast / len(singular_values) - 1, 1), _MOST_SLOWING)
@@ -103,4 +137,5 @@ class SeparableAdapter(TrajectoryAdapter):
     ) -> tuple[Hamiltonian, TrajectoryState]:
         move, state = super().close_window(context, move, state, stage)
         # Chains can reach the cone late, and diverge as they do. That says nothing of the new mass.
-        return move, state._replace(caution=jnp.zeros_like(state.caution))
+        steering = state.steering._replace(caution=jnp.zeros_like(state.steering.caution))
+        return move, state._replace(steering=steering)

@@ -1,7 +1,7 @@
 """Fit a `Whitening` at the hyperparameters that the Gaussian approximation finds likeliest.
 
-Each round linearises at the current point, diagonalises the approximation there, moves θ up its
-marginal likelihood, and moves the signal toward its mode.
+Each round expands the energy to second order at the current point, diagonalises that Gaussian,
+moves θ up its marginal likelihood, and takes a Newton step of the signal toward the mode.
 """
 
 import abc
@@ -12,23 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phmc_jax._core.trees import PyTree, flatten, largest, random_signs, total, unflatten
+from phmc_jax._core.trees import (
+    PyTree,
+    flatten,
+    have_same_structure,
+    largest,
+    random_signs,
+    total,
+    unflatten,
+)
 from phmc_jax.mcmc.transform import Recipe
 from phmc_jax.prox.conjugate import conjugate_gradients
 from phmc_jax.strategies.whitening.bases import Basis
 from phmc_jax.strategies.whitening.gaussian import Gaussian, Spectrum
 from phmc_jax.strategies.whitening.transform import Whitening
-from phmc_jax.structure.approximation import Approximation, Quadratic, VectorMap
+from phmc_jax.structure.approximation import Approximation, Quadratic
 from phmc_jax.structure.bounds_map import bounds_map_of
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.structure.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.structure.hyperparameters.weight import Weight
+from phmc_jax.structure.probes import NUM_PROBES, VectorMap
 from phmc_jax.target import Target
 
 _MAX_ROUNDS = 20
-_SETTLED = 0.1  # a change in θ
+_SETTLED = 0.1  # the fit may stop once a round changes θ by less than this
 _ASCENT_ITERATIONS = 40
 _MAX_OFFSET = 3.0  # of θ, in one round
 _SOLVER_ITERATIONS = 40
-_NUM_DRAWS = 32
 
 
 class Diagonalised(NamedTuple):
@@ -49,6 +59,8 @@ class Diagonalised(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """Where the fit stands after some rounds."""
+
     number: jax.Array
     is_settled: jax.Array
     signal: jax.Array
@@ -71,6 +83,17 @@ class WhiteningRecipe(Recipe):
     ) -> Diagonalised:
         """Find a basis for these terms, and their diagonals in it."""
 
+    def check(self, target: Target, like: PyTree) -> None:
+        super().check(target, like)
+        # The target must have the planned hyperparameters, and no other unknown weight.
+        kinds = {type(each): each for each in (Weight(), *self.hyperparameters.members)}
+        found = hyperparameters_of(target, like, kinds.values())
+        if not have_same_structure(found, self.hyperparameters):
+            raise ValueError(
+                "The plan is for other unknown weights or another noise level. Make a new one "
+                "with phmc_jax.plan, for this target and these settings."
+            )
+
     def _improve(self, approximation: Approximation, state: _Round) -> _Round:
         terms = approximation.terms(state.signal, state.theta)
         found = self.diagonalise(approximation, terms, state.theta)
@@ -86,7 +109,8 @@ class WhiteningRecipe(Recipe):
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
         is_near = (largest(offsets) < _SETTLED) & (fall < 1 + _SETTLED**2 * len(signal))
         free_energy = _free_energy(approximation, found, state.signal, state.theta)
-        # Down a funnel's neck it is flat but for noise, so a gain must exceed a draw's fluctuation.
+        # Down a funnel's neck the free energy is flat but for noise. So a round counts as better
+        # only if it gains more than the energy of a draw fluctuates.
         margin = 2 * len(signal) ** 0.5 * approximation.may_have_funnel
         is_kept = (is_finite & (free_energy <= state.free_energy - margin)) | (state.number == 0)
         fitted = optax.tree.where(is_kept, (found, state.signal, state.theta), state.fitted)
@@ -144,9 +168,8 @@ def _free_energy(
     if not approximation.may_have_funnel:
         return jnp.zeros((), signal.dtype)
     weights = zip(hyperparameters.members[: hyperparameters.num_weights], theta, strict=False)
-    energy = target.smooth(approximation.position(signal, theta))
-    energy += jnp.sum(flatten(approximation.residuals(signal, theta)) ** 2) / 2
-    energy += total([each.energy(target, like, value) for each, value in weights])
+    of_weights = total([each.energy(target, like, value) for each, value in weights])
+    energy = approximation.energy(signal, theta) + of_weights
     log_volume = found.gaussian.log_det(hyperparameters.multipliers(0 * theta))
     return energy - log_volume - jnp.sum(jnp.log(found.scale)) - found.basis.log_det()
 
@@ -171,7 +194,7 @@ def _first_signal(approximation: Approximation) -> jax.Array:
 
 
 def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
-    """Begin with weak penalties, because strong ones lead to optima that explain nothing."""
+    """A θ that makes the penalties weak. From strong ones the fit would shrink x to nothing."""
     target, like, hyperparameters = approximation
     typical = [each.typical(target, like) for each in hyperparameters.members]
     theta = jnp.array(typical, signal.dtype)
@@ -258,7 +281,6 @@ def _line_search(
     approximation: Approximation, signal: jax.Array, step: jax.Array, theta: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The best feasible point along the step, and how far the approximate energy falls there."""
-    target = approximation.target
     bounds = bounds_map_of(*approximation)
 
     def moved(share: jax.Array) -> jax.Array:
@@ -267,9 +289,8 @@ def _line_search(
 
     def energy(share: jax.Array) -> jax.Array:
         x = approximation.position(moved(share), theta)
-        residuals = flatten(approximation.residuals(moved(share), theta))
-        value = target.smooth(x) + jnp.sum(residuals**2) / 2
-        return jnp.where(jnp.isfinite(value + target.penalty.value(x)), value, jnp.inf)
+        value = approximation.energy(moved(share), theta)
+        return jnp.where(jnp.isfinite(value + approximation.target.penalty.value(x)), value, jnp.inf)
 
     shares = jnp.array([0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001], signal.dtype)
     energies = jax.lax.map(energy, shares)
@@ -289,9 +310,9 @@ def _scales(
             _, moved = jax.jvp(lambda v: approximation.residuals(v, theta), (zero,), (change,))
             return optax.tree.add(sums, (change**2, jnp.stack([jnp.sum(r**2) for r in moved])))
 
-        return jax.lax.fori_loop(0, _NUM_DRAWS, add, (zero, 0 * multipliers[1:]))
+        return jax.lax.fori_loop(0, NUM_PROBES, add, (zero, 0 * multipliers[1:]))
 
     squares, coupled = sums_of_squares(_colouring(approximation.signal, found, multipliers))
-    sd = jnp.sqrt(squares / _NUM_DRAWS)
+    sd = jnp.sqrt(squares / NUM_PROBES)
     _, independent = sums_of_squares(lambda white: sd * white)
     return sd, jnp.where(independent > 0, jnp.sqrt(coupled / independent), 1)

@@ -50,7 +50,7 @@ class Spectrum(NamedTuple):
 
 
 class Leading(NamedTuple):
-    """The orthonormal directions along which data with few rows add their curvature."""
+    """A low-rank part of the precision: the orthonormal directions that a wide design sees."""
 
     rows: Array
     spectrum: Spectrum

@@ -7,22 +7,20 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from phmc_jax._core.moments import welford
-from phmc_jax._core.trees import PyTree, random_signs, scattered, static
+from phmc_jax._core.trees import PyTree, scattered, static
 from phmc_jax.strategies.whitening.bases import Basis, Harmonic
 from phmc_jax.strategies.whitening.fitting import Diagonalised, WhiteningRecipe
 from phmc_jax.strategies.whitening.gaussian import Gaussian, Leading, Spectrum
-from phmc_jax.structure.approximation import Approximation, Quadratic, VectorMap
+from phmc_jax.structure.approximation import Approximation, Quadratic
+from phmc_jax.structure.probes import NUM_PROBES, VectorMap, probed_diagonal, shear_for
 
-_NUM_PROBES = 32
 # Rounding in a sketch of the right rank leaves well under this share of a product outside it.
 _ROUNDING_SHARE = 0.01
 
 
 class HarmonicWhitening(WhiteningRecipe):
-    """The first three fields are those of the `Harmonic` basis."""
+    """Fits a `Harmonic` basis, whose own fields are ``axes``, ``is_periodic`` and ``free``."""
 
     axes: tuple[tuple[int, ...], ...] = static()
     is_periodic: bool = static()
@@ -39,7 +37,8 @@ class HarmonicWhitening(WhiteningRecipe):
         return f"whitening {how}{rest}"
 
     def _is_even(self, terms: list[Quadratic], contrast: float) -> jax.Array:
-        data, error = _probed_diagonal(terms[0])
+        """False if f sees the entries one by one, with curvatures that differ by this factor."""
+        data, error = probed_diagonal(terms[0].hessian, terms[0].negative_gradient)
         prior = sum(jnp.mean(term.noise(0) ** 2) for term in terms if term.noise)
         # A hyperparameter may yet make the data weigh five times more, and so their curvature 25.
         least = prior / (25 if self.hyperparameters.leaves else 1)
@@ -49,7 +48,7 @@ class HarmonicWhitening(WhiteningRecipe):
     def diagonalise(
         self, approximation: Approximation, terms: list[Quadratic], theta: jax.Array
     ) -> Diagonalised:
-        shear = _shear(terms[0], self.free) if self.free else None
+        shear = shear_for(terms[0].hessian, terms[0].negative_gradient, self.free)
         is_on = None if self.max_contrast is None else self._is_even(terms, self.max_contrast)
         basis = Harmonic(self.axes, self.is_periodic, self.free, shear, is_on)
         found, terms = probed_in(basis, terms, approximation.signal)
@@ -70,30 +69,19 @@ def probed_in(
     return Diagonalised.of(basis, curvature, gradients), terms
 
 
-def _probed_diagonal(term: Quadratic) -> tuple[jax.Array, jax.Array]:
-    """Hutchinson's estimate of a Hessian's diagonal, and its standard error."""
-    zeros = jnp.zeros_like(term.negative_gradient)
-
-    def add_probe(index: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple:
-        signs = random_signs(index, zeros.shape, zeros.dtype)
-        mean, before, after = welford(sums[0], (signs * term.hessian(signs))[None], index + 1)
-        return mean, sums[1] + before[0] * after[0]
-
-    mean, squares = jax.lax.fori_loop(0, _NUM_PROBES, add_probe, (zeros, zeros))
-    return mean, jnp.sqrt(jnp.abs(squares)) / _NUM_PROBES
-
-
 def _diagonal(term: Quadratic) -> jax.Array:
-    mean, error = _probed_diagonal(term)
+    """A positive estimate of the diagonal of a term's Hessian."""
+    mean, error = probed_diagonal(term.hessian, term.negative_gradient)
     if (noise := term.noise) is None:
         return jnp.maximum(jnp.abs(mean), error)
 
-    # This estimate is never exact, but it is as good for the smallest entries as for the largest.
+    # The mean square of noise whose covariance is the Hessian is a second estimate. It is never
+    # exact, but its relative error is the same for the smallest entries as for the largest.
     def add_square(index: jax.Array, total: jax.Array) -> jax.Array:
-        return total + noise(index) ** 2 / _NUM_PROBES
+        return total + noise(index) ** 2 / NUM_PROBES
 
-    squares = jax.lax.fori_loop(0, _NUM_PROBES, add_square, jnp.zeros_like(mean))
-    is_better = (error < squares * math.sqrt(2 / _NUM_PROBES)) & (mean > squares / 4)
+    squares = jax.lax.fori_loop(0, NUM_PROBES, add_square, jnp.zeros_like(mean))
+    is_better = (error < squares * math.sqrt(2 / NUM_PROBES)) & (mean > squares / 4)
     return jnp.where(is_better, mean, squares)
 
 
@@ -108,16 +96,6 @@ def _in_basis(term: Quadratic, synthesise: VectorMap) -> Quadratic:
     )
 
 
-def _shear(data: Quadratic, free: tuple[int, ...]) -> jax.Array:
-    """How the free entries must follow the others, to keep the best fit to the data."""
-    index = np.array(free)
-    like = data.negative_gradient
-    rows = jax.vmap(data.hessian)(jax.nn.one_hot(index, len(like), dtype=like.dtype))
-    scale = jax.lax.rsqrt(jnp.abs(jnp.diag(rows[:, index])))[:, None]
-    solved = scale * (jnp.linalg.pinv(scale * rows[:, index] * scale.T) @ (scale * rows))
-    return -jnp.where(jnp.isfinite(solved), solved, 0).at[:, index].set(0)
-
-
 def _missed_curvature(product: jax.Array, rows: jax.Array, dimension: jax.Array) -> jax.Array:
     """The typical curvature outside the rows, from the Hessian's product with white noise.
 
@@ -130,7 +108,11 @@ def _missed_curvature(product: jax.Array, rows: jax.Array, dimension: jax.Array)
 
 
 def _with_leading(found: Diagonalised, data: Quadratic, rank: int, has_grid: bool) -> Diagonalised:
-    """Move the data's curvature on the penalised entries from the diagonal to its eigenvectors."""
+    """Move the data's curvature on the penalised entries from the diagonal to its eigenvectors.
+
+    They come from a randomised eigendecomposition: the Hessian's products with ``rank`` random
+    vectors span its range. One more product shows how much curvature that range misses.
+    """
     curvature, gradients = found.gaussian.diagonal
     prior = jnp.sum(curvature[1:], 0) / found.scale**2
     # After a fast transform, the null space of a penalty shows as rounding and not as zero.

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax._core.platforms import select
 from phmc_jax.mcmc.potential import Point, Potential
+from phmc_jax.strategies.random_walk import metropolis
 from phmc_jax.strategies.whitening.transform import Whitening
 
 # Standard deviations of the jump. The modes lie a few powers of e apart if the entries share a
@@ -30,6 +30,5 @@ def jumped(key: jax.Array, potential: Potential, whitening: Whitening, point: Po
     # A noise level differs between the modes too, so half the proposals also move the others.
     spread = jnp.where(uniform[1] < 0.5, _FAR, _NEAR) / whitening.units
     new = old.at[-count:].add(normal * jnp.where(is_chosen, spread, uniform[2] < 0.5))
-    f, g, _ = potential.energy(new)
-    error = (f - point.energy.f) + (g - point.energy.g)
-    return select(jnp.isfinite(error) & (error < exponential[3]), new, old)
+    state, _ = metropolis(potential.energy, (old, point.energy), new, 0, exponential[3])
+    return state[0]

@@ -2,7 +2,8 @@
 
 Given the image, a blur's width is known far better than the data know it, so the two must move
 together. The approximation's mean and variances are therefore tabulated along each parameter, and
-interpolated. The effects of several parameters are added.
+interpolated. The effects of several parameters are added. Each is sampled as its *normal score*,
+which is standard normal under its prior, and the tables' *nodes* are offsets of that score.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from phmc_jax._core.trees import Array, PyTree, flatten
+from phmc_jax._core.trees import Array, PyTree
 from phmc_jax.strategies.whitening.fitting import Diagonalised, WhiteningRecipe, newton_step
 from phmc_jax.strategies.whitening.harmonic import probed_in
 from phmc_jax.strategies.whitening.transform import Whitening
 from phmc_jax.structure.approximation import Approximation, Quadratic
-from phmc_jax.structure.hyperparameters.operator_parameter import OperatorParameter
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target
 
 # Offsets of a score from where the approximation was fitted. They are close together there, since
@@ -39,19 +41,22 @@ def _interpolated(rows: Array, offset: jax.Array) -> jax.Array:
     return sum((shares[k] * values[k] for k in range(1, 4)), shares[0] * values[0])
 
 
-def _parameters(whitening: Whitening | WhiteningRecipe) -> list[int]:
-    members = whitening.hyperparameters.members
-    return [index for index, each in enumerate(members) if isinstance(each, OperatorParameter)]
+def parameters_among(hyperparameters: Hyperparameters) -> list[int]:
+    """The places in θ of those that change the shape of a term, and multiply none."""
+    return [index for index, each in enumerate(hyperparameters.members) if each.power == 0]
 
 
 class TabulatedWhitening(Whitening):
-    """Both tables have axes (parameter, node, coefficient), and are zero at the middle node."""
+    """A `Whitening` whose mean and standard deviations follow the operator's parameters.
+
+    Both tables have axes (parameter, node, coefficient), and are zero at the middle node.
+    """
 
     shifts: Array  # of the mean
     log_gains: Array  # of the standard deviations
 
     def _changes(self, offsets: jax.Array) -> list[jax.Array]:
-        own = list(enumerate(_parameters(self)))
+        own = list(enumerate(parameters_among(self.hyperparameters)))
         return [
             jnp.asarray(sum(_interpolated(table[k], offsets[index]) for k, index in own))
             for table in (self.shifts, self.log_gains)
@@ -81,23 +86,19 @@ def _tabulated(
     index: jax.Array,
 ) -> _Table:
     """The approximation at each node of one parameter."""
-    target, _, hyperparameters = approximation
     like = approximation.signal
-    ones = hyperparameters.multipliers(0 * theta)
+    ones = approximation.hyperparameters.multipliers(0 * theta)
 
     def at_node(offset: jax.Array) -> _Table:
         moved = theta.at[index].add(offset)
         terms = approximation.terms(signal, moved)
         own, _ = probed_in(found.basis, terms, like)
         step = newton_step(approximation, terms, own, ones)
-        residuals = flatten([step[:0], approximation.residuals(signal + step, moved)])
-        energy = target.smooth(approximation.position(signal + step, moved))
-        energy += jnp.sum(residuals**2) / 2
+        energy = approximation.energy(signal + step, moved)
         # Where the step leaves the likelihood's domain, the quadratic itself has to serve.
         pull = sum(term.negative_gradient for term in terms)
-        here = target.smooth(approximation.position(signal, moved))
-        here += sum(term.value for term in terms[1:]) - pull @ step / 2
-        energy = jnp.where(jnp.isfinite(energy), energy, here)
+        predicted = approximation.energy(signal, moved) - pull @ step / 2
+        energy = jnp.where(jnp.isfinite(energy), energy, predicted)
         log_gains = jnp.log(own.scale / found.scale)
         return _Table(
             found.basis.analyse(step, like) / found.scale, log_gains, energy - jnp.sum(log_gains)
@@ -140,7 +141,7 @@ class ParametricWhitening(WhiteningRecipe):
 
     def fit(self, target: Target, start: PyTree) -> Whitening:
         approximation = Approximation(target, start, self.hyperparameters)
-        indices = jnp.array(_parameters(self))
+        indices = jnp.array(parameters_among(self.hyperparameters))
 
         def fitted(signal: jax.Array, theta: jax.Array) -> tuple:
             found, signal, theta = self.likeliest(approximation, signal, theta)
@@ -158,9 +159,7 @@ class ParametricWhitening(WhiteningRecipe):
             return fitted(signal, theta.at[indices].add(offsets))
 
         signal, theta = self.first_guess(approximation)
-        found, _, _, tables = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fitted, signal, theta)
-        )
+        found, _, _, tables = optax.tree.zeros_like(jax.eval_shape(fitted, signal, theta))
         found, signal, theta, tables = jax.lax.fori_loop(
             0, 1 + _ROUNDS * len(indices), improve, (found, signal, theta, tables)
         )

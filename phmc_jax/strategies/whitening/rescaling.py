@@ -1,7 +1,8 @@
 """Metropolis steps that rescale a classifier's coefficients, with their weight integrated out.
 
 Where classes can be separated the likelihood is nearly flat along the ray through the coefficients,
-and they grow as their weight falls. No Gaussian approximation at one point shows this.
+and they grow as their weight falls. No Gaussian approximation at one point shows this. Each step
+proposes x → c + eˢ·(x − c) for a normal s, about a centre c that the step leaves as it is.
 """
 
 from collections.abc import Callable
@@ -11,13 +12,13 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax._core.platforms import select
 from phmc_jax._core.trees import PyTree, dtype_of, size
-from phmc_jax.likelihoods.predictors import Design
+from phmc_jax.mcmc.potential import Energy
+from phmc_jax.strategies.random_walk import metropolis
 from phmc_jax.target import Target
 
-# Standard deviations of the logarithm of a rescaling: for a flat likelihood, and for one that a
-# few rows constrain.
+# The standard deviation of s in each step: one for a flat likelihood, and one for a likelihood
+# that a few rows constrain.
 _SPREADS = (0.7, 0.2)
 # With the level held, only the weight's own prior limits a rescaling, to a few powers of e.
 _SPREADS_ABOUT_LEVEL = (2.0, 0.5) * 4
@@ -27,43 +28,42 @@ def _walk(
     key: jax.Array,
     target: Target,
     x: PyTree,
-    scale: Callable[[jax.Array, PyTree], PyTree],
-    num_scaled: int,
+    centre_of: Callable[[PyTree], PyTree],
+    dimension: int,
     spreads: tuple[float, ...],
 ) -> PyTree:
-    """A random walk in log c, where ``scale(c, x)`` has the Jacobian determinant c^num_scaled."""
+    """One step for each spread. x − c has this dimension, so the Jacobian is e^(s · dimension)."""
     normal, thresholds = draw_numbers(key, len(spreads), len(spreads), dtype_of(x))
 
-    def with_energy(x: PyTree) -> tuple:
-        return x, target.smooth(x), target.penalty.value(x)
+    def energy_of(x: PyTree) -> Energy:
+        return Energy(target.smooth(x), target.penalty.value(x), None)
 
-    def step(state: tuple, drawn: tuple[jax.Array, jax.Array]) -> tuple[tuple, None]:
-        shift, threshold = drawn
-        proposal = with_energy(scale(jnp.exp(shift), state[0]))
-        error = (proposal[1] - state[1]) + (proposal[2] - state[2]) - num_scaled * shift
-        return select(error < threshold, proposal, state), None
+    def step(state: tuple, drawn: tuple[jax.Array, jax.Array]) -> tuple:
+        s, threshold = drawn
+        centre = centre_of(state[0])
+        proposed = optax.tree.add_scale(centre, jnp.exp(s), optax.tree.sub(state[0], centre))
+        proposed = optax.tree.cast_like(proposed, x)
+        return metropolis(energy_of, state, proposed, -dimension * s, threshold)
 
     shifts = jnp.array(spreads, normal.dtype) * normal
-    state, _ = jax.lax.scan(step, with_energy(x), (shifts, thresholds), unroll=len(_SPREADS))
+    state, _ = jax.lax.scan(step, (x, energy_of(x)), (shifts, thresholds), unroll=len(_SPREADS))
     return state[0]
 
 
 def rescaled(key: jax.Array, target: Target, x: PyTree) -> PyTree:
-    """Rescale all of x, which changes no row's likeliest class."""
-    return _walk(key, target, x, optax.tree.scale, size(x), _SPREADS)
+    """Rescale all of x about the origin, which changes no row's likeliest class."""
+    return _walk(key, target, x, optax.tree.zeros_like, size(x), _SPREADS)
 
 
 def rescaled_about_level(key: jax.Array, target: Target, x: dict[str, jax.Array]) -> PyTree:
-    """Rescale the coefficients of a design, and hold the predictor at its mean row.
+    """Rescale the coefficients of a design, and hold the *level*: the predictor at the mean row.
 
     The prior of that level stops `rescaled` short once the coefficients are large, and a chain that
     has wandered to a small weight would then stay there long.
     """
-    design = getattr(target.likelihood, "operator", None)
-    assert isinstance(design, Design)
 
-    def scale(factor: jax.Array, x: dict[str, jax.Array]) -> PyTree:
-        intercept = factor * x["intercept"] + (1 - factor) * design.level(x)
-        return optax.tree.cast_like(x | {"beta": factor * x["beta"], "intercept": intercept}, x)
+    def centre_of(x: dict[str, jax.Array]) -> PyTree:
+        level = target.likelihood.operator.level(x)  # type: ignore[union-attr]
+        return x | {"beta": jnp.zeros_like(x["beta"]), "intercept": level}
 
-    return _walk(key, target, x, scale, x["beta"].size, _SPREADS_ABOUT_LEVEL)
+    return _walk(key, target, x, centre_of, x["beta"].size, _SPREADS_ABOUT_LEVEL)

@@ -3,7 +3,8 @@
 Its posterior is then nearly the prior, cut down to the cone of coefficients that classify all rows
 rightly. So the coefficients scale exactly as the prior does, whatever a mode's curvature says.
 As the weight falls, the walls of that cone grow ever sharper next to a leapfrog step. The force
-therefore sees the likelihood at a temperature that rises to match, as it sees a smoothed kink.
+therefore sees a *tempered* likelihood, whose log odds are divided by √(1 + w²). Here w is the
+change of the log odds in one step, so the walls are rounded as a penalty's kink is.
 """
 
 import math
@@ -32,7 +33,7 @@ from phmc_jax.mcmc.rough import without_f
 from phmc_jax.strategies.whitening.bases import Basis, Harmonic
 from phmc_jax.strategies.whitening.fitting import Diagonalised
 from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
-from phmc_jax.strategies.whitening.transform import Whitening
+from phmc_jax.strategies.whitening.transform import JointPotential, Whitening
 from phmc_jax.structure.approximation import Approximation, Quadratic
 from phmc_jax.structure.hyperparameters.base import DATA_TERM, FIXED_TERM
 from phmc_jax.target import Target
@@ -65,7 +66,7 @@ def _weak_curvature(approximation: Approximation, free: tuple[int, ...]) -> jax.
 
 
 def _holding_level(approximation: Approximation, basis: Basis) -> Basis:
-    """The basis with intercepts that keep the predictor at the mean row to the last digit.
+    """The basis with an exact shear, under which no coefficient moves the mean row's predictor.
 
     A solve with the Hessian gets three or four digits, and a small weight magnifies its error
     until the prior of that level makes trajectories diverge.
@@ -83,7 +84,11 @@ def _holding_level(approximation: Approximation, basis: Basis) -> Basis:
 
 
 class PriorScaling(HarmonicWhitening):
-    """Whitens the prior alone. Entries without a penalty keep a share of the data's curvature."""
+    """Scales the coefficients by their prior alone, and ignores the data's curvature on them.
+
+    Entries without a penalty, such as intercepts, keep the share of the data's curvature that is
+    left once the coefficients' own spread is added to the noise of the latent log odds.
+    """
 
     def describe(self) -> str:
         return "the scale of the prior, with a likelihood that is tempered in the force"
@@ -114,7 +119,8 @@ class PriorScaling(HarmonicWhitening):
     def likeliest(
         self, approximation: Approximation, signal: jax.Array, theta: jax.Array
     ) -> tuple[Diagonalised, jax.Array, jax.Array]:
-        # At the start all rows count alike, so that the intercepts follow the mean row.
+        # No mode is sought. At the start all rows weigh alike in the Hessian, so that the
+        # intercepts follow the mean row.
         terms = approximation.terms(signal, theta)
         return self.diagonalise(approximation, terms, theta), signal, theta
 
@@ -126,14 +132,18 @@ class PriorScaling(HarmonicWhitening):
 
 
 class TemperedWhitening(Whitening):
-    """Its last smoothing is a step's change of the log odds, at the weight that was fitted."""
+    """The transform that `PriorScaling` fits, whose force sees the tempered likelihood.
+
+    Warm-up tunes a smoothing for each penalty, and here one more at the end of the tuple: the
+    width w of the tempering, at the weight that was fitted.
+    """
 
     # The variance that the prior gives the log odds at that weight, over the logistic's own. The
     # rows tell an intercept that much less precisely.
     added_variance: Array
 
     def prior_variance(self, offsets: jax.Array) -> jax.Array:
-        """That of the coefficients, over its value at the weight that was fitted."""
+        """The coefficients' prior variance, over its value at the weight that was fitted."""
         return 1 / self.hyperparameters.multipliers(offsets)[-1]
 
     def multipliers(self, offsets: jax.Array) -> jax.Array:
@@ -151,39 +161,37 @@ class TemperedWhitening(Whitening):
         return (*super().natural_smoothing(target, force, mass, step), log_odds)
 
     def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
-        of_prior = super().potential(without_f(target), force, smoothing[:-1], mass)
-        return _TemperedPotential(target, of_prior, smoothing[-1], self)
+        return _TemperedPotential(target, force, smoothing, self)
 
 
-class _TemperedPotential(Potential):
+class _TemperedPotential(JointPotential):
+    """The potential of the prior alone, plus f: exact in the energy, and tempered in the force.
+
+    Unlike the smoothing in `mcmc.rough`, the tempering follows the weight, which is a coordinate
+    and no part of the position.
+    """
+
     has_steep_walls = True
+    whitening: TemperedWhitening
 
     def __init__(
-        self, target: Target, of_prior: Potential, smoothing: Numeric, whitening: TemperedWhitening
+        self, target: Target, force: Force, smoothing: PyTree, whitening: TemperedWhitening
     ) -> None:
+        super().__init__(without_f(target), force, smoothing, whitening)
         self.target = target
-        self.is_flat = False
-        self.bounds = of_prior.bounds
-        self.of_prior = of_prior
-        self.smoothing = smoothing
-        self.whitening = whitening
 
     def _tempered_f(self, coordinates: jax.Array) -> jax.Array:
         likelihood = _likelihood(self.target)
         position, _ = self.whitening.forward(self.target, coordinates)
         # A step's change of the log odds grows with the coefficients.
-        width = (
-            self.smoothing
-            * self.whitening.prior_variance(self.whitening.offsets(coordinates)) ** 0.5
-        )
-        return likelihood.given(likelihood.predictor(position) / jnp.hypot(1, width), position)
+        growth = self.whitening.prior_variance(self.whitening.offsets(coordinates)) ** 0.5
+        temperature = jnp.hypot(1, self.smoothing[-1] * growth)
+        return likelihood.given(likelihood.predictor(position) / temperature, position)
 
     def force(self, x: jax.Array) -> jax.Array:
-        return self.of_prior.force(x) + jax.grad(self._tempered_f)(x)
+        return super().force(x) + jax.grad(self._tempered_f)(x)
 
     def energy(self, x: jax.Array) -> Energy:
-        _, exact, smooth = self.of_prior.energy(x)
-        assert smooth is not None
+        f, exact, smooth = super().energy(x)
         with full_precision():
-            f = self.target.smooth(self.whitening.forward(self.target, x)[0])
-            return Energy(f, exact, smooth + (self._tempered_f(x) - f))
+            return Energy(f, exact, (self._tempered_f(x) - f) + smooth)  # type: ignore[operator]

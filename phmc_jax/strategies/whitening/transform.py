@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._core.platforms import full_precision
-from phmc_jax._core.trees import Array, Numeric, PyTree, flatten, inner, unflatten
+from phmc_jax._core.trees import Array, Numeric, PyTree, flatten, inner, scattered, unflatten
 from phmc_jax.mcmc.forces import Force, PenaltyEnvelope
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.potential import Energy, Potential
@@ -30,17 +30,25 @@ from phmc_jax.structure.bounds_map import bounds_map_of
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target
 
+# Chains start up to this many `Whitening.units` apart in θ, and within a factor of e.
+_DISPERSION = 5
+
 
 class Whitening(Transform):
-    """The approximation in its basis, and the point where it was fitted."""
+    """The map from z and θ to the position, for an approximation that has been fitted.
+
+    It takes three steps. `coloured` turns z into a draw of the *coefficients* of the signal in a
+    basis. The basis turns those into a deviation from ``centre``. A smooth map then bends the
+    signal into its bounds, if it has any.
+    """
 
     hyperparameters: Hyperparameters
     basis: Basis
-    scale: Array  # of each coefficient, which makes the precision's diagonal one at that point
+    scale: Array  # the sd of each coefficient at ``theta``, which is the unit that `gaussian` uses
     gaussian: Gaussian
-    centre: Array  # the flattened signal at that point
-    theta: Array  # θ at that point
-    units: Array  # of the coordinates of θ
+    centre: Array  # the flattened signal at which the approximation was fitted
+    theta: Array  # the θ at which it was fitted
+    units: Array  # how far θ moves when its coordinate moves by one
     sd: PyTree  # the approximation's standard deviations, shaped like the position
     # For the fixed penalties and each one of unknown weight: how much less its argument varies
     # under the approximation than if the entries were independent.
@@ -49,6 +57,15 @@ class Whitening(Transform):
     def describe(self) -> str:
         return "whitening, as fitted earlier"
 
+    def check(self, target: Target, like: PyTree) -> None:
+        count = len(unknown_weights(target.penalty, like))
+        if count != self.hyperparameters.num_weights:
+            raise ValueError(
+                f"The tuning is for {self.hyperparameters.num_weights} unknown weights, but the "
+                f"target has {count}. Tune on this target, with warm_up or sample."
+            )
+        super().check(target, like)
+
     def simplified(self) -> "Whitening":
         return self.replace(basis=self.basis.simplified())
 
@@ -56,14 +73,8 @@ class Whitening(Transform):
     def num_hyperparameters(self) -> int:
         return len(self.hyperparameters)
 
-    def coordinates_like(self, position: PyTree) -> jax.Array:
-        return jnp.zeros(len(self.centre) + len(self.theta), self.centre.dtype)
-
     def spread(self, mass: Mass) -> PyTree:
         return self.sd
-
-    def inverse_mass(self, mass: Mass) -> PyTree:
-        return Mass(self.sd).inverse
 
     def offsets(self, coordinates: jax.Array) -> jax.Array:
         """How far θ is from where the transform was fitted."""
@@ -102,9 +113,17 @@ class Whitening(Transform):
     def _coordinates(self, coefficients: jax.Array, offsets: jax.Array) -> jax.Array:
         return jnp.concatenate([self.whitened(offsets, coefficients), offsets / self.units])
 
-    def _inverse(self, target: Target, position: PyTree, weights: list[jax.Array]) -> jax.Array:
+    def inverse(self, target: Target, position: PyTree, weights: dict | None = None) -> jax.Array:
+        """The coordinates of a position, and of ``weights``, which a position does not hold.
+
+        By default they are their means given the position. Any will do, since a transition
+        begins by drawing them.
+        """
+        if weights is None:
+            weights = {w.name: w.mean(x) for w, x in unknown_weights(target.penalty, position)}
         leaves = [position[name] for name in self.hyperparameters.leaves]
-        offsets = jnp.array([*map(jnp.log, weights), *leaves], self.theta.dtype) - self.theta
+        theta = jnp.array([*map(jnp.log, weights.values()), *leaves], self.theta.dtype)
+        offsets = theta - self.theta
         like = self.hyperparameters.signal_of(position)
         signal = flatten(like)
         if (bounds := bounds_map_of(target, position, self.hyperparameters)) is not None:
@@ -112,19 +131,32 @@ class Whitening(Transform):
         coefficients = self.basis.analyse(signal - self.centre, like) / self.scale
         return self._coordinates(coefficients, offsets)
 
-    def inverse(self, target: Target, position: PyTree) -> jax.Array:
-        # Any weights will do, since a transition begins by drawing them.
-        means = [each.mean(piece) for each, piece in unknown_weights(target.penalty, position)]
-        return self._inverse(target, position, means)
+    def dispersed(self, target: Target, position: PyTree, key_data: jax.Array) -> PyTree:
+        """A draw from the approximation at a θ of its own, moved toward ``position`` if U is inf."""
+        of_theta = jnp.minimum(_DISPERSION, 1 / self.units)
+        # The draw is uniform, and on ±√3 that has a variance of one.
+        reach = jnp.concatenate([jnp.full_like(self.centre, 3**0.5), of_theta])
+        uniform = scattered(key_data[0] + 3 * key_data[1], reach.shape, reach.dtype)
+        away = optax.tree.sub(self.forward(target, reach * uniform)[0], position)
+
+        def is_infeasible(share: jax.Array) -> jax.Array:
+            energy = target(optax.tree.add_scale(position, share, away))
+            return (share > 1e-3) & ~jnp.isfinite(energy)
+
+        share = jax.lax.while_loop(is_infeasible, lambda s: s / 2, jnp.ones_like(uniform[0]))
+        return optax.tree.where(share > 1e-3, optax.tree.add_scale(position, share, away), position)
 
     def weights(self, target: Target, coordinates: jax.Array) -> dict[str, jax.Array]:
         names = [each.name for each, _ in unknown_weights(target.penalty, self.sd)]
         return dict(zip(names, jnp.exp(self.offsets(coordinates) + self.theta), strict=False))
 
     def with_weights(self, target: Target, coordinates: jax.Array, weights: dict) -> jax.Array:
+        """The coordinates of the same position with other weights.
+
+        Without bounds the coefficients stay as they are, which saves two products with the basis.
+        """
         if has_bounds(target.penalty, self.sd):
-            position, _ = self.forward(target, coordinates)
-            return self._inverse(target, position, list(weights.values()))
+            return self.inverse(target, self.forward(target, coordinates)[0], weights)
         old = self.offsets(coordinates)
         count = len(weights)
         coefficients, _ = self.coloured(old, coordinates[: len(self.centre)])
@@ -142,13 +174,12 @@ class Whitening(Transform):
         )
 
     def potential(self, target: Target, force: Force, smoothing: PyTree, mass: Mass) -> Potential:
-        assert isinstance(force, PenaltyEnvelope)
         is_bent = len(self.theta) or has_bounds(target.penalty, self.sd)
         is_linear = not is_bent and self.gaussian.leading is None
-        return (_LinearPotential if is_linear else _JointPotential)(target, force, smoothing, self)
+        return (_LinearPotential if is_linear else JointPotential)(target, force, smoothing, self)
 
 
-class _JointPotential(Potential):
+class JointPotential(Potential):
     """The energy of the position and the weights together. With a = log α for each weight, it is
 
     ``f + fixed penalties + Σ [α · (rate + h) − (shape + rank) · a] − log det``.
@@ -157,10 +188,10 @@ class _JointPotential(Potential):
     """
 
     def __init__(
-        self, target: Target, force: PenaltyEnvelope, smoothing: PyTree, whitening: Whitening
+        self, target: Target, force: Force, smoothing: PyTree, whitening: Whitening
     ) -> None:
+        assert isinstance(force, PenaltyEnvelope)
         self.target = target
-        self.is_flat = False
         self.bounds = [Bounds()]
         self.whitening = whitening
         self.smooth_abs = force.smooth_abs
@@ -174,6 +205,7 @@ class _JointPotential(Potential):
         self.weighted = [each for each, _ in unknown_weights(target.penalty, whitening.sd)]
 
     def _pieces(self, x: PyTree) -> list[PyTree]:
+        """The part of the position that each penalty of unknown weight sees."""
         return [piece for _, piece in unknown_weights(self.target.penalty, x)]
 
     def _norm(self, index: int, offset: jax.Array) -> Smoothed:
@@ -181,6 +213,7 @@ class _JointPotential(Potential):
         return smoothed(self.weighted[index].norm, smoothing, self.smooth_abs)
 
     def _weight_term(self, index: int, offset: jax.Array, norm: jax.Array) -> jax.Array:
+        """One term of the sum above, up to a constant, given the value of its norm."""
         weighted = self.weighted[index]
         weight = jnp.exp(offset + self.whitening.theta[index])
         return weight * (norm + weighted.rate) - weighted.posterior_shape(offset) * offset
@@ -227,11 +260,11 @@ class _JointPotential(Potential):
             return optax.tree.cast(Energy(self.target.smooth(position), exact, smooth), x.dtype)
 
 
-class _LinearPotential(_JointPotential):
+class _LinearPotential(JointPotential):
     """Where x = centre + B·(gain·z + shift), the force needs no derivative of the transform."""
 
     def __init__(
-        self, target: Target, force: PenaltyEnvelope, smoothing: PyTree, whitening: Whitening
+        self, target: Target, force: Force, smoothing: PyTree, whitening: Whitening
     ) -> None:
         super().__init__(target, force, smoothing, whitening)
         like = whitening.sd
@@ -244,13 +277,14 @@ class _LinearPotential(_JointPotential):
         self.data_force = None
         f = target.likelihood
         if f is not None and f.is_least_squares and basis.diagonalises(f.operator):
-            # The data's force is then a product, which saves two of a step's four FFTs.
+            # The data's force is then affine in each coefficient by itself, and ``data_force``
+            # holds its slopes and intercepts. That saves two of a step's four FFTs.
             centre = unflatten(whitening.centre, like)
             all_modes = unflatten(basis.synthesise(jnp.ones_like(self.gain), like), like)
             curved = target.curvature_function(centre)(all_modes)
             trees = (curved, target.gradient_function()(centre))
             self.data_force = [basis.transposed(flatten(tree), like) for tree in trees]
-            self.gradient = smoothed(self.fixed, smoothing[0], force.smooth_abs).gradient
+            self.gradient = smoothed(self.fixed, smoothing[0], self.smooth_abs).gradient
 
     def force(self, x: jax.Array) -> jax.Array:
         basis = self.whitening.basis

@@ -1,18 +1,19 @@
 """What the sampler needs to know of a hyperparameter.
 
-Each is handled through its logarithm θ, and multiplies one term of the energy by exp(power · θ).
-The terms are numbered: first the data, then the fixed penalties, then each of unknown weight.
+Each is handled through its logarithm θ. The *signal* is the rest of the position. Given θ, the
+signal has a Gaussian approximation whose energy is a sum of quadratic terms, and θ multiplies one
+of them by exp(power · θ). The terms are numbered: first the data's, then that of the penalties of
+fixed weight, then one for each penalty of unknown weight.
 """
 
-import abc
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._core.trees import Array, Node, Numeric, PyTree
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, dtype_of
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.core import Term
 from phmc_jax.target import Target
@@ -25,6 +26,8 @@ class Hyperparameter(Node):
     """An unknown scale. By default it multiplies the data's term, and θ is a leaf of the position.
 
     It holds no data, and reads what it needs from the target, which may change between calls.
+    `typical`, `energy`, `term_value` and `count` only steer the fit of the Gaussian approximation,
+    so a rough answer costs speed and never exactness.
     """
 
     description: ClassVar[str]  # what messages call it
@@ -43,24 +46,27 @@ class Hyperparameter(Node):
         bounds = jax.tree.unflatten(jax.tree.structure(like), bounds_of(target.penalty, like))
         return [] if bounds[self.leaf].exist else [self]
 
-    @abc.abstractmethod
     def typical(self, target: Target, like: PyTree) -> Numeric:
-        """A value of θ that is typical under its prior."""
+        """A value of θ that is typical under its prior. The fit begins there."""
+        return 0.0
 
-    @abc.abstractmethod
     def energy(self, target: Target, like: PyTree, theta: jax.Array) -> jax.Array:
         """The part of the energy that depends on θ alone: its prior, and normalising constants."""
+        return jnp.zeros_like(theta)
 
-    @abc.abstractmethod
     def term_value(self, target: Target, position: PyTree) -> jax.Array:
-        """The value of the term that it multiplies."""
+        """The value of the data's term. It is asked only of a hyperparameter of that term."""
+        return jnp.zeros((), dtype_of(position))
 
-    @abc.abstractmethod
     def count(self, target: Target, like: PyTree) -> Numeric:
-        """The number of observations or entries that inform it, given the position."""
+        """The number of observations or entries that inform it, given the signal."""
+        return 0.0
 
     def smoothed_at(self, penalty: Term, theta: jax.Array) -> Term:
-        """The fixed penalties, told that their smoothing was chosen for this value of θ."""
+        """The fixed penalties, told that their smoothing was chosen for this value of θ.
+
+        A penalty whose scale follows θ can then widen or narrow its smoothing to match.
+        """
         return penalty
 
     def has_draw(self, target: Target) -> bool:
@@ -72,17 +78,19 @@ class Hyperparameter(Node):
         raise NotImplementedError
 
 
+def with_each(kind: type, change: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    """The tree, with ``change`` applied to each node of this class."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
 class Hyperparameters(Node):
     """A target's hyperparameters, in the order of the vector θ: the weights, then the leaves."""
 
     members: tuple[Hyperparameter, ...] = ()
-
-    @classmethod
-    def of(cls, kinds: Sequence[Hyperparameter], target: Target, like: PyTree) -> Self:
-        """All that a target has, of these kinds."""
-        found = (each for kind in kinds for each in kind.found_in(target, like))
-        # Weights of all kinds stand in the order of their terms.
-        return cls(tuple(sorted(found, key=lambda each: np.inf if each.leaf else each.term)))
 
     def __len__(self) -> int:
         return len(self.members)
@@ -94,8 +102,12 @@ class Hyperparameters(Node):
 
     @property
     def num_weights(self) -> int:
-        """How many are not leaves."""
+        """How many are weights of penalties, which are no leaves of the position."""
         return len(self) - len(self.leaves)
+
+    def can_draw(self, target: Target) -> bool:
+        """Whether each has a Gibbs update given the signal. A weight always has."""
+        return all(each.leaf is None or each.has_draw(target) for each in self.members)
 
     def signal_of(self, position: PyTree) -> PyTree:
         """The signal, which is the position without its hyperparameters."""

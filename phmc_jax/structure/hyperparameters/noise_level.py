@@ -11,7 +11,7 @@ from phmc_jax.likelihoods.families import Family
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.unknown_weight import draw_gamma
-from phmc_jax.structure.hyperparameters.base import Hyperparameter
+from phmc_jax.structure.hyperparameters.base import Hyperparameter, with_each
 from phmc_jax.target import Target
 
 
@@ -45,20 +45,17 @@ class NoiseLevel(Hyperparameter):
     def smoothed_at(self, penalty: Term, theta: jax.Array) -> Term:
         # Errors with a kink are among the penalties. A kink of fixed width would be far too wide
         # at a small noise level, and the Metropolis test would keep the chains away from there.
-        def is_family(node: PyTree) -> bool:
-            return isinstance(node, Family)
-
-        return jax.tree.map(
-            lambda node: node.smoothed_at(jnp.exp(theta)) if is_family(node) else node,
-            penalty,
-            is_leaf=is_family,
-        )
+        return with_each(Family, lambda family: family.smoothed_at(jnp.exp(theta)), penalty)
 
     def has_draw(self, target: Target) -> bool:
         return _likelihood(target).family.is_quadratic
 
     def draw(self, key: jax.Array, target: Target, position: PyTree) -> jax.Array:
-        """Without its prior 1/σ² would be a Gamma variable. Propose that, and test on the prior."""
+        """An independence Metropolis step, for Gaussian errors.
+
+        Under a flat prior on log σ, 1/σ² would have a Gamma distribution given the signal. That
+        is the proposal, so only the ratio of the true prior's densities enters the test.
+        """
         likelihood = _likelihood(target)
         old = position[LOG_NOISE]
         gamma = draw_gamma(key, jnp.asarray(likelihood.num_observations, old.dtype) / 2)

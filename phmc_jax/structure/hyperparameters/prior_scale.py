@@ -10,14 +10,12 @@ from phmc_jax.penalties.bounds import Constraint
 from phmc_jax.penalties.core import Term, descendants
 from phmc_jax.penalties.unknown_weight import fixed_part
 from phmc_jax.penalties.varying import VaryingL1
-from phmc_jax.structure.hyperparameters.base import FIXED_TERM, Hyperparameter
+from phmc_jax.structure.hyperparameters.base import FIXED_TERM, Hyperparameter, with_each
 from phmc_jax.target import Target
 
 
 def _only_prior(target: Target, like: PyTree) -> VaryingL1 | None:
     """The one term that makes up the fixed penalties, if that is a `VaryingL1`."""
-    if not any(isinstance(term, VaryingL1) for term in descendants(target.penalty)):
-        return None
     terms = descendants(fixed_part(target.penalty, like))
     priors = [term for term in terms if not isinstance(term, Combination | Zero | Constraint)]
     return priors[0] if len(priors) == 1 and isinstance(priors[0], VaryingL1) else None
@@ -40,14 +38,8 @@ class PriorScale(Hyperparameter):
             return []
         return [self.replace(leaf=prior.scale_leaf, power=-2 * prior.slope)]
 
-    def typical(self, target: Target, like: PyTree) -> Numeric:
-        return 0.0
-
     def energy(self, target: Target, like: PyTree, theta: jax.Array) -> jax.Array:
         return target.smooth(like | {self.leaf: theta})
-
-    def term_value(self, target: Target, position: PyTree) -> jax.Array:
-        return fixed_part(target.penalty, position).value(position)
 
     def count(self, target: Target, like: PyTree) -> Numeric:
         prior = _only_prior(target, like)
@@ -55,11 +47,4 @@ class PriorScale(Hyperparameter):
         return size(prior.penalised(like)) * prior.slope**2
 
     def smoothed_at(self, penalty: Term, theta: jax.Array) -> Term:
-        def is_prior(node: PyTree) -> bool:
-            return isinstance(node, VaryingL1)
-
-        return jax.tree.map(
-            lambda node: node.replace(reference=theta) if is_prior(node) else node,
-            penalty,
-            is_leaf=is_prior,
-        )
+        return with_each(VaryingL1, lambda prior: prior.replace(reference=theta), penalty)

@@ -1,0 +1,181 @@
+"""Which basis suits a target, from the shapes of its signal and the kinds of its penalties.
+
+An entry of the signal is *free* if no penalty is a prior on it, as with an intercept.
+"""
+
+import jax
+import numpy as np
+
+from phmc_jax._core.trees import size
+from phmc_jax.likelihoods.counts import Bernoulli, Multinomial
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.predictors import Design
+from phmc_jax.mcmc.adaptation.mass import ALWAYS_DENSE, MAX_COUPLED
+from phmc_jax.penalties.approximation import OnGrid
+from phmc_jax.penalties.bounds import is_constrained
+from phmc_jax.penalties.core import descendants
+from phmc_jax.penalties.graphs import GraphTV
+from phmc_jax.penalties.locality import LocalTerms, grid_leaf
+from phmc_jax.strategies.whitening.banded import BandedWhitening
+from phmc_jax.strategies.whitening.dense import DenseWhitening
+from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
+from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
+from phmc_jax.strategies.whitening.kronecker import KroneckerWhitening
+from phmc_jax.strategies.whitening.levelled import LevelledWhitening
+from phmc_jax.strategies.whitening.parametric import ParametricWhitening, parameters_among
+from phmc_jax.strategies.whitening.separation import PriorScaling
+from phmc_jax.structure.approximation import Approximation
+from phmc_jax.structure.leaves import Terms, terms_on_leaves
+from phmc_jax.structure.locality import reach_of, terms_of_f
+from phmc_jax.structure.probes import MOST_FOLLOWERS
+
+# Up to this many entries a product with a dense basis costs no more than the rest of a step.
+LARGEST_DENSE = 512
+# A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures
+# may differ by at most this factor.
+MAX_CONTRAST = 3.0
+# A low-rank correction costs two products with this many rows a step, and a QR to fit.
+_MOST_ROWS = 2048
+# An f of the user's with more free entries than an intercept and a noise level may well be
+# hierarchical. Its Hessian at one point is then far from typical, and a basis that mixed entries
+# by it would hide their scales from warm-up. They are only scaled, and the mass learns the rest.
+_MOST_TRUSTED_FREE = 2
+# The work of a banded transform grows with the square of its bandwidth.
+_WIDEST_BAND = 8
+# Up to this length a dense basis for each axis of an image costs no more than a fast transform.
+_LONGEST_FITTED_AXIS = 256
+
+
+def _leaves(problem: Approximation) -> list[tuple[jax.Array, Terms]]:
+    """Each leaf of the signal, with the terms of the penalty that see it."""
+    terms = problem.hyperparameters.signal_of(terms_on_leaves(problem.target.penalty, problem.like))
+    return list(zip(jax.tree.leaves(problem.signal), jax.tree.leaves(terms), strict=True))
+
+
+def _free_entries(problem: Approximation) -> tuple[int, ...]:
+    """Their places in the flattened signal."""
+    is_free = [np.full(size(leaf), not terms) for leaf, terms in _leaves(problem)]
+    return tuple(np.flatnonzero(np.concatenate(is_free)).tolist())
+
+
+def _may_be_hierarchical(problem: Approximation) -> bool:
+    return problem.may_have_funnel and len(_free_entries(problem)) > _MOST_TRUSTED_FREE
+
+
+def _ties_entries(problem: Approximation) -> bool:
+    """Whether a penalty ties each entry to its neighbours on a grid or a graph."""
+    return any(isinstance(term, OnGrid | GraphTV) for term in descendants(problem.target.penalty))
+
+
+def is_mostly_hierarchy(problem: Approximation) -> bool:
+    """Whether a few penalised entries sit beside at least as many others, like random effects."""
+    num_free = len(_free_entries(problem))
+    are_few = size(problem.signal) - num_free <= min(num_free, ALWAYS_DENSE)
+    return are_few and _may_be_hierarchical(problem)
+
+
+def rank_of_data(problem: Approximation) -> int | None:
+    """A guess at the rank of f's Hessian: the rows of a wide matrix that could multiply a leaf."""
+    lengths = {size(leaf) for leaf in jax.tree.leaves(problem.signal)}
+    data = jax.tree.leaves(
+        (problem.target.f, problem.target.args), lambda x: hasattr(x, "is_sparse")
+    )
+    shapes = [getattr(leaf, "shape", ()) for leaf in data]
+    wide = [min(s) for s in shapes if len(s) == 2 and 1 < min(s) < max(s) and max(s) in lengths]
+    return max(wide) if wide and max(wide) <= _MOST_ROWS else None
+
+
+def is_pointwise(problem: Approximation) -> bool:
+    """Whether f is a sum of terms of one entry each, so that its Hessian is diagonal."""
+    reach = reach_of(lambda x: terms_of_f(problem.target, x), problem.like)
+    return reach is not None and not any(reach.back + reach.ahead)
+
+
+def _bandwidth(reach: LocalTerms | None) -> int:
+    """The bandwidth of the precision of a series. Zero if it is not narrowly banded."""
+    if reach is None or reach.wraps or len(reach.back) != 1:
+        return 0
+    width = reach.back[0] + reach.ahead[0]
+    return width if width <= _WIDEST_BAND else 0
+
+
+def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
+    """Whether the operator is like a blur, which treats all pixels alike but the outermost."""
+    shape = grid_leaf(problem.like).shape
+    if (f := problem.target.likelihood) is None or len(axes) < 2:
+        return False
+    operator = f.operator
+    is_other = (
+        operator.is_pointwise or operator.is_periodic or operator.observed_entries is not None
+    )
+    is_short = max(shape[axis] for axis in axes) <= _LONGEST_FITTED_AXIS
+    return is_short and not is_other and operator.footprint(shape) is not None
+
+
+def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
+    """The first that applies of a banded, dense, levelled, Kronecker and harmonic basis."""
+    target, _, hyperparameters = problem
+    axes = tuple(
+        tuple(sorted({k for term in terms if isinstance(term, OnGrid) for k in term.grid_axes(x)}))
+        for x, terms in _leaves(problem)
+    )
+    dimension = size(problem.signal)
+    free = _free_entries(problem)
+    operator = None if target.likelihood is None else target.likelihood.operator
+    sees_entries = operator is not None and operator.is_pointwise
+    is_hierarchical = _may_be_hierarchical(problem)
+    may_be_coupled = _ties_entries(problem) or not sees_entries
+    is_small = dimension <= LARGEST_DENSE and may_be_coupled and not is_hierarchical
+    if len(free) > MOST_FOLLOWERS or (is_hierarchical and dimension <= MAX_COUPLED):
+        free = ()
+    # A dense basis stays exact as a hyperparameter moves, which a banded one does only roughly.
+    if (width := _bandwidth(reach)) and not (is_small and hyperparameters):
+        return BandedWhitening(hyperparameters, width, is_pointwise(problem))
+    if is_small:
+        return DenseWhitening(hyperparameters)
+    if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
+        return LevelledWhitening(hyperparameters, free[0])
+    if len(axes) == 1 and _has_edges(problem, axes[0]):
+        return KroneckerWhitening(hyperparameters, axes[0])
+    is_periodic = operator is not None and operator.is_periodic
+    is_even = is_periodic or (sees_entries and operator.observed_entries is None)  # type: ignore[union-attr]
+    is_even = is_even and not np.ndim(target.likelihood.noise)  # type: ignore[union-attr,arg-type]
+    # Even with gaps, a series is served better by cosines than by no basis.
+    may_be_uneven = any(axes) and not is_even and [len(each) for each in axes] != [1]
+    contrast = MAX_CONTRAST if may_be_uneven else None
+    return HarmonicWhitening(
+        hyperparameters, axes, is_periodic, free, contrast, rank_of_data(problem)
+    )
+
+
+def gaussian_for(problem: Approximation, reach: LocalTerms | None = None) -> WhiteningRecipe:
+    """A recipe for the Gaussian approximation, which follows any parameters of the operator."""
+    if parameters_among(problem.hyperparameters):
+        return ParametricWhitening(problem.hyperparameters, _basis_for(problem, None))
+    return _basis_for(problem, reach)
+
+
+def _is_wide_classifier(problem: Approximation) -> bool:
+    """Whether it has more coefficients than rows, under a prior that `PriorScaling` can follow."""
+    target, like, hyperparameters = problem
+    f = target.likelihood
+    is_classifier = f is not None and type(f.family) in (Bernoulli, Multinomial)
+    if f is None or not (is_classifier and isinstance(f.operator, Design)):
+        return False
+    is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
+    # Many rows are seldom divided by a wide margin, however many columns there are.
+    is_separable = is_wide and len(f.observed) <= _MOST_ROWS
+    is_plain = len(hyperparameters) <= 1 and len(_free_entries(problem)) <= MOST_FOLLOWERS
+    return is_separable and is_plain and not (_ties_entries(problem) or is_constrained(target.penalty))
+
+
+def recipe_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
+    """The recipe of the chains' coordinates: `gaussian_for`, except for a wide classifier."""
+    recipe = gaussian_for(problem, reach)
+    # Under a known weight the likelihood stays smooth on the prior's scale, and then a basis that
+    # sees the data serves better.
+    is_blind = isinstance(recipe, HarmonicWhitening) and recipe.rank is None
+    if not ((problem.hyperparameters or is_blind) and _is_wide_classifier(problem)):
+        return recipe
+    no_axes = ((),) * len(jax.tree.leaves(problem.signal))
+    return PriorScaling(problem.hyperparameters, no_axes, False, _free_entries(problem), None, None)
