@@ -31,8 +31,7 @@ from phmc_jax.penalties.unknown_weight import at_weights, unknown_weights
 from phmc_jax.penalties.varying import VaryingL1
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
-from phmc_jax.strategies.options import whitening_for
-from phmc_jax.strategies.plan import HYPERPARAMETERS
+from phmc_jax.strategies.plan import likeliest_hyperparameters
 from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
 from phmc_jax.structure.approximation import Approximation
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
@@ -285,12 +284,9 @@ def _at_weights(target: Target, x: PyTree, weights: Any) -> Target:
     """
     names = [each.name for each, _ in unknown_weights(target.penalty, x)]
     if weights is None and names:
-        problem = Approximation(
-            target.replace(output=None), x, Hyperparameters.of(HYPERPARAMETERS, target, x)
-        )
-        theta = Compiled(WhiteningRecipe.fit)(whitening_for(problem, None), problem.target, x).theta
+        theta = likeliest_hyperparameters(target, x)
         # The fit moves θ by the signs of gradients, so its derivative would seem to be zero.
-        theta, _ = without_derivative((theta, problem.target), _ESTIMATED_WEIGHTS)
+        theta, _ = without_derivative((theta, target.replace(output=None)), _ESTIMATED_WEIGHTS)
         weights = dict(zip(names, jnp.exp(theta), strict=False))
         if _inputs.is_concrete(weights):
             values = {name: float(f"{value:.3g}") for name, value in weights.items()}

@@ -35,7 +35,7 @@ from phmc_jax.run.storage import identity
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.storage.stored import StoredRun
 from phmc_jax.run.warming import finish_warm_up
-from phmc_jax.strategies.plan import HYPERPARAMETERS
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target
@@ -216,7 +216,7 @@ class Call:
             health.check_energy_rounding(magnitude)
         with health.never_fatal():
             evidence = collector.evidence(self.num_superchains)
-            hyperparameters = Hyperparameters.of(HYPERPARAMETERS, self.target, self.first)
+            hyperparameters = hyperparameters_of(self.target, self.first)
             health.check_result(result, evidence, self.target, drawing.glimpses, hyperparameters)
         if self.given.about is not None:
             with health.never_fatal():

@@ -7,7 +7,6 @@ from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.mcmc.tuning import Sampler, Tuning
 from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.storage.cache import restored_sampler
-from phmc_jax.strategies.required import check_transform, renewed_for
 from phmc_jax.strategies.whitening.transform import Whitening
 from phmc_jax.target import Target, cast_floats
 
@@ -43,15 +42,8 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
             f"{name} does not match the tuning. Pass result.positions, or what warm_up returned: "
             "the position's pytree with a leading chain axis."
         )
-    count = len(unknown_weights(target.penalty, like))
-    transform = sampler.transform
-    if isinstance(transform, Whitening) and (own := transform.hyperparameters.num_weights) != count:
-        raise ValueError(
-            f"The tuning is for {own} unknown weights, but the target has {count}. {_TUNE_ANEW}"
-        )
-    check_transform(transform, target, like)
-    for move in sampler.moves:
-        move.check(target, like)
+    for part in (sampler.transform, *sampler.moves):
+        part.check(target, like)
     try:
         if not have_same_structure(like, sampler.spread):
             sampler = restored_sampler(sampler, target, like)
@@ -67,4 +59,4 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
 def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
     """The tuning's sampler, with this target's own numbers where its transform holds any."""
     sampler = _checked_sampler(tuning, target, like, name)
-    return sampler.replace(transform=renewed_for(sampler.transform, target, like))
+    return sampler.replace(transform=sampler.transform.renewed(target, like))

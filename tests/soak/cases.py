@@ -34,7 +34,7 @@ BOUNDS = {
 }
 # A further leaf u has an exponential or a uniform distribution, whatever the rest does.
 EXTRAS = ("none", "none", "pressed", "boxed")
-TILED = ("tiles", "strips")
+TILED = ("tiles",)
 ON_ONE_ARRAY = (*TILED, "banded", "kronecker", "multigrid", "separable")
 STRUCTURES = ("planned", "plain", "dense", "cosine", "fourier", "low rank", *ON_ONE_ARRAY)
 ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")

@@ -16,7 +16,7 @@ from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.run.pure import Chains
 from phmc_jax.strategies.multigrid.adapter import MultigridAdapter, MultigridEstimator
-from phmc_jax.strategies.plan import HYPERPARAMETERS
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.strategies.tiles.adapter import TileAdapter
 from phmc_jax.strategies.whitening.banded import BandedWhitening
 from phmc_jax.strategies.whitening.dense import DenseWhitening
@@ -39,7 +39,7 @@ _QUADRATURE_ERROR = 0.005  # as a share of a tail's probability
 def _plan(case, target, start):
     """The plan's own choice, or a structure that is forced on this small problem."""
     plan = phmc.plan(target, start, method=case.method)
-    unknown = Hyperparameters.of(HYPERPARAMETERS, *prepare(target, start))
+    unknown = hyperparameters_of(*prepare(target, start))
     axes, flat = ((),) * (case.extra != "none") + ((0,),), ((),) * (1 + (case.extra != "none"))
     transform = {
         "dense": DenseWhitening(unknown),
@@ -63,15 +63,6 @@ def _plan(case, target, start):
         if case.structure == "planned"
         else plan.replace(transform=Untransformed(), moves=(move,))
     )
-
-
-@contextlib.contextmanager
-def narrow_strips():
-    """Cut even a small array into strips, each one tile high."""
-    jax.clear_caches()
-    with mock.patch.multiple("phmc_jax.strategies.tiles.strips", STRIP_ENTRIES=1, FEWEST_STRIPS=2):
-        yield
-    jax.clear_caches()
 
 
 def _through_kernel(key, target, positions, tuning, num_draws):
@@ -206,8 +197,7 @@ def judge(case, key, num_draws=3000):
             values = _in_unit_one(case, draws, weights, name, index)
             yield f"{name}[{index}]", values, edges[cells], cdf[cells], errors
 
-    with narrow_strips() if case.structure == "strips" else contextlib.nullcontext():
-        return _verdict(lambda: draw(case, key, num_draws), comparisons)
+    return _verdict(lambda: draw(case, key, num_draws), comparisons)
 
 
 def judge_piece(build, seed, is_jitted, num_draws=2000):

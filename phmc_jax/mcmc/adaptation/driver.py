@@ -80,7 +80,7 @@ def _when(
 
 def begin(transform: Transform, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
     """The state before the first iteration."""
-    like = coordinates_like(transform, self.target, pick(positions, 0))
+    like = coordinates_like(transform, warm_up.target, pick(positions, 0))
     context = warm_up.context(transform)
     return _collected(transform, [each.init(context, like) for each in warm_up.adapters])
 
