@@ -1,4 +1,4 @@
-"""The recipes of CONTRIBUTING.md. Each new piece is one class, and one line in a plan."""
+"""The recipes of CONTRIBUTING.md. Each new piece is one class or file, and one line in a list."""
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ from phmc_jax.mcmc.adaptation.mass import DiagonalEstimator
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
 from phmc_jax.mcmc.masses import Correlation, Mass
 from phmc_jax.mcmc.move import Adapter, Move
-from phmc_jax.mcmc.settings import Settings
-from phmc_jax.mcmc.transform import Transform
 from phmc_jax.penalties.splitting import Separable
-from phmc_jax.strategies.plan import HYPERPARAMETERS, choose
+from phmc_jax.strategies import plan as planning
+from phmc_jax.structure import hyperparameters
 from phmc_jax.structure.hyperparameters.base import Hyperparameter
-from phmc_jax.target import prepare
-from tests.truth import KEY, Grid, assert_mean, assert_moments, squares, trajectory_of, transform_of
+from tests.strategies import heavy_tails
+from tests.truth import KEY, Grid, assert_mean, assert_moments, squares, trajectory_of
 
 
 class Hinge(phmc.penalties.Penalty, Separable):
@@ -58,22 +57,17 @@ def test_a_new_kind_of_mass():
     assert_moments(result.draws.mean(-1), 0.0, 5.0)
 
 
-class Sinh(Transform):
-    def forward(self, target, coordinates):
-        return jnp.sinh(coordinates), jnp.sum(jnp.log(jnp.cosh(coordinates)))
+def test_a_new_strategy_is_one_file_and_one_line_in_the_plan(monkeypatch):
+    monkeypatch.setattr(planning, "STRATEGIES", [*planning.STRATEGIES, heavy_tails.offer])
+    assert "transform: none" in str(phmc.plan(phmc.Target(squares, None, (0.0,)), np.zeros(8)))
 
-    def inverse(self, target, position):
-        return jnp.arcsinh(position)
-
-
-def test_a_new_transform_tames_heavy_tails(tmp_path):
     cauchy = phmc.Target(lambda x: jnp.sum(jnp.log1p(x**2)))
-    plan = phmc.plan(cauchy, np.zeros(8)).replace(transform=Sinh())
     with pytest.warns(phmc.SamplingWarning, match="very heavy"):  # it still has no mean
-        result = phmc.sample(KEY, cauchy, np.zeros(8), plan=plan, checkpoint=tmp_path)
+        result = phmc.sample(KEY, cauchy, np.zeros(8))
+    assert "transform: Sinh" in str(result.plan) and "tails are heavy" in str(result.plan)
     assert_mean(np.abs(result.draws) > 6.314, 0.1)
+    assert_mean(np.abs(result.draws) < 1, 0.5)
     np.testing.assert_allclose(result.stats["lp"][0, -1], -cauchy(result.positions[0]), rtol=1e-4)
-    assert isinstance(transform_of(phmc.load(tmp_path)), Sinh)
 
 
 class Reflect(Move):
@@ -106,23 +100,20 @@ class ReflectAdapter(Adapter):
         return Reflect(move.centre + is_spanned * stage.gain * (middle - move.centre)), state
 
 
-def test_a_new_move_with_its_own_adapter(tmp_path):
+def test_a_new_move_with_its_own_adapter():
     two_modes = phmc.Target(lambda x: 8 * (jnp.abs(x - 5) - 3) ** 2)
     plan = phmc.plan(two_modes, 8.0, inverse_mass=1.0, num_steps=2)
     plan = plan.replace(moves=(*plan.moves, ReflectAdapter()))
     starts = np.array([2.0, 8.0, 8.0, 8.0])
-    result = phmc.sample(KEY, two_modes, initial_positions=starts, plan=plan, checkpoint=tmp_path)
+    result = phmc.sample(KEY, two_modes, initial_positions=starts, plan=plan)
     assert_mean(result.draws > 5, 0.5)
-    assert abs(phmc.load(tmp_path).tuning._sampler.moves[1].centre - 5) < 0.3
+    assert abs(result.tuning._sampler.moves[1].centre - 5) < 0.3
 
 
 class Precision(Hyperparameter):
     """That of the user's f below, under an exponential prior."""
 
     description, leaf, power = "precision", "log_precision", 1
-
-    def typical(self, target, like):
-        return 0.0
 
     def energy(self, target, like, theta):
         return jnp.exp(theta) - (len(like["x"]) / 2 + 1) * theta
@@ -134,13 +125,12 @@ class Precision(Hyperparameter):
         return len(like["x"])
 
 
-def test_a_new_hyperparameter_removes_its_funnel():
+def test_a_new_hyperparameter_removes_its_funnel(monkeypatch):
     def f(position):
         theta = position["log_precision"]
         return jnp.exp(theta) * (squares(position["x"], 0) + 1) - 51 * theta
 
-    model = phmc.Target(f), {"log_precision": 0.0, "x": np.ones(100)}
-    plan = choose(*prepare(*model), Settings(), kinds=(*HYPERPARAMETERS, Precision())).plan
-    assert "unknown precision" in str(plan)
-    result = phmc.sample(KEY, *model, plan=plan)
+    monkeypatch.setattr(hyperparameters, "KINDS", [*hyperparameters.KINDS, Precision()])
+    result = phmc.sample(KEY, phmc.Target(f), {"log_precision": 0.0, "x": np.ones(100)})
+    assert "unknown precision" in str(result.plan)
     assert_moments(result.draws["log_precision"], -np.euler_gamma, np.pi / 6**0.5)

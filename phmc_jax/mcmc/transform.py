@@ -210,4 +210,6 @@ class Untransformed(Transform):
 
 def coordinates_like(transform: Transform, target: Target, position: PyTree) -> PyTree:
     """Zeros, shaped like the coordinates of this position."""
-    return optax.tree.zeros_like(jax.eval_shape(type(transform).inverse, transform, target, position))
+    return optax.tree.zeros_like(
+        jax.eval_shape(type(transform).inverse, transform, target, position)
+    )

@@ -32,9 +32,6 @@ from phmc_jax.penalties.varying import VaryingL1
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.strategies.plan import likeliest_hyperparameters
-from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
-from phmc_jax.structure.approximation import Approximation
-from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
 
 # An entry's tolerance is relative to its own size, or to the largest entry's up to so many units.

@@ -35,9 +35,8 @@ from phmc_jax.run.storage import identity
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.storage.stored import StoredRun
 from phmc_jax.run.warming import finish_warm_up
-from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.strategies.start import Start
-from phmc_jax.structure.hyperparameters.base import Hyperparameters
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.target import Target
 
 

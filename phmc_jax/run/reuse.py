@@ -5,9 +5,7 @@ import numpy as np
 
 from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.mcmc.tuning import Sampler, Tuning
-from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.storage.cache import restored_sampler
-from phmc_jax.strategies.whitening.transform import Whitening
 from phmc_jax.target import Target, cast_floats
 
 OUTDATED = (
@@ -42,8 +40,9 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
             f"{name} does not match the tuning. Pass result.positions, or what warm_up returned: "
             "the position's pytree with a leading chain axis."
         )
-    for part in (sampler.transform, *sampler.moves):
-        part.check(target, like)
+    sampler.transform.check(target, like)
+    for move in sampler.moves:
+        move.check(target, like)
     try:
         if not have_same_structure(like, sampler.spread):
             sampler = restored_sampler(sampler, target, like)

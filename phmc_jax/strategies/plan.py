@@ -85,7 +85,9 @@ def _losses(survey: Survey, best: Offer, offers: list[Offer]) -> list[str]:
         if offer.obstacle and not loss <= 1:
             sentences.append(f"The plan would {offer.action}, but {offer.obstacle}.")
             if is_diagonal and loss >= _LARGE_LOSS:
-                _inputs.warn(f"{sentences[-1]} That makes sampling roughly {loss:.0f} times slower.")
+                _inputs.warn(
+                    f"{sentences[-1]} That makes sampling roughly {loss:.0f} times slower."
+                )
     return sentences
 
 

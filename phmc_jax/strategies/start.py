@@ -96,7 +96,9 @@ def find_start(
     if isinstance(recipe, Untransformed) and starts is None and not has_weights:
         return Start(positions, recipe)
     program = Compiled(_find, light=is_little_work(target, pick(positions, 0)), quick=True)
-    start = program(target.replace(output=None), recipe, starts, positions, keys, disperses=disperses)
+    start = program(
+        target.replace(output=None), recipe, starts, positions, keys, disperses=disperses
+    )
     if not _inputs.is_concrete(start):
         return start
     return start._replace(transform=start.transform.simplified())

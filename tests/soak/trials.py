@@ -1,8 +1,6 @@
 """Sample a case through its entry point, and compare the draws with its truth."""
 
-import contextlib
 import warnings
-from unittest import mock
 
 import jax
 import numpy as np
@@ -16,7 +14,6 @@ from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.run.pure import Chains
 from phmc_jax.strategies.multigrid.adapter import MultigridAdapter, MultigridEstimator
-from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.strategies.tiles.adapter import TileAdapter
 from phmc_jax.strategies.whitening.banded import BandedWhitening
 from phmc_jax.strategies.whitening.dense import DenseWhitening
@@ -24,6 +21,7 @@ from phmc_jax.strategies.whitening.gibbs import Gibbs
 from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
 from phmc_jax.strategies.whitening.kronecker import KroneckerWhitening
 from phmc_jax.strategies.whitening.separation import PriorScaling
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.target import prepare
 from tests.soak.cases import SHAPE, TILED

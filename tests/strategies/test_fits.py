@@ -21,6 +21,7 @@ def test_the_weight_of_blurred_counts_on_a_dark_background():
     assert log_weight == pytest.approx(np.log(image.size / penalty.norm(image)), abs=2.5)
 
 
+@pytest.mark.slow
 def test_ratings_whose_noise_level_may_be_tiny():
     scores = 3 + rng().normal(size=(30, 3)) @ rng(1).normal(size=(3, 20)) / 2
     stars = np.where(rng(2).random(scores.shape) < 0.6, np.round(2 * scores) / 2, np.nan)

@@ -8,8 +8,14 @@ from scipy import special, stats
 import phmc_jax as phmc
 from benchmarks.horseshoe import five_effects
 from phmc_jax import penalties as p
+from phmc_jax._core.trees import pick
+from phmc_jax.likelihoods.families import Gaussian
+from phmc_jax.likelihoods.likelihood import Likelihood
+from phmc_jax.likelihoods.predictors import Design
+from phmc_jax.strategies.horseshoe import swaps
 from phmc_jax.target import check_setup, prepare
-from tests.truth import KEY, assert_mean, squares
+from tests.strategies import exact
+from tests.truth import KEY, assert_mean, rng, squares
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1.0, 1e6])
@@ -32,6 +38,40 @@ def test_normal_means_agree_with_quadrature():
     assert_mean(result.draws, np.sum(shares * kept * values, (1, 2)))
     assert_mean(result.draws**2, np.sum(shares * (kept + (kept * values) ** 2), (1, 2)))
     assert_mean(np.log(result.weights["scale"]), of_scale @ logs)
+
+
+@pytest.fixture(scope="module")
+def regression():
+    """Three columns, of which two are alike, with exact draws by rejection from the prior."""
+    X = np.array([[1, 1.2, 0.3], [1, 0.7, -1], [-0.5, -0.6, 0.8], [0.2, 0.1, 0.5]])
+    y, generator, count = np.array([2.0, 1.0, -0.2, -1.0]), rng(), 2_000_000
+    scale, *local = np.abs(generator.standard_cauchy((4, count)))
+    beta = generator.normal(size=(count, 3)) / np.hypot(1 / (scale * np.array(local)).T, 1 / 3)
+    log_noise = generator.normal(0, 1.5, count)
+    energy = np.sum((beta @ X.T - y) ** 2, 1) / 2 * np.exp(-2 * log_noise) + 4 * log_noise
+    kept = np.flatnonzero(generator.exponential(size=count) > energy - energy.min())
+    draws = ({"beta": beta, "log_noise": log_noise}, scale)
+    (starts, _), truth = pick(draws, kept[:8000]), pick(draws, kept[8000:])
+    f = Likelihood(Gaussian(), Design(X), y, 1.0)
+    target = phmc.Target(f, {"beta": p.Horseshoe(slab=3.0), "log_noise": None})
+    curvature = np.pad(X.T @ X, (0, 1)) + np.diag([0, 0, 0, 8])
+    tuning = exact.untuned(target, {"beta": np.ones(3), "log_noise": 0.0}, step_size=0.5)
+    tuning = exact.with_trajectory(tuning, curvature=curvature, is_collinear=True)
+    return target, tuning, starts, truth
+
+
+def test_sweeps_with_both_kinds_of_swap_keep_exact_draws_exact(regression):
+    ends = exact.assert_stays_exact(*regression, thin=3)
+    assert exact.share_moved(regression[2], ends) > 0.9
+
+
+def test_swaps_that_are_always_accepted_are_caught(regression, sabotage):
+    def lenient(energy_of, state, proposed, error, threshold, metropolis=swaps.metropolis):
+        return metropolis(energy_of, state, proposed, error - 30, threshold)
+
+    sabotage(swaps, "metropolis", lenient)
+    with pytest.raises(AssertionError, match="KS test"):
+        exact.assert_stays_exact(*regression, thin=3)
 
 
 def test_the_default_scale_follows_the_units_and_the_width_of_a_table():

@@ -44,6 +44,7 @@ def test_the_mode_at_zero_gets_its_share(estimates):
 
 
 @pytest.mark.parametrize("effect", [0.6, 1.0])
+@pytest.mark.slow
 def test_columns_in_very_different_units_keep_to_the_right_mode_and_are_told(effect):
     X, y = orthogonal_design(200, [effect / 0.1, 0, 0, 0], [0.1, 3e4, 1e3, 500])
     with pytest.warns(phmc.SamplingWarning, match="One weight does not suit"):

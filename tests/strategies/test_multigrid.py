@@ -12,10 +12,13 @@ from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.strategies.multigrid.mass import Multigrid, coarse_shapes
-from tests.mcmc.test_invariance import double_well
 from tests.truth import KEY, Grid, assert_distributed, assert_virial, rng
 
 SHAPE = (6, 5)
+
+
+def double_well(x):
+    return (x**2 - 1) ** 2 + x / 2
 
 
 def check_invariance():
@@ -36,15 +39,13 @@ def test_exact_draws_stay_exact():
     check_invariance()
 
 
-def test_a_test_that_forgets_the_coarse_momenta_is_caught(monkeypatch):
+def test_a_test_that_forgets_the_coarse_momenta_is_caught(sabotage):
     def forgetful(before, after):
         return jnp.sum(after[0] ** 2 - before[0] ** 2) / 2
 
-    jax.clear_caches()
-    monkeypatch.setattr("phmc_jax.mcmc.metropolis.kinetic_change", forgetful)
+    sabotage("phmc_jax.mcmc.metropolis.kinetic_change", forgetful)
     with pytest.raises(AssertionError, match="KS test"):
         check_invariance()
-    jax.clear_caches()
 
 
 def test_the_velocity_is_the_transpose_of_the_kick():

@@ -12,7 +12,7 @@ from phmc_jax import models
 from phmc_jax import penalties as p
 from phmc_jax.mcmc.settings import Settings
 from phmc_jax.operators import Blur
-from phmc_jax.strategies import thresholds
+from phmc_jax.strategies.offer import Offer
 from phmc_jax.strategies.plan import choose
 from phmc_jax.target import prepare
 from tests.truth import KEY, rng, squares
@@ -115,7 +115,35 @@ def test_a_large_hole_gets_no_tiles_but_a_sum_over_grids():
 
 def test_a_large_image_with_unknowns_gets_tiles():
     image = problems.camera(256) + 25 * rng().normal(size=(256, 256))
-    assert TILES in str(phmc.plan(models.tv_denoising(image, weight=None, noise=None)))
+    plan = phmc.plan(models.tv_denoising(image, weight=None, noise=None))
+    assert TILES in str(plan) and plan.starts is not None
+
+
+OBSTRUCTED = {"obstacle": "it may not"}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "reasons"),
+    [
+        ({}, {"speedup": 9}, ["first"]),
+        ({"speedup": 2}, {}, ["first"]),
+        ({"speedup": 2}, {"speedup": 3}, ["second"]),
+        ({"speedup": 3}, {"speedup": 2}, ["first"]),
+        ({"speedup": 0.5}, {}, ["second"]),
+        (OBSTRUCTED, {}, ["second", "The plan would use a transform, but it may not."]),
+        (OBSTRUCTED | {"speedup": 2}, {"speedup": 3}, ["second"]),
+    ],
+)
+def test_the_order_decides_unless_both_speedups_are_measured(first, second, reasons, monkeypatch):
+    strategies = [lambda _: Offer("first", **first), lambda _: Offer("second", **second)]
+    monkeypatch.setattr("phmc_jax.strategies.plan.STRATEGIES", strategies)
+    assert list(phmc.plan(phmc.Target(squares, None, (0.0,)), np.ones(2)).reasons) == reasons
+
+
+def test_a_horseshoe_under_equalities_gets_the_plane_and_a_warning():
+    penalty = p.Horseshoe(1.0) + p.LinearEqualities(np.ones(3), 0.0)
+    with pytest.warns(phmc.SamplingWarning, match="horseshoe's scales, but there are equalities"):
+        assert "plane" in str(phmc.plan(phmc.Target(squares, penalty, (0.0,)), np.ones(3)))
 
 
 @pytest.mark.parametrize("name", ["tv", "trend", "deblur"])
@@ -130,8 +158,8 @@ def test_a_fixed_setting_loses_no_structure(name, fixed):
 def test_sharding_loses_a_transform_only_if_the_position_cannot_be_gathered(monkeypatch):
     model = prepare(*problems.trend(1000))
     assert "banded" in str(choose(*model, Settings(), is_sharded=True).plan)
-    monkeypatch.setattr(thresholds, "LARGEST_GATHERED", 999)
-    monkeypatch.setattr(thresholds, "LEARNED_AT_ALL", 999)
+    monkeypatch.setattr("phmc_jax.strategies.survey.LARGEST_GATHERED", 999)
+    monkeypatch.setattr("phmc_jax.strategies.plan.MAX_COUPLED", 999)
     with pytest.warns(phmc.SamplingWarning, match="sharded.*times slower"):
         assert "banded" not in str(choose(*model, Settings(), is_sharded=True).plan)
 

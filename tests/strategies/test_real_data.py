@@ -28,6 +28,7 @@ def test_chains_start_apart():
     assert np.ptp(starts["log_noise"]) > 0.2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_the_transform(nile, tmp_path):
     with pytest.warns(phmc.SamplingWarning):
         phmc.sample(KEY, *problems.nile(), num_draws=5, checkpoint=tmp_path)
@@ -39,6 +40,7 @@ def test_a_checkpoint_holds_the_transform(nile, tmp_path):
     assert_mean(np.exp(more.draws["log_noise"]) < 125.4, 0.5)
 
 
+@pytest.mark.slow
 def test_two_weights_and_bounds_under_an_f_of_the_users():
     X, y = load_diabetes(return_X_y=True)
     series = problems.table("nile").volume.to_numpy()
@@ -66,6 +68,7 @@ def test_two_weights_and_bounds_under_an_f_of_the_users():
     assert_mean(jax.vmap(jax.vmap(virial))(result.draws, result.weights), np.array([10, 100]))
 
 
+@pytest.mark.slow
 def test_a_tiny_bounded_image_ends():
     image = rng().normal(size=(4, 5))
     model = phmc.models.tv_denoising(image, weight=None, noise=None, nonnegative=True)

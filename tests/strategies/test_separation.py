@@ -7,11 +7,12 @@ from scipy import special, stats
 
 import phmc_jax as phmc
 from phmc_jax._core.trees import pick
-from phmc_jax.mcmc.masses import SharedByClasses
 from phmc_jax.models import glm
 from phmc_jax.penalties import L1, UnknownWeight
+from phmc_jax.strategies.whitening.classifier_mass import SharedByClasses
 from phmc_jax.strategies.whitening.rescaling import rescaled_about_level
 from phmc_jax.target import prepare
+from tests.strategies import exact
 from tests.truth import FALSE_ALARM, KEY, rng, trajectory_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
@@ -53,8 +54,8 @@ def three_rows(column_means):
 
 def test_rescaling_about_the_level_holds_it_and_is_exact():
     means = np.array([5.0, -3, 0, 8])
-    target, _, (exact, _) = three_rows(means)
-    starts, truth = pick(exact, np.s_[:5000]), pick(exact, np.s_[5000:])
+    target, _, (draws, _) = three_rows(means)
+    starts, truth = pick(draws, np.s_[:5000]), pick(draws, np.s_[5000:])
     target, _ = prepare(target, pick(starts, 0), "x")
     keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 5000)
     ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, x)))(keys, starts)
@@ -80,11 +81,11 @@ def test_the_level_stays_within_its_prior_at_a_tiny_weight():
 
 
 def test_exact_draws_stay_exact():
-    target, X, exact = three_rows(np.zeros(4))
-    (starts, _), truth = pick(exact, np.s_[:6000]), pick(exact, np.s_[6000:])
+    target, X, draws = three_rows(np.zeros(4))
+    (starts, _), truth = pick(draws, np.s_[:6000]), pick(draws, np.s_[6000:])
 
-    _, tuning = phmc.warm_up(KEY, target, initial_positions=pick(starts, np.s_[:4]))
-    assert trajectory_of(tuning).mass.correlation.eigenvalues.min() < 0.5
+    tuning = exact.untuned(target, pick(starts, 0), num_steps=8)
+    assert trajectory_of(tuning).mass.correlation.eigenvalues.min() < 0.9
     chains = phmc.run_chains(KEY, target, starts, tuning, num_draws=1, thin=8)
 
     def columns(x, weight):
@@ -93,8 +94,7 @@ def test_exact_draws_stay_exact():
 
     ends = columns(chains.positions, np.ravel(chains.weights["weight"]))
     assert np.corrcoef(ends[:, 0], starts["beta"][:, 0, 0])[0, 1] < 0.6
-    pvalues = stats.ks_2samp(ends, columns(*truth)).pvalue
-    assert pvalues.min() > FALSE_ALARM / len(pvalues)
+    exact.assert_alike(ends, columns(*truth))
 
 
 def test_few_steps_serve_and_only_unstable_ones_diverge():
@@ -108,6 +108,6 @@ def test_few_steps_serve_and_only_unstable_ones_diverge():
     result = phmc.sample(KEY, model)
     assert result.stats["n_steps"].mean() < 40 and np.median(result.ess()["beta"]) > 800
     assert not result.stats["diverging"].any()
-    unstable = phmc.Tuning(result.tuning._sampler.with_trajectory(step_size=np.float32(30)))
+    unstable = exact.with_trajectory(result.tuning, step_size=30)
     again = phmc.sample(KEY, model.target, initial_positions=result.positions, tuning=unstable)
     assert again.stats["diverging"].mean() > 0.5

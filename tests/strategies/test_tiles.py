@@ -1,5 +1,7 @@
 """A test for each tile must be as exact as one for the whole."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,28 +11,26 @@ from scipy import stats
 import phmc_jax as phmc
 from benchmarks import problems
 from phmc_jax import penalties as p
+from phmc_jax._core.trees import pick
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.penalties.locality import local_terms
 from phmc_jax.strategies.tiles.adapter import TileAdapter
-from phmc_jax.strategies.tiles.grid import Grid
-from phmc_jax.strategies.tiles.move import reach_of_potential
-from phmc_jax.strategies.whitening.bases import Banded
-from phmc_jax.strategies.whitening.transform import Whitening
+from phmc_jax.strategies.tiles.grid import Grid, tile_counts
+from phmc_jax.structure.hyperparameters import hyperparameters_of
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.structure.hyperparameters.noise_level import NoiseLevel
-from phmc_jax.structure.locality import terms_of_f
+from phmc_jax.structure.locality import reach_of_potential, terms_of_f
 from phmc_jax.target import prepare
+from tests.strategies import exact
 from tests.truth import (
     KEY,
     assert_distributed,
     assert_mean,
     assert_virial,
     rng,
-    slopes_along_rays,
     squares,
     standard_error,
     tile_size_of,
-    transform_of,
 )
 
 NOISE = rng().normal(size=(40, 40))
@@ -39,7 +39,7 @@ NOISE = rng().normal(size=(40, 40))
 def plan_with_tiles(target, start, tile_size, **settings):
     """At a size where the plan would not choose them."""
     plan = phmc.plan(target, start, **settings)
-    leaves = Hyperparameters.of([NoiseLevel()], *prepare(target, start))
+    leaves = hyperparameters_of(*prepare(target, start), [NoiseLevel()])
     starts = plan.starts or (plan.transform if leaves else None)
     return plan.replace(
         transform=Untransformed(), starts=starts, moves=(TileAdapter(None, tile_size, leaves),)
@@ -66,21 +66,19 @@ def test_exact_draws_stay_exact():
     check_invariance()
 
 
-@pytest.fixture
-def narrow_border(monkeypatch):
-    lines = Grid.free_lines
-
-    def narrower(self, reach):
-        return lines(self, reach._replace(ahead=tuple(max(n - 1, 0) for n in reach.ahead)))
-
-    jax.clear_caches()
-    monkeypatch.setattr(Grid, "free_lines", narrower)
-    yield
-    jax.clear_caches()
+def test_exact_draws_of_an_unknown_weight_and_noise_level_stay_exact():
+    target, (starts, _), truth = exact.denoising()
+    plan = plan_with_tiles(target, pick(starts, 0), (1,))
+    tuning = exact.untuned(target, pick(starts, 0), step_size=0.1, plan=plan)
+    assert exact.share_moved(starts, exact.assert_stays_exact(target, tuning, starts, truth)) > 0.8
 
 
 @pytest.mark.filterwarnings("ignore:The tiles were found")
-def test_a_border_that_is_too_narrow_is_caught(narrow_border):
+def test_a_border_that_is_too_narrow_is_caught(sabotage):
+    def narrower(self, reach, lines=Grid.free_lines):
+        return lines(self, reach._replace(ahead=tuple(max(n - 1, 0) for n in reach.ahead)))
+
+    sabotage(Grid, "free_lines", narrower)
     with pytest.raises(AssertionError, match="KS test"):
         check_invariance()
 
@@ -117,7 +115,49 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+def blurred_model(boundary):
+    kernel = [[1, 2], [6, 1], [1, 1]] / np.array(6)
+    return phmc.models.tv_deblurring(
+        NOISE[:19, :20], kernel, weight=1.0, noise=1.0, boundary=boundary
+    )
+
+
+BOUNDARIES = ["periodic", "reflect", "valid"]
+
+
+@pytest.mark.parametrize("name", [*MODELS, *BOUNDARIES])
+def test_moving_one_tile_changes_the_energy_by_its_own_terms_alone(name, float64):
+    target, start = prepare(*(MODELS[name]() if name in MODELS else blurred_model(name)))
+    tile_size = phmc.plan(target, start).moves[0].tile_size if name in MODELS else (7, 5)
+    reach = reach_of_potential(target, start, Hyperparameters())
+
+    @jax.jit
+    def changes(x, change, offsets, tile):
+        def terms(x):
+            return terms_of_f(target, x).plus(local_terms(target.penalty, x, None, None)).values
+
+        grid = Grid(x.shape, tile_size, list(offsets))
+        counts = tile_counts(x.shape, tile_size)
+        is_own = grid.spread(jnp.arange(np.prod(counts)).reshape(counts) == tile)
+        moved = x + change * functools.reduce(jnp.logical_and, grid.free_lines(reach), is_own)
+        return grid.sums(terms(moved) - terms(x)).ravel(), target(moved) - target(x)
+
+    generator, count = rng(), np.prod(tile_counts(start.shape, tile_size))
+    wholes = []
+    for tile in (0, count - 1, *generator.integers(count, size=30)):
+        x, change = generator.uniform(size=(2, *start.shape))
+        by_tile, whole = changes(x, change, generator.integers(tile_size), tile)
+        np.testing.assert_allclose(by_tile, whole * (np.arange(count) == tile), atol=1e-6)
+        wholes.append(whole)
+    assert np.mean(np.abs(wholes) > 1e-6) > 0.5
+
+
+FIRST, *OTHERS = MODELS
+
+
+@pytest.mark.parametrize(
+    "name", [FIRST, *(pytest.param(k, marks=pytest.mark.slow) for k in OTHERS)]
+)
 def test_an_exact_identity_at_image_size(name):
     target, start = MODELS[name]()
     result = phmc.sample(KEY, target, start, num_draws=1500)
@@ -178,19 +218,10 @@ def test_an_f_that_is_not_local_gets_no_tiles(f):
 
 def test_a_tiled_tuning_is_refused_for_a_target_that_is_not_local():
     model = problems.tv(40)
-    positions, tuning = phmc.warm_up(KEY, *model, num_warmup=20)
+    positions, tuning = phmc.warm_up(KEY, *model, num_warmup=0, step_size=0.1)
     other = phmc.Target(lambda x: jnp.sum(x) ** 2, model.target.penalty)
     with pytest.raises(ValueError, match="has tiles"):
         phmc.run_chains(KEY, other, positions, tuning)
-
-
-@pytest.mark.parametrize(
-    "model", [problems.trend(200), problems.trend(600, 0), problems.deblur(32)]
-)
-def test_a_transform_is_exact_and_makes_short_trajectories(model):
-    result = phmc.sample(KEY, *model)
-    assert isinstance(transform_of(result), Whitening) and result.stats["n_steps"].mean() < 30
-    assert_mean(slopes_along_rays(model.target, result.draws, result.mean), result.mean.size)
 
 
 def with_tiles(model, tile_size, num_draws=1500):
@@ -200,20 +231,16 @@ def with_tiles(model, tile_size, num_draws=1500):
     return phmc.run_chains(KEY, target, positions, tuning, num_draws=num_draws)
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "reflect", "valid"])
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_tiles_under_a_blur(boundary):
-    model = phmc.models.tv_deblurring(
-        NOISE[:19, :20],
-        [[1, 2], [6, 1], [1, 1]] / np.array(6),
-        weight=1.0,
-        noise=1.0,
-        boundary=boundary,
-    )
+    model = blurred_model(boundary)
     chains = with_tiles(model, (7, 5))
     assert np.all(np.std(chains.draws, (0, 1)) > 0.1)
     assert_virial(np.asarray(chains.draws), model.target)
 
 
+@pytest.mark.slow
 def test_tiles_with_an_unknown_weight_and_noise():
     model = phmc.models.tv_denoising(
         problems.shapes(24) + NOISE[:24, :24] / 4, weight=None, noise=None
@@ -221,30 +248,3 @@ def test_tiles_with_an_unknown_weight_and_noise():
     tiled, whole = with_tiles(model, (8, 8), 10_000), phmc.sample(KEY, *model, num_draws=3000)
     for read in (lambda r: r.draws["log_noise"], lambda r: np.log(r.weights["weight"])):
         assert_mean(read(tiled), read(whole).mean(), standard_error(read(whole)))
-
-
-def uneven_series(**settings):
-    places = np.cumsum(rng().uniform(0.5, 2, 700))
-    y = np.where(np.arange(700) // 30 == 9, np.nan, np.sin(places / 40) + NOISE.ravel()[:700] / 4)
-    return phmc.models.trend_filtering(y, positions=places, **settings)
-
-
-def test_a_banded_mass_bridges_gaps_and_uneven_spacing():
-    model = uneven_series(weight=300.0, noise=0.25)
-    result = phmc.sample(KEY, *model)
-    assert isinstance(transform_of(result).basis, Banded) and result.stats["n_steps"].mean() < 30
-    assert_mean(slopes_along_rays(model.target, result.draws, result.mean), 700)
-
-
-def test_a_banded_mass_follows_an_unknown_weight_and_noise():
-    result = phmc.sample(KEY, *uneven_series(weight=None, noise=None))
-    assert isinstance(transform_of(result).basis, Banded)
-    assert np.exp(result.mean["log_noise"]) == pytest.approx(0.25, rel=0.1)
-
-
-def test_a_wide_regression_gets_a_low_rank_mass():
-    X = rng().normal(size=(20, 1100))
-    model = phmc.models.lasso(X, X[:, 0], weight=10.0, noise=0.05)
-    result = phmc.sample(KEY, *model)
-    assert transform_of(result).gaussian.leading is not None and result.stats["n_steps"].mean() < 40
-    assert_mean(slopes_along_rays(model.target, result.draws), 1100)

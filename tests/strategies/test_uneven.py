@@ -46,6 +46,7 @@ def test_spikes_and_uneven_noise_from_a_start_at_zero():
     assert_moments(result.draws, *truth)
 
 
+@pytest.mark.slow
 def test_a_precise_patch_in_a_noisy_image():
     sd = np.full(NOISE.shape, 0.1)
     sd[5:17, 20:32] = 1e-3
@@ -56,6 +57,7 @@ def test_a_precise_patch_in_a_noisy_image():
 
 
 @pytest.mark.filterwarnings("ignore:.*had a divergent trajectory")
+@pytest.mark.slow
 def test_steep_tails_shrink_the_step():
     counts = rng().poisson(1.0, 2000)
     target = phmc.Target(lambda x: jnp.sum(jnp.exp(x) - counts * x), p.L1(0.5))
@@ -72,6 +74,7 @@ def test_steep_tails_shrink_the_step():
     assert_mean(np.mean((result.draws - mean) ** 2 / variance, -1), 1.0)
 
 
+@pytest.mark.slow
 def test_poisson_denoising_without_a_background():
     counts = rng().poisson(np.exp(NOISE))
     model = phmc.models.inverse_problem(counts, None, p.L1(0.5), family="poisson")
@@ -99,6 +102,7 @@ def test_long_waves_lengthen_the_trajectories_of_tiles():
     assert np.quantile(result.ess(), 0.05) > 0.12 * 4 * 700
 
 
+@pytest.mark.slow
 def test_a_series_with_a_noisy_stretch_gets_a_banded_mass():
     sd = np.repeat([0.01, 0.1, 3.0, 0.1], 400)
     target = phmc.Target(scaled_squares, p.TrendFilter(20.0, order=1), (sd * NOISE.ravel(), sd))

@@ -1,5 +1,7 @@
 """Moves under a transform must keep the joint law of the position, the weight and the noise."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,23 +9,31 @@ import pytest
 from scipy import stats
 
 import phmc_jax as phmc
+from benchmarks import problems as standard
 from benchmarks.unknowns import problems
 from phmc_jax import models
 from phmc_jax._core.trees import flatten, pick
-from phmc_jax.likelihoods import families
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design
+from phmc_jax.mcmc.forces import PenaltyEnvelope
+from phmc_jax.mcmc.masses import Mass
+from phmc_jax.mcmc.transform import coordinates_like
 from phmc_jax.operators import Blur
-from phmc_jax.penalties import L1, Box, TotalVariation, UnknownWeight
+from phmc_jax.penalties import L1, TotalVariation, UnknownWeight
 from phmc_jax.penalties.unknown_weight import draw_gamma
-from phmc_jax.strategies import thresholds
+from phmc_jax.strategies.whitening import recipes
 from phmc_jax.strategies.whitening.bases import Banded, Eigenbasis, Harmonic
 from phmc_jax.strategies.whitening.gaussian import Gaussian
 from phmc_jax.strategies.whitening.kronecker import Kronecker
+from phmc_jax.strategies.whitening.levelled import Sums
+from phmc_jax.strategies.whitening.parametric import TabulatedWhitening
 from phmc_jax.structure.bounds_map import BoundsMap
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
+from phmc_jax.structure.hyperparameters.operator_parameter import OperatorParameter
 from phmc_jax.target import prepare
-from tests.truth import FALSE_ALARM, KEY, assert_distributed, rng, transform_of
+from tests.strategies import exact
+from tests.truth import KEY, assert_distributed, assert_mean, rng, slopes_along_rays, transform_of
 
 UNKNOWN = {"weight": None, "noise": None}
 IMAGE = rng().exponential(size=(6, 7))
@@ -37,18 +47,35 @@ TRANSFORMS = {
         IMAGE, Blur(np.ones((3, 3)) / 9, "valid"), UnknownWeight(TotalVariation())
     ),
     "separable": lambda: models.glm(IMAGE, [0, 1, 2, 0, 1, 2], "multinomial"),
+    "levelled": lambda: models.matrix_completion(
+        np.where(IMAGE > 2, np.nan, IMAGE), intercept=True, **UNKNOWN
+    ),
 }
-BASES = {"dense": Eigenbasis, "banded": Banded, "edges": Kronecker}
+BASES = {"dense": Eigenbasis, "banded": Banded, "edges": Kronecker, "levelled": Sums}
+
+
+def with_tables(transform):
+    """The transform as if its second hyperparameter were a parameter of the operator."""
+    weight, noise = transform.hyperparameters.members
+    members = (weight, OperatorParameter(leaf=noise.leaf))
+    shifts, log_gains = rng().normal(size=(2, 1, 25, len(transform.centre))) / 3
+    fields = vars(transform) | {"hyperparameters": Hyperparameters(members)}
+    return TabulatedWhitening(**fields, shifts=shifts, log_gains=log_gains)
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_the_jacobian_and_the_inverse(name, float64, monkeypatch):
-    monkeypatch.setattr(thresholds, "LARGEST_DENSE", 10)
+    monkeypatch.setattr(recipes, "LARGEST_DENSE", 10)
     target, start = prepare(*TRANSFORMS[name]())
     transform = jax.jit(phmc.plan(target, start).transform.fit)(target, start)
     assert isinstance(transform.basis, BASES.get(name, Harmonic))
     assert (transform.gaussian.leading is not None) == ("rank" in name)
+    assert_is_bijection(transform, target, start)
+    if name == "dense":
+        assert_is_bijection(with_tables(transform), target, start)
 
+
+def assert_is_bijection(transform, target, start):
     @jax.vmap
     def errors(coordinates):
         def joint(coordinates):
@@ -67,64 +94,116 @@ def test_the_jacobian_and_the_inverse(name, float64, monkeypatch):
             held,
         )
 
-    coordinates = jax.random.normal(KEY, (5, len(transform.coordinates_like(start))))
+    coordinates = rng().normal(size=(5, len(coordinates_like(transform, target, start))))
     volume, inverse, held = jax.jit(errors)(coordinates)
     assert np.ptp(volume) < 1e-7 and np.abs(inverse).max() < 1e-6 and np.abs(held).max() < 1e-7
 
 
-Y = np.array([0.1, -0.4, 0.8])
-LOWER, MEDIAN_NOISE = -0.6, 0.5
+@pytest.mark.parametrize(
+    "build",
+    [lambda: standard.trend(200), lambda: standard.trend(600, 0), lambda: standard.deblur(32)],
+    ids=["lines", "steps", "a periodic blur"],
+)
+def test_without_hyperparameters_the_map_is_linear_and_the_force_is_the_gradient(build, float64):
+    target, start = prepare(*build())
+    transform = jax.jit(phmc.plan(target, start).transform.fit)(target, start).simplified()
+
+    @jax.jit
+    def compared(z):
+        mass, force = Mass(jnp.ones_like(z)), PenaltyEnvelope()
+        smoothing = transform.natural_smoothing(target, force, mass, 0.5)
+        potential = transform.potential(target, force, smoothing, mass)
+        gradient = jax.grad(lambda z: sum(potential.energy(z)[::2]))(z)
+        return (
+            potential.force(z),
+            gradient,
+            transform.inverse(target, transform.forward(target, z)[0]),
+        )
+
+    z = rng().normal(size=start.size)
+    force, gradient, back = compared(z)
+    np.testing.assert_allclose(force, gradient, atol=1e-5)
+    np.testing.assert_allclose(back, z, atol=1e-6)
+    assert np.std(force) < 3  # as it is in coordinates that are nearly white
 
 
-def exact_draws(count, lower):
-    """By rejection, with x proposed from its likelihood."""
-    generator = rng()
-    weight = generator.gamma(3 + len(Y), 1 / 3, 50 * count)
-    log_noise = generator.normal(np.log(MEDIAN_NOISE), 1.5, len(weight))
-    x = Y + np.exp(log_noise)[:, None] * generator.normal(size=(len(weight), len(Y)))
-    is_kept = generator.exponential(size=len(weight)) > weight * np.abs(x).sum(1)
-    return np.column_stack([x, log_noise, weight])[is_kept & (x > lower).all(1)][:count]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [standard.trend(200), standard.trend(600, 0), standard.deblur(32)]
+)
+def test_a_transform_is_exact_and_makes_short_trajectories(model):
+    result = phmc.sample(KEY, *model)
+    assert "whitening" in str(result.plan) and result.stats["n_steps"].mean() < 30
+    assert_mean(slopes_along_rays(model.target, result.draws, result.mean), result.mean.size)
 
 
-def check_invariance(lower):
-    f = Likelihood(families.Gaussian(), Design(np.eye(len(Y))), Y, MEDIAN_NOISE)
-    penalty = UnknownWeight(L1(), shape=3.0, rate=3.0, rank=len(Y)) + Box(lower, np.inf)
-    target = phmc.Target(f, {"beta": penalty, "log_noise": None})
-    starts, truth = np.split(exact_draws(40_000, lower), 2)
-    positions = {"beta": starts[:, :-2], "log_noise": starts[:, -2]}
-    _, tuning = phmc.warm_up(KEY, target, initial_positions=pick(positions, slice(4)))
+def uneven_series(**settings):
+    places = np.cumsum(rng().uniform(0.5, 2, 700))
+    y = np.sin(places / 40) + rng(1).normal(size=700) / 4
+    y[np.arange(700) // 30 == 9] = np.nan
+    return models.trend_filtering(y, positions=places, **settings)
+
+
+def test_a_banded_mass_bridges_gaps_and_uneven_spacing():
+    model = uneven_series(weight=300.0, noise=0.25)
+    result = phmc.sample(KEY, *model)
+    assert isinstance(transform_of(result).basis, Banded) and result.stats["n_steps"].mean() < 30
+    assert_mean(slopes_along_rays(model.target, result.draws, result.mean), 700)
+
+
+@pytest.mark.slow
+def test_a_banded_mass_follows_an_unknown_weight_and_noise():
+    result = phmc.sample(KEY, *uneven_series(**UNKNOWN))
+    assert isinstance(transform_of(result).basis, Banded)
+    assert np.exp(result.mean["log_noise"]) == pytest.approx(0.25, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_wide_regression_gets_a_low_rank_mass():
+    X = rng().normal(size=(20, 1100))
+    model = models.lasso(X, X[:, 0], weight=10.0, noise=0.05)
+    result = phmc.sample(KEY, *model)
+    assert transform_of(result).gaussian.leading is not None and result.stats["n_steps"].mean() < 40
+    assert_mean(slopes_along_rays(model.target, result.draws), 1100)
+
+
+LOWER = -0.6
+
+
+@functools.cache
+def denoising(lower):
+    target, (starts, _), truth = exact.denoising(lower)
+    tuning = exact.untuned(target, pick(starts, 0))
     assert transform_of(tuning).hyperparameters.leaves == ["log_noise"]
-    chains = phmc.run_chains(KEY, target, positions, tuning, num_draws=1, thin=12)
-    ends = np.column_stack([*jax.tree.leaves(chains.positions), chains.weights["weight"]])
-    assert np.mean(np.abs(ends - starts) > 1e-4) > 0.9
-    smallest = stats.ks_2samp(ends, truth).pvalue.min()
-    assert smallest > FALSE_ALARM / ends.shape[1], f"the KS test gives p = {smallest:.2g}"
+    return target, tuning, starts, truth
 
 
-@pytest.mark.parametrize("lower", [-np.inf, LOWER])
+@pytest.mark.parametrize("lower", [None, LOWER])
 def test_exact_draws_stay_exact(lower):
-    check_invariance(lower)
+    target, tuning, starts, truth = denoising(lower)
+    assert exact.share_moved(starts, exact.assert_stays_exact(target, tuning, starts, truth)) > 0.9
 
 
-@pytest.fixture
-def patch(monkeypatch):
-    jax.clear_caches()
-    yield monkeypatch.setattr
-    jax.clear_caches()
+@pytest.mark.parametrize("lower", [None, LOWER])
+def test_jumps_and_gibbs_draws_alone_keep_exact_draws_exact(lower):
+    target, tuning, starts, truth = denoising(lower)
+    # With so short a trajectory, only a jump of the weight moves the position.
+    tuning = exact.with_trajectory(tuning, step_size=1e-6, trajectory_length=1e-6)
+    assert exact.share_moved(starts, exact.assert_stays_exact(target, tuning, starts, truth)) > 0.5
 
 
-def test_a_wrong_jacobian_of_the_gaussian_is_caught(patch):
-    log_det = Gaussian.log_det
-    patch(Gaussian, "log_det", lambda *args: 0.75 * log_det(*args))
+def test_a_wrong_jacobian_of_the_gaussian_is_caught(sabotage):
+    problem, log_det = denoising(None), Gaussian.log_det
+    sabotage(Gaussian, "log_det", lambda *args: 0.75 * log_det(*args))
     with pytest.raises(AssertionError, match="KS test"):
-        check_invariance(-np.inf)
+        exact.assert_stays_exact(*problem)
 
 
-def test_a_wrong_jacobian_of_the_bounds_is_caught(patch):
-    forward = BoundsMap.forward
-    patch(BoundsMap, "forward", lambda *args: (forward(*args)[0], 0.5 * forward(*args)[1]))
+def test_a_wrong_jacobian_of_the_bounds_is_caught(sabotage):
+    problem, forward = denoising(LOWER), BoundsMap.forward
+    sabotage(BoundsMap, "forward", lambda *args: (forward(*args)[0], 0.5 * forward(*args)[1]))
     with pytest.raises(AssertionError, match="KS test"):
-        check_invariance(LOWER)
+        exact.assert_stays_exact(*problem)
 
 
 @pytest.mark.parametrize("shape", [1.01, 7.0, 1e6])
@@ -143,10 +222,6 @@ def test_rescaling_keeps_the_posterior_of_separable_classes():
     starts, truth = np.split(np.column_stack([x, weight])[is_kept][:40_000], 2)
     f = Likelihood(Bernoulli(), Design(X), np.array([1.0, 0, 1, 0]))
     target = phmc.Target(f, {"beta": UnknownWeight(L1(), shape=3.0, rate=3.0)})
-    _, tuning = phmc.warm_up(KEY, target, initial_positions={"beta": starts[:4, :2]})
-    # With so short a step, only the rescaling moves the coefficients.
-    tuning = phmc.Tuning(tuning._sampler.with_trajectory(step_size=1e-5, trajectory_length=1e-5))
-    chains = phmc.run_chains(KEY, target, {"beta": starts[:, :2]}, tuning, num_draws=1, thin=10)
-    ends = np.column_stack([chains.positions["beta"], chains.weights["weight"]])
-    assert np.std(np.log(np.abs(ends / starts)[:, 0])) > 0.5
-    assert stats.ks_2samp(ends, truth).pvalue.min() > FALSE_ALARM / 3
+    tuning = exact.untuned(target, {"beta": starts[0, :2]}, step_size=1e-5)
+    ends = exact.assert_stays_exact(target, tuning, {"beta": starts[:, :2]}, truth, thin=10)
+    assert np.std(np.log(np.abs(ends["beta"] / starts[:, :2])[:, 0])) > 0.5

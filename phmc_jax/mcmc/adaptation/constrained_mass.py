@@ -7,7 +7,7 @@ the precision is modelled, as the curvature of U plus a spring for each constrai
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._core.trees import Array, PyTree, dtype_of, flatten, size, static, unflatten
+from phmc_jax._core.trees import Array, PyTree, flatten, size, static, unflatten
 from phmc_jax.mcmc.adaptation.mass import (
     ALWAYS_DENSE,
     ENTRY_COST,
@@ -21,7 +21,6 @@ from phmc_jax.mcmc.adaptation.mass import (
     Moments,
     dense_correlation,
     eigen_power,
-    empty_moments,
     orbit_steps,
 )
 from phmc_jax.mcmc.masses import Choice, Correlation, Diagonal, Mass

@@ -10,8 +10,8 @@ from phmc_jax.penalties.bounds import Bounds, bounds_of
 from phmc_jax.penalties.constraints import Box, NonNegative
 from phmc_jax.penalties.equalities import SumsToOne, has_equalities
 from phmc_jax.penalties.polytope import has_linear_constraints
-from phmc_jax.structure.leaves import terms_on_leaves
 from phmc_jax.strategies.equalities.planes import INWARD, OntoSet
+from phmc_jax.structure.leaves import terms_on_leaves
 from phmc_jax.target import Target
 
 

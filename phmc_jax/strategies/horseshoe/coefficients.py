@@ -113,7 +113,7 @@ class CoefficientsRecipe(Recipe):
         if has_linear_constraints(target.penalty) or not are_free:
             raise ValueError(UNSUITED)
 
-    def fit(self, target: Target, start: PyTree) -> "Coefficients":
+    def fit(self, target: Target, start: PyTree) -> Transform:
         flat = flatten(start)
         no_matrices = (None,) * len(_shrunk(target, start))
         found = Coefficients(self.followers, start, flat, no_matrices, None).renewed(target, start)

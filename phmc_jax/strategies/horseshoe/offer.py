@@ -5,10 +5,10 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import PyTree, size
+from phmc_jax.mcmc.transform import states_equalities
 from phmc_jax.penalties.bounds import has_bounds
 from phmc_jax.penalties.horseshoe import Shrunk, has_horseshoe, horseshoes, unknown_scales
 from phmc_jax.penalties.matrix_rank import matrix_rank
-from phmc_jax.mcmc.transform import states_equalities
 from phmc_jax.strategies.horseshoe.adapter import ScaleMixtureAdapter
 from phmc_jax.strategies.horseshoe.coefficients import (
     CoefficientsRecipe,

@@ -20,8 +20,8 @@ from phmc_jax.mcmc.hamiltonian import Hamiltonian
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.metropolis import Proposal
 from phmc_jax.mcmc.move import Context, Observation, Stage
-from phmc_jax.strategies.tiles import slow_modes
 from phmc_jax.penalties.locality import grid_leaf
+from phmc_jax.strategies.tiles import slow_modes
 from phmc_jax.strategies.tiles.grid import Grid, tile_counts
 from phmc_jax.strategies.tiles.move import Tiled, checked_reach
 from phmc_jax.structure.hyperparameters.base import Hyperparameters

@@ -34,7 +34,9 @@ def checked_reach(
     target: Target, like: PyTree, tile_size: tuple[int, ...], leaves: Hyperparameters
 ) -> LocalTerms:
     """How far the terms of U look. Raises if tiles of this size are not independent."""
-    can_draw = all(each.found_in(target, like) for each in leaves.members) and leaves.can_draw(target)
+    can_draw = all(each.found_in(target, like) for each in leaves.members) and leaves.can_draw(
+        target
+    )
     reach = reach_of_potential(target, like, leaves) if can_draw else None
     if reach is None or not frees_every_entry(reach, grid_leaf(like).shape, tile_size):
         raise ValueError(

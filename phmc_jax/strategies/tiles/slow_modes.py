@@ -40,7 +40,7 @@ def follow(
 
 
 def renew(slow: SlowDirection, old: Mass, mass: Mass) -> SlowDirection:
-    """Close a window of `follow` that ran under the ``old`` mass, and find the length for ``mass``."""
+    """Close a window of `follow` that ran under the ``old`` mass. The length is for the new."""
     count = slow.degrees_of_freedom
     before, after = (jnp.sum(slow.squares / flatten(m.scale) ** 2) / count for m in (old, mass))
     length = math.pi / 2 * jnp.sqrt(jnp.sum(slow.products) / count / before * (after / before))

@@ -62,7 +62,7 @@ class Basis(Node):
         return False
 
     def log_det(self) -> jax.Array | float:
-        """log |det| of `synthesise`. A basis for which it is the same in every fit may give zero."""
+        """log |det| of `synthesise`. It may be zero if it is the same in every fit."""
         return 0.0
 
     def simplified(self) -> "Basis":

@@ -77,7 +77,7 @@ class SeparableEstimator(MassEstimator):
         return rows * jnp.mean(scale.reshape(X.shape[1], -1), 1)
 
     def _ceilings(self, singular_values: jax.Array) -> jax.Array:
-        """The vⱼ of the formula above. They are upper limits, since the data may pin a direction."""
+        """The vⱼ of the formula above. They are upper limits, as the data may pin a direction."""
         num_classes = self.whitening.sd["beta"].size // self.design.X.shape[1]
         for_each_contrast = self.whitening.sd["beta"].size / max(num_classes - 1, 1)
         slowing = min(max(for_each_contrast / len(singular_values) - 1, 1), _MOST_SLOWING)

@@ -290,7 +290,9 @@ def _line_search(
     def energy(share: jax.Array) -> jax.Array:
         x = approximation.position(moved(share), theta)
         value = approximation.energy(moved(share), theta)
-        return jnp.where(jnp.isfinite(value + approximation.target.penalty.value(x)), value, jnp.inf)
+        return jnp.where(
+            jnp.isfinite(value + approximation.target.penalty.value(x)), value, jnp.inf
+        )
 
     shares = jnp.array([0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001], signal.dtype)
     energies = jax.lax.map(energy, shares)

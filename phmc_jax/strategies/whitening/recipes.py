@@ -166,7 +166,9 @@ def _is_wide_classifier(problem: Approximation) -> bool:
     # Many rows are seldom divided by a wide margin, however many columns there are.
     is_separable = is_wide and len(f.observed) <= _MOST_ROWS
     is_plain = len(hyperparameters) <= 1 and len(_free_entries(problem)) <= MOST_FOLLOWERS
-    return is_separable and is_plain and not (_ties_entries(problem) or is_constrained(target.penalty))
+    return (
+        is_separable and is_plain and not (_ties_entries(problem) or is_constrained(target.penalty))
+    )
 
 
 def recipe_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:

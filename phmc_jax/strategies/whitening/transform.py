@@ -132,7 +132,7 @@ class Whitening(Transform):
         return self._coordinates(coefficients, offsets)
 
     def dispersed(self, target: Target, position: PyTree, key_data: jax.Array) -> PyTree:
-        """A draw from the approximation at a θ of its own, moved toward ``position`` if U is inf."""
+        """A draw from the approximation at a θ of its own, drawn in until U is finite there."""
         of_theta = jnp.minimum(_DISPERSION, 1 / self.units)
         # The draw is uniform, and on ±√3 that has a variance of one.
         reach = jnp.concatenate([jnp.full_like(self.centre, 3**0.5), of_theta])

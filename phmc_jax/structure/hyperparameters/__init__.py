@@ -20,4 +20,6 @@ def hyperparameters_of(
 ) -> Hyperparameters:
     """All the hyperparameters that a prepared target has, of these kinds or else of `KINDS`."""
     found = (each for kind in kinds or KINDS for each in kind.found_in(target, like))
-    return Hyperparameters(tuple(sorted(found, key=lambda each: np.inf if each.leaf else each.term)))
+    return Hyperparameters(
+        tuple(sorted(found, key=lambda each: np.inf if each.leaf else each.term))
+    )

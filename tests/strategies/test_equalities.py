@@ -1,4 +1,4 @@
-"""The plane of linear equalities: in any units, and for another target than it was tuned on."""
+"""The plane and the simplex: exact in any units, and for another target than they were tuned on."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from phmc_jax import penalties as p
 from phmc_jax.run.reuse import sampler_of
 from phmc_jax.target import prepare
 from tests.soak.equalities import problem
+from tests.strategies import exact
 from tests.truth import KEY, SHIFT, assert_moments, rng, squares
 
 
@@ -18,21 +19,26 @@ def flat(x):
     return 0 * x[0]
 
 
-def fitted(target, start, is_traced=False):
-    def fit(target, start):
-        plan = phmc.plan(target, start)
-        return jax.jit(lambda recipe, *rest: recipe.fit(*rest))(
-            plan.transform, *prepare(target, start)
-        )
+# Each is compiled once for each structure of its arguments, which many of the tests share.
+fit = jax.jit(lambda recipe, target, start: recipe.fit(target, start))
+trip = jax.jit(
+    jax.vmap(lambda transform, target, x: transform.feasible(target, x), (None, None, 0))
+)
 
-    return (jax.jit(fit) if is_traced else fit)(target, np.asarray(start, float))
+
+def planned_and_fitted(target, start):
+    return fit(phmc.plan(target, start).transform, *prepare(target, start))
+
+
+def fitted(target, start, is_traced=False):
+    function = jax.jit(planned_and_fitted) if is_traced else planned_and_fitted
+    return function(target, np.asarray(start, float))
 
 
 def moved(transform, target, points):
     """Each point after a trip to the transform's coordinates and back."""
     target, first = prepare(target, points[0])
-    trip = jax.jit(jax.vmap(lambda x: transform.feasible(target, x)))
-    return np.asarray(trip(np.asarray(points, first.dtype)), float)
+    return np.asarray(trip(transform, target, np.asarray(points, first.dtype)), float)
 
 
 def untuned(target, start):
@@ -46,6 +52,29 @@ def reused(tuning, target, start, is_traced):
     return (jax.jit(transform) if is_traced else transform)(target, tuning)
 
 
+@pytest.mark.parametrize(
+    ("penalty", "shape", "expected"),
+    [
+        (p.Simplex(), 0.5, "softmax"),
+        (p.LinearEqualities(np.ones(4), 1) + p.NonNegative(), 1.0, "plane"),
+    ],
+    ids=["softmax", "plane"],
+)
+def test_exact_draws_stay_exact(penalty, shape, expected):
+    # Gamma variables over their sum are Dirichlet, and tilting that by e^(−3·x₀) needs a rejection.
+    draws = rng().dirichlet(np.full(4, shape), 60_000)
+    draws = draws[rng(1).exponential(size=len(draws)) > 3 * draws[:, 0]]
+    starts, truth = draws[:10_000], draws[10_000:]
+
+    def f(x):
+        return 3 * x[0] + (0 if shape == 1 else (1 - shape) * jnp.sum(jnp.log(x)))
+
+    target = phmc.Target(f, penalty)
+    assert expected in str(phmc.plan(target, np.full(4, 0.25)))
+    tuning = exact.untuned(target, np.full(4, 0.25), step_size=0.5)
+    assert exact.share_moved(starts, exact.assert_stays_exact(target, tuning, starts, truth)) > 0.9
+
+
 @pytest.mark.parametrize("is_traced", [False, True])
 @pytest.mark.parametrize("small", [2e-6, 2e-14])
 def test_a_small_coefficient_is_kept(small, is_traced):
@@ -57,14 +86,17 @@ def test_a_small_coefficient_is_kept(small, is_traced):
     np.testing.assert_allclose(back / upper, points / upper, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 6))]
+)
 def test_exact_draws_survive_a_round_trip_in_any_units(seed):
     case = problem(SHIFT + seed, is_traced := seed % 3 == 0)
     plane = fitted(case.target, case.start, is_traced)
     back = moved(plane, case.target, case.exact[:100] * case.units)
     # One draw may lie within rounding of a wall, and so be moved inward.
     assert np.sort(np.abs(back / case.units - case.exact[:100]).max(1))[-2] < 1e-4
-    basis = jax.jacfwd(lambda z: plane.forward(case.target, z)[0] / plane.sd)(plane.inside)
+    jacobian = jax.jit(jax.jacfwd(lambda z: plane.forward(case.target, z)[0] / plane.sd))
+    basis = np.asarray(jacobian(np.zeros(len(plane.free))))
     np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-5)
 
 
@@ -154,6 +186,7 @@ def test_a_plan_for_a_box_is_refused_where_the_box_pins_an_entry():
         phmc.warm_up(KEY, pinned, np.zeros(2), plan=phmc.plan(wide, np.zeros(2)))
 
 
+@pytest.mark.slow
 def test_the_draws_of_a_tuning_for_another_sum_are_exact():
     def target(total):
         return phmc.Target(flat, p.LinearEqualities(jnp.ones(3), total) + p.NonNegative())
