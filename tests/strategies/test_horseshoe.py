@@ -54,7 +54,7 @@ def regression():
     (starts, _), truth = pick(draws, kept[:8000]), pick(draws, kept[8000:])
     f = Likelihood(Gaussian(), Design(X), y, 1.0)
     target = phmc.Target(f, {"beta": p.Horseshoe(slab=3.0), "log_noise": None})
-    curvature = np.pad(X.T @ X, (0, 1)) + np.diag([0, 0, 0, 8])
+    curvature = np.pad(X.T @ X, (0, 1))  # as warm-up finds it, with zeros for the noise level
     tuning = exact.untuned(target, {"beta": np.ones(3), "log_noise": 0.0}, step_size=0.5)
     tuning = exact.with_trajectory(tuning, curvature=curvature, is_collinear=True)
     return target, tuning, starts, truth
