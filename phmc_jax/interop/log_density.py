@@ -18,7 +18,7 @@ def smoothed_log_density(target: Target, *, smoothing: Numeric) -> Callable[[PyT
 
     Args:
         target: What to sample.
-        smoothing: λ.
+        smoothing: The λ of g^λ, the Moreau envelope of the penalty.
 
     Returns:
         A function of the position, whose value is one number.

@@ -41,7 +41,7 @@ def checkerboard(
     Args:
         size: The pixels along each side.
         noise: The standard deviation of the noise.
-        seed: Of the noise.
+        seed: The seed of the noise.
 
     Returns:
         The truth and the observation, each of shape (size, size).

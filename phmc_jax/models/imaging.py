@@ -1,10 +1,11 @@
-"""Matrices and images under Gaussian noise.
+"""Ready models of matrices and images under Gaussian noise.
 
 The position is an array shaped like the data. With ``noise=None`` it is
 ``{"x": array, "log_noise": number}``. A ``weight`` of None is sampled. Integer data keep their
 values, so for a uint8 image ``noise`` is in grey levels.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,15 +15,18 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
-from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.likelihoods.operators import Identity, Mask, Operator
 from phmc_jax.likelihoods.predictors import WithLevel
 from phmc_jax.models import tables
-from phmc_jax.models.model import Model, keeps_shards, log_of, noise_argument, spread, weighted
-from phmc_jax.models.readers import Reader
+from phmc_jax.models.building import assembled, keeps_shards
+from phmc_jax.models.model import Model
+from phmc_jax.models.scales import log_of, noise_argument, spread, weighted
+from phmc_jax.models.trends import check_spacing
 from phmc_jax.penalties import NonNegative, NuclearNorm, Penalty, TotalVariation
-from phmc_jax.penalties.base import matched
-from phmc_jax.target import Target
+
+# A function from a weight to the penalty of that weight.
+Build = Callable[[Numeric], Penalty]
 
 
 class Data(NamedTuple):
@@ -39,46 +43,63 @@ def _gaussian(observed: Array, noise: Numeric, operator: Operator) -> Likelihood
 
 def gaussian_model(
     data: Data,
-    build: Callable[[Numeric], Penalty],
+    build: Build,
     weight: Numeric | None,
-    noise: Numeric | None,
+    noise: Numeric | None = None,
     nonnegative: bool = False,
-    free: dict[str, Numeric] | None = None,
+    others: dict[str, Numeric] | None = None,
+    **fields: Any,
 ) -> Model:
-    """The model of the data under the penalty that ``build`` makes of a weight."""
-    start = data.start
+    """The model of data with Gaussian noise, under the penalty ``build(weight)``.
+
+    ``others`` and ``fields`` are as in `building.assembled`.
+    """
+    observed, operator, start = data
     penalty = weighted(build, weight, spread(start) / 100)
-    matched(penalty, start)
     level = noise_argument(noise, start)
     if nonnegative:
         penalty = penalty + NonNegative()
         start = _inputs.library(start).maximum(start, 0)
-    f = FromArguments(_gaussian)
-    args = (data.observed, level, data.operator)
-    free = (free or {}) | ({LOG_NOISE: log_of(level)} if noise is None else {})
-    if not free:
-        return Model(Target(f, penalty, args).replace(about=Reader()), start)
-    target = Target(f, {"x": penalty} | dict.fromkeys(free), args)
-    return Model(target.replace(about=Reader()), {"x": start} | free)
+    others = (others or {}) | ({LOG_NOISE: log_of(level)} if noise is None else {})
+    return assembled(_gaussian, (observed, level, operator), penalty, start, others, **fields)
 
 
-def whole(values: np.ndarray) -> Data:
-    """Data of which every entry is seen."""
-    return Data(values, Identity(), values)
+def _with_holes(observed: Any, mask: Any) -> Data:
+    """Data with missing entries, which hold zero in the data and the others' mean in the start."""
+    tables.refuse_traced((observed, mask), "observed and mask")
+    tables.check_aligned(observed=observed, mask=mask)
+    values = tables.numbers(observed, "observed", missing_allowed=True)
+    seen = ~np.isnan(values) if mask is None else tables.numbers(mask, "mask")
+    if not seen.any():
+        raise ValueError("No entry is observed. mask must be true where there are data.")
+    seen = np.broadcast_to(Mask(seen).fitted(values.shape).seen > 0, values.shape)
+    if np.isnan(values[seen]).any():
+        raise ValueError("observed holds NaN where mask is true. Leave those out of the mask.")
+    return Data(np.where(seen, values, 0), Mask(seen), np.where(seen, values, values[seen].mean()))
 
 
-def with_holes(observed: Any, mask: Any) -> Data:
-    """Data with holes, which the start fills with their mean."""
-    values, seen = tables.masked(observed, mask)
-    return Data(values, Mask(seen.astype(float)), np.where(seen, values, values[seen].mean()))
+def _labels_of_matrix(table: Any) -> dict[str, Any]:
+    """The fields of a target that give its draws the labels of this table, if it has any."""
+    axes = table.axes if hasattr(table, "iloc") and table.ndim == 2 else []
+    if all(list(labels) == list(range(len(labels))) for labels in axes):
+        return {}
+    names = ("row", "column")
+    return {"dims": (("x", names),), "coords": tuple(zip(names, map(tuple, axes), strict=True))}
 
 
-def _total_variation(
-    image: np.ndarray, isotropic: bool, channel_axis: int | None
-) -> Callable[[Numeric], Penalty]:
+def refuse_colour(shape: tuple[int, ...]) -> None:
+    """Refuse what looks like a colour image, under a total variation that has no channel axis."""
+    if len(shape) == 3 and shape[-1] in (3, 4):
+        raise ValueError(
+            f"An array of shape {shape} looks like a colour image. Pass channel_axis=-1; "
+            "or, if it is a volume, move its short axis to the front."
+        )
+
+
+def _total_variation(image: np.ndarray, isotropic: bool, channel_axis: int | None) -> Build:
     if channel_axis is None:
-        tables.refuse_colour(image.shape)
-    return lambda weight: TotalVariation(weight, isotropic, channel_axis=channel_axis)
+        refuse_colour(image.shape)
+    return functools.partial(TotalVariation, isotropic=isotropic, channel_axis=channel_axis)
 
 
 def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric | None) -> Model:
@@ -96,10 +117,9 @@ def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric 
         >>> low_rank_denoising(np.eye(3), weight=1.0, noise=0.1).initial_position.shape
         (3, 3)
     """
-    target, start = gaussian_model(
-        whole(tables.numbers(observed, "observed")), NuclearNorm, weight, noise
-    )
-    return Model(target.replace(**tables.labels_of_matrix(observed)), start)
+    values = tables.numbers(observed, "observed")
+    data = Data(values, Identity(), values)
+    return gaussian_model(data, NuclearNorm, weight, noise, **_labels_of_matrix(observed))
 
 
 def matrix_completion(
@@ -126,13 +146,13 @@ def matrix_completion(
         >>> matrix_completion([[1.0, np.nan], [-2.0, 1.0]], weight=1.0, noise=0.1)[1].tolist()
         [[1.0, 0.0], [-2.0, 1.0]]
     """
-    data = with_holes(observed, mask)
-    free: dict[str, Numeric] = {}
+    data = _with_holes(observed, mask)
+    others: dict[str, Numeric] = {"intercept": float(data.start.mean())} if intercept else {}
     if intercept:
-        free["intercept"] = level = float(data.start.mean())
-        data = Data(data.observed, WithLevel(data.operator), data.start - level)
-    target, start = gaussian_model(data, NuclearNorm, weight, noise, free=free)
-    return Model(target.replace(**tables.labels_of_matrix(observed)), start)
+        data = Data(data.observed, WithLevel(data.operator), data.start - others["intercept"])
+    return gaussian_model(
+        data, NuclearNorm, weight, noise, others=others, **_labels_of_matrix(observed)
+    )
 
 
 @keeps_shards
@@ -163,9 +183,9 @@ def tv_denoising(
     """
     values = tables.numbers(observed, "observed")
     if values.ndim == 1:
-        tables.check_spacing(observed, "observed")
+        check_spacing(observed, "observed")
     build = _total_variation(values, isotropic, channel_axis)
-    return gaussian_model(whole(values), build, weight, noise, nonnegative)
+    return gaussian_model(Data(values, Identity(), values), build, weight, noise, nonnegative)
 
 
 @keeps_shards
@@ -193,7 +213,7 @@ def tv_inpainting(
         >>> tv_inpainting([1.0, np.nan, 3.0], weight=1.0, noise=0.1).initial_position.tolist()
         [1.0, 2.0, 3.0]
     """
-    data = with_holes(observed, mask)
+    data = _with_holes(observed, mask)
     build = _total_variation(data.start, isotropic, channel_axis)
     return gaussian_model(data, build, weight, noise, nonnegative)
 
@@ -236,6 +256,7 @@ def tv_deblurring(
             f"kernel has shape {kernel.shape} and sum {kernel.sum():.3g}. It needs several "
             f"entries, a sum that is not zero, and to fit inside the image, {values.shape}."
         )
+    # Under a "valid" blur the sharp image is larger than the data, by the kernel's reach.
     margins = [((k - 1) // 2, k // 2) if boundary == "valid" else (0, 0) for k in kernel.shape]
     start = np.pad(values, margins, "edge") / kernel.sum()
     data = Data(values, Blur(kernel, boundary).fitted(start.shape), start)

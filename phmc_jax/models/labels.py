@@ -1,4 +1,8 @@
-"""Read classes from labels of any kind."""
+"""Read labels, which may be numbers, text or categories, and put their classes in order.
+
+A *class* is one of the different labels that occur. The same rules serve a response, a factor
+among the covariates, and the groups of random effects.
+"""
 
 import contextlib
 import decimal
@@ -10,17 +14,18 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from phmc_jax._core.shards import is_sharded, on_host
-from phmc_jax.models.tables import as_series, vector
+from phmc_jax.models.tables import as_series, cells_of, vector
 
 
 def _sort_key(label: Any) -> Any:
+    """Text sorts without regard to its letter case, its outer spaces and its Unicode form."""
     if not isinstance(label, str):
         return label
     return unicodedata.normalize("NFKC", label).strip().casefold()
 
 
 def declared_order(series: Any) -> list[Any] | None:
-    """The order of the levels, if this is a narwhals series of ordered categories."""
+    """The categories of a narwhals series if it declares them as ordered, and otherwise None."""
     if series is None:
         return None
     native = series.to_native()
@@ -28,13 +33,16 @@ def declared_order(series: Any) -> list[Any] | None:
         return list(native.cat.categories) if getattr(native.dtype, "ordered", False) else None
     if isinstance(series.dtype, nw.Enum):
         return list(series.dtype.categories)
-    # Only pyarrow's declares an order. That of polars' Categorical is by first appearance.
+    # A dictionary array of pyarrow may be ordered. A Categorical of polars never is.
     is_ordered = getattr(getattr(native, "type", None), "ordered", False)
     return series.cat.get_categories().to_list() if is_ordered else None
 
 
 def classes_in(labels: np.ndarray, order: list[Any] | None, name: str) -> list[Any]:
-    """The different labels, in their declared order or else sorted."""
+    """The different labels, in the given order or else sorted.
+
+    It refuses missing labels, and two that a reader would take for the same.
+    """
     if any(x is None or x != x or _sort_key(x) == "" for x in set(labels)):
         raise ValueError(
             f"{name} has missing labels (NaN, None or blank). Drop those rows, and any empty rows "
@@ -55,8 +63,8 @@ def classes_in(labels: np.ndarray, order: list[Any] | None, name: str) -> list[A
     return sorted(found, key=places.__getitem__)
 
 
-def _look(label: Any) -> Any:
-    """What a label is to a reader, who takes 7, "7.0" and " 07" for one, and "A" for "a"."""
+def _meaning(label: Any) -> Any:
+    """A key that is equal for labels that mean the same, such as 7, "7.0" and " 07"."""
     text = _sort_key(label.decode(errors="replace") if isinstance(label, bytes) else str(label))
     text = " ".join(text.split()).removesuffix(" 00:00:00")
     with contextlib.suppress(decimal.InvalidOperation):
@@ -65,32 +73,26 @@ def _look(label: Any) -> Any:
 
 
 def check_new_labels(labels: list[Any], known: set[Any], name: str) -> None:
-    """Refuse a label that is new only in its type or its spelling."""
-    new = {_look(label): label for label in labels if label not in known}
-    for old in [old for old in known if _look(old) in new] if new else ():
+    """Refuse a label that differs from a known one only in its type or its spelling."""
+    new = {_meaning(label): label for label in labels if label not in known}
+    if new and (twins := [old for old in known if _meaning(old) in new]):
         raise ValueError(
-            f"{name} holds {new[_look(old)]!r}, where the model has {old!r}. Give the labels the "
-            "type and the spelling that they had, or give a new group a label of its own."
+            f"{name} holds {new[_meaning(twins[0])]!r}, where the model has {twins[0]!r}. Give the "
+            "labels the type and the spelling that they had, or give a new group a label of its "
+            "own."
         )
 
 
-def cells_of(series: Any) -> np.ndarray:
-    """A narwhals series as objects, with None where a value is missing."""
-    return np.where(series.is_null().to_numpy(), None, np.array(series.to_list(), object))  # type: ignore[call-overload]
-
-
 def read_labels(y: Any) -> tuple[np.ndarray, list[Any]]:
-    """The label of each row, and the classes."""
+    """The label of each row of a response, and its classes."""
     y = on_host(y) if is_sharded(y) else y
-    if (series := as_series(y)) is not None:
-        labels = cells_of(series)
-    else:
-        labels = vector(np.where(np.ma.getmaskarray(y), None, np.asarray(y, dtype=object)), "y")  # type: ignore[call-overload]
+    series = as_series(y)
+    labels = vector(cells_of(y if series is None else series), "y")
     return labels, classes_in(labels, declared_order(series), "y")
 
 
-def binary(y: Any, positive: Any) -> tuple[np.ndarray, Any]:
-    """Zeros and ones from any two labels, and the label that became one."""
+def binary(y: Any, positive: Any) -> tuple[np.ndarray, str]:
+    """Zeros and ones from any two labels, and a caption that says which label became one."""
     labels, found = read_labels(y)
     if len(found) > 2:
         raise ValueError(
@@ -105,4 +107,4 @@ def binary(y: Any, positive: Any) -> tuple[np.ndarray, Any]:
         positive = found[1] if len(found) == 2 else 1
     elif positive not in found and (len(found) == 2 or _sort_key(positive) == _sort_key(found[0])):
         raise ValueError(f"positive is {positive!r}, but the labels are {found}. Choose one.")
-    return (labels == positive).astype(float), positive
+    return (labels == positive).astype(float), f"log odds of y = {1 if positive == 1 else positive}"

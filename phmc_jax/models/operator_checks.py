@@ -1,4 +1,4 @@
-"""Refuse an operator that an inverse problem cannot use, and warn of a phase that it lacks."""
+"""Test the operator of an inverse problem on a few images, before any sampling."""
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,18 @@ from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.target import cast_floats
 
-# A smaller imaginary share of a back-projection may be noise.
+# If a smaller share of a back-projection is imaginary, that may be noise.
 _LEAST_PHASE = 0.15
 
 
 def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax.Array]:
-    """Ratios that vanish for a linear operator, and for a level that nothing sees."""
-    first = probe(like, 0)
-    second = probe(like, 1)
+    """Three ratios, from the operator's answers to two irregular images, a constant and a point.
+
+    ``bend`` is zero if the operator is linear. ``level`` is zero if neither the operator nor the
+    prior changes when a constant is added to the image. ``lowest`` is negative if a point gives a
+    negative output.
+    """
+    first, second = probe(like, 0), probe(like, 1)
     one = jnp.ones_like(like)
     a, b, joint, level, point = map(
         operator.apply, (first, second, first - 2 * second, one, one * (first == jnp.max(first)))
@@ -37,6 +41,11 @@ def _probes(operator: Operator, penalty: Term, like: jax.Array) -> dict[str, jax
 
 
 def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list[jax.Array]:
+    """The imaginary share of the data's back-projection, and that for the data of a real image.
+
+    The real image is the modulus of the first back-projection. Bright pixels count most.
+    """
+
     def back_projected(data: jax.Array) -> tuple[jax.Array, jax.Array]:
         image = jnp.conj(operator.pull_back(jnp.conj(data), like + 0j))
         unit = image / jnp.max(jnp.abs(image))
@@ -49,7 +58,7 @@ def _phase_shares(operator: Operator, parts: jax.Array, like: jax.Array) -> list
 
 
 def warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]) -> None:
-    """Compare the imaginary part of the back-projection with the one that a real image gives."""
+    """Warn if complex data seem to come from a complex image, where the model's is real."""
     like = np.zeros(shape, jax.dtypes.canonicalize_dtype(float))
     if not _inputs.is_concrete((operator, values)):
         return
@@ -68,9 +77,11 @@ def warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]
 def check_operator(
     operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
 ) -> None:
-    """It must be linear, leave the posterior proper, and keep the means of counts positive."""
-    program = Compiled(_probes, light=True)
-    found = program(*cast_floats((operator, matched(penalty, like)), like.dtype), like)
+    """Refuse an operator that is not linear, leaves the posterior improper, or can give photon
+    counts a negative mean.
+    """
+    arguments = cast_floats((operator, matched(penalty, like)), like.dtype)
+    found = Compiled(_probes, light=True)(*arguments, like)
     if not _inputs.is_concrete(found):
         return
     tolerance = np.finfo(like.dtype).eps ** 0.5

@@ -1,8 +1,12 @@
-"""Read the priors of an operator's unknown parameters, and build the operator around them."""
+"""Read the unknown parameters of an operator, such as the width of a blur, and their priors.
+
+The user's function either builds an operator, ``function(width)``, or is one, ``function(x,
+width)``. A prior is kept as a table of its quantiles; `likelihoods.parameters` says why.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,17 +19,18 @@ from phmc_jax.likelihoods.likelihood import LOG_NOISE
 from phmc_jax.likelihoods.operators import Operator, as_operator
 from phmc_jax.likelihoods.parameters import SCORES, Parametric, score_leaf
 
+# The names of the other leaves that a position or a draw may have.
 _TAKEN = ("x", LOG_NOISE, "slopes", "intercept", "real", "imag", "magnitude", "log_dispersion")
 
 
 def _quantiles(name: str, prior: Any) -> Array:
-    """The prior's quantiles at the SCORES."""
+    """The prior's quantiles at the probabilities whose standard normal scores are the SCORES."""
     from scipy.special import ndtr
 
-    if hasattr(prior, "ppf"):
+    if hasattr(prior, "ppf"):  # SciPy's
         table = np.where(SCORES < 0, prior.ppf(ndtr(SCORES)), prior.isf(ndtr(-SCORES)))
-    elif hasattr(prior, "icdf"):
-        with jax.enable_x64():  # even so, it cannot tell higher probabilities from one
+    elif hasattr(prior, "icdf"):  # NumPyro's
+        with jax.enable_x64():  # even so, the probability of a score above 7 is rounded to one
             table = np.asarray(prior.icdf(ndtr(np.clip(SCORES, -7, 7))), float)
     elif isinstance(prior, tuple | list) and len(prior) == 2:
         low, high = (_inputs.finite(each, f"the prior of {name}") for each in prior)
@@ -45,66 +50,64 @@ def _quantiles(name: str, prior: Any) -> Array:
     return table
 
 
-class Unknowns(NamedTuple):
-    """A user's function of the parameters, and their priors."""
+def _takes(function: Callable, named: Mapping[str, Any], *leading: None) -> bool:
+    """Whether the function can be called with these positional and named arguments."""
+    try:
+        inspect.signature(function).bind(*leading, **named)
+    except TypeError:
+        return False
+    return True
 
-    function: Callable
-    quantiles: dict[str, Array]
 
-    @classmethod
-    def of(cls, function: Any, priors: Any) -> "Unknowns":
-        """Check the arguments of `inverse_problem`."""
-        if not isinstance(priors, Mapping) or not all(isinstance(name, str) for name in priors):
-            raise TypeError("parameters must map names to priors, as in {'width': (0.5, 3.0)}.")
-        if clash := [name for name in priors if name in (*_TAKEN, *map(score_leaf, priors))]:
-            raise ValueError(f"A parameter cannot be called {clash[0]!r}. Choose another name.")
-        if isinstance(function, Operator) or is_host_operator(function) or not callable(function):
-            raise TypeError(
-                "With parameters=, operator must be a function of them: lambda width: Blur(...), "
-                "or lambda x, width: ... for the image x."
-            )
-        found = cls(function, {name: _quantiles(name, prior) for name, prior in priors.items()})
-        if not (found._takes() or found._takes(None)):
-            raise TypeError(f"operator must take the arguments {list(priors)}, by those names.")
-        return found
+def read_priors(function: Any, priors: Any) -> dict[str, Array]:
+    """Check the ``operator`` and ``parameters`` of `inverse_problem`, and tabulate each prior."""
+    if not isinstance(priors, Mapping) or not all(isinstance(name, str) for name in priors):
+        raise TypeError("parameters must map names to priors, as in {'width': (0.5, 3.0)}.")
+    if clash := [name for name in priors if name in (*_TAKEN, *map(score_leaf, priors))]:
+        raise ValueError(f"A parameter cannot be called {clash[0]!r}. Choose another name.")
+    if isinstance(function, Operator) or is_host_operator(function) or not callable(function):
+        raise TypeError(
+            "With parameters=, operator must be a function of them: lambda width: Blur(...), "
+            "or lambda x, width: ... for the image x."
+        )
+    if not (_takes(function, priors) or _takes(function, priors, None)):
+        raise TypeError(f"operator must take the arguments {list(priors)}, by those names.")
+    return {name: _quantiles(name, prior) for name, prior in priors.items()}
 
-    def _takes(self, *leading: None) -> bool:
-        try:
-            inspect.signature(self.function).bind(*leading, **self.quantiles)
-        except TypeError:
-            return False
-        return True
 
-    @property
-    def medians(self) -> dict[str, Any]:
-        """The median of each parameter's prior."""
-        return {name: table[len(SCORES) // 2] for name, table in self.quantiles.items()}
+def operator_at(function: Callable, values: dict[str, Any]) -> Operator:
+    """The operator at these values of its parameters."""
+    builds = _takes(function, values)
+    return as_operator(function(**values) if builds else lambda x: function(x, **values))
 
-    def at(self, values: dict[str, Any]) -> Operator:
-        """The operator at these values."""
-        if self._takes():
-            return as_operator(self.function(**values))
-        return as_operator(lambda x: self.function(x, **values))
 
-    def operator(self, typical: Operator, prepared: Callable, like: np.ndarray) -> Parametric:
-        """The operator as a traced function of the image and the parameters.
+def parametric(
+    function: Callable,
+    quantiles: dict[str, Array],
+    prepared: Callable[[Operator], Operator],
+    typical: Operator,
+    like: np.ndarray,
+) -> Parametric:
+    """The operator as a traced function of an image like this one, and of the parameters.
 
-        ``prepared`` fits a user's operator to the data. ``typical`` is its result at the medians.
-        """
-        values = {name: np.zeros((), like.dtype) for name in self.quantiles}
+    ``prepared`` fits a user's operator to the data, and ``typical`` is what it gave at the medians
+    of the priors.
+    """
 
-        def traced(change: Callable[[Operator], Operator]) -> Callable:
-            def apply(x: jax.Array, values: dict) -> jax.Array:
-                return change(prepared(self.at(values))).apply(x)
+    def apply(x: jax.Array, values: dict) -> jax.Array:
+        return prepared(operator_at(function, values)).apply(x)
 
-            try:
-                return trace(as_pytree(apply), like, values)
-            except jax.errors.JAXTypeError as error:
-                raise TypeError(
-                    "operator must use its parameters through JAX, since they are differentiated: "
-                    "write jnp.exp, not np.exp, and keep the shapes of its arrays fixed."
-                ) from error
+    def apply_unmasked(x: jax.Array, values: dict) -> jax.Array:
+        return prepared(operator_at(function, values)).unmasked().apply(x)
 
-        has_mask = typical.observed_entries is not None
-        whole = traced(lambda operator: operator.unmasked()) if has_mask else None
-        return Parametric(traced(lambda operator: operator), whole, typical, self.quantiles)
+    values = {name: np.zeros((), like.dtype) for name in quantiles}
+    try:
+        traced = trace(as_pytree(apply), like, values)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "operator must use its parameters through JAX, since they are differentiated: "
+            "write jnp.exp, not np.exp, and keep the shapes of its arrays fixed."
+        ) from error
+    is_whole = typical.observed_entries is None
+    whole = None if is_whole else trace(as_pytree(apply_unmasked), like, values)
+    return Parametric(traced, whole, typical, quantiles)

@@ -1,7 +1,8 @@
-"""Project a posterior's predictions on sets of columns, and find a path of such sets.
+"""The numerical parts of variable selection: a path of sets of columns, and the projection on one.
 
-To project a draw is to fit the smaller model to that draw's predictions in place of the data
-(Goutis and Robert, 1998; Piironen, Paasiniemi and Vehtari, 2020).
+To *project* a draw on a set of columns is to fit the model of those columns to that draw's
+predictions, in place of the data (Goutis and Robert, 1998; Piironen, Paasiniemi and Vehtari, 2020).
+Columns come and go by their *source*, so that all the indicators of a factor stay together.
 """
 
 from typing import Any
@@ -13,26 +14,23 @@ import numpy as np
 from phmc_jax._core.compiling import Compiled
 from phmc_jax.likelihoods.families import Family
 
-_ITERATIONS = 40
-# A column that those before it explain to within this share of its length adds nothing.
+# A column adds nothing if others explain it to within this share of its length.
 _DEPENDENT = 1e-4
 
 
-def _orthonormal(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    vectors, values, _ = np.linalg.svd(block / np.where(lengths > 0, lengths, 1), False)
+def span_of(columns: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    """An orthonormal basis of some columns. ``lengths`` are theirs before any part was removed."""
+    lengths = np.linalg.norm(columns, axis=0) if lengths is None else lengths
+    vectors, values, _ = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1), False)
     return vectors[:, values > _DEPENDENT]
 
 
-def span_of(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of some columns."""
-    return _orthonormal(columns, np.linalg.norm(columns, axis=0)) if columns.size else columns
-
-
 def least_squares(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The coefficients of some columns, whatever their units, for each column of ``wanted``."""
+    """The coefficients of some columns, whatever their units, with the other axes of ``wanted``."""
     lengths = np.linalg.norm(columns, axis=0)
     lengths = np.where(lengths > 0, lengths, 1)
-    return np.linalg.pinv(columns / lengths, _DEPENDENT / 10) @ wanted / lengths[:, None]
+    inverse = np.linalg.pinv(columns / lengths, _DEPENDENT / 10) / lengths[:, None]
+    return np.tensordot(inverse, wanted, 1)
 
 
 def _forward(
@@ -40,80 +38,84 @@ def _forward(
 ) -> list[int]:
     """Add, one at a time, the source that lowers the squared error of ``wanted`` most."""
     lengths = np.linalg.norm(columns, axis=0)
-    sizes = np.bincount(sources)
     basis = span_of(kept)
     chosen: list[int] = []
     while len(chosen) < count:
+        # Gram–Schmidt: remove from everything its part along the columns that were last added.
         columns = columns - basis @ (basis.T @ columns)
         wanted = wanted - basis @ (basis.T @ wanted)
         squares = np.sum(columns**2, 0)
         is_new = squares > (_DEPENDENT * lengths) ** 2
         alone = np.sum((columns.T @ wanted) ** 2, 1) / np.where(is_new, squares, np.inf)
-        gains = np.bincount(sources, alone)
-        for source in np.flatnonzero(sizes > 1):
+        gains = np.bincount(sources, alone)  # which is right for the sources of one column
+        for source in np.flatnonzero(np.bincount(sources) > 1):
             own = sources == source
-            gains[source] = np.sum((_orthonormal(columns[:, own], lengths[own]).T @ wanted) ** 2)
-        if gains.max() <= 0:
+            gains[source] = np.sum((span_of(columns[:, own], lengths[own]).T @ wanted) ** 2)
+        if not gains.any():
             break
         chosen.append(int(gains.argmax()))
         own = sources == chosen[-1]
-        basis = _orthonormal(columns[:, own], lengths[own])
+        basis = span_of(columns[:, own], lengths[own])
     return chosen
 
 
 def sparse_path(
     columns: np.ndarray, sources: np.ndarray, kept: np.ndarray, wanted: np.ndarray, count: int
-) -> list[int]:
+) -> tuple[list[int], np.ndarray]:
     """Up to ``count`` sources, in the order of how much they help to fit ``wanted``.
 
-    A forward search may take a column that only resembles the right one. So it goes on for twice
-    as long, and its finds are then dropped one at a time, the least missed first.
+    The columns ``kept`` are in every fit. A forward search may take a column that only resembles
+    the right one. So it goes on for twice as long, and a backward search then orders its finds, by
+    dropping the one that is missed least.
+
+    Returns:
+        The sources; and for none of them, the first, the first two and so on, the share that they
+        explain of what the kept columns leave.
     """
     chosen = _forward(columns, sources, kept, wanted, min(2 * count, max(len(columns) // 2, 1)))
     is_found = np.isin(sources, chosen)
+    # The triangular factor has the same inner products as the columns, and far fewer rows.
     factor = np.linalg.qr(np.hstack([kept, columns[:, is_found], wanted]), "r")
     owners = np.concatenate([np.full(kept.shape[1], -1), sources[is_found]])
     columns, wanted = np.hsplit(factor, [len(owners)])
 
-    def explained(some: list[int]) -> float:
-        return float(np.sum((span_of(columns[:, np.isin(owners, [-1, *some])]).T @ wanted) ** 2))
+    def missed(some: list[int]) -> float:
+        basis = span_of(columns[:, np.isin(owners, [-1, *some])])
+        return float(np.sum((wanted - basis @ (basis.T @ wanted)) ** 2))
 
-    dropped = []
+    path: list[int] = []
     while chosen:
-        dropped.append(max(chosen, key=lambda own: explained([k for k in chosen if k != own])))
-        chosen.remove(dropped[-1])
-    return dropped[::-1][:count]
+        path.insert(0, min(chosen, key=lambda own: missed([k for k in chosen if k != own])))
+        chosen.remove(path[0])
+    errors = np.array([missed(path[:size]) for size in range(min(len(path), count) + 1)])
+    return path[:count], 1 - errors / (errors[0] or 1)
 
 
 @Compiled
-def project(
-    family: Family, weights: Any, basis: Any, reference: jax.Array, rest: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """For each draw, the predictor ``rest + basis · c`` nearest the reference's, and that c.
+def project(family: Family, weights: Any, basis: Any, reference: Any, start: Any) -> jax.Array:
+    """For each draw, the predictor ``start + basis · c`` that is nearest to the reference.
 
-    The basis is orthonormal under the mean curvature, so that a gradient step is nearly Newton's.
+    The distance is the Bregman divergence of the family's cumulant, which under a canonical link is
+    the Kullback–Leibler divergence. It is minimised by 40 gradient steps, whose length adapts by
+    Armijo's test. The basis is orthonormal under the mean curvature, so each is nearly Newton's.
     """
+    means_of = jax.grad(lambda predictor: jnp.sum(weights * family.cumulant(predictor)))
 
-    def total(predictor: jax.Array) -> jax.Array:
-        return jnp.sum(weights * family.cumulant(predictor))
+    def one(reference: jax.Array, start: jax.Array) -> jax.Array:
+        means = means_of(reference)
 
-    def one(reference: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
-        means = jax.grad(total)(reference)
-
-        def improve(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            predictor, c, rate = state
-            slope = basis.T @ (jax.grad(total)(predictor) - means)
+        def improve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            predictor, rate = state
+            slope = basis.T @ (means_of(predictor) - means)
             change = -rate * basis @ slope
             rises = family.cumulant(predictor + change) - family.cumulant(predictor)
             rise = jnp.sum(weights * rises) - jnp.sum(means * change)
             is_better = rise < -rate * jnp.sum(slope**2) / 4
             return (
                 jnp.where(is_better, predictor + change, predictor),
-                jnp.where(is_better, c - rate * slope, c),
                 rate * jnp.where(is_better, 1.2, 0.4),
             )
 
-        first = (rest, jnp.zeros_like(basis.T @ rest), jnp.ones((), rest.dtype))
-        return jax.lax.fori_loop(0, _ITERATIONS, improve, first)[:2]
+        return jax.lax.fori_loop(0, 40, improve, (start, jnp.ones((), start.dtype)))[0]
 
-    return jax.vmap(one)(reference, rest)
+    return jax.vmap(one)(reference, start)

@@ -1,4 +1,4 @@
-"""Sparse regression.
+"""Three regressions under an L1 penalty, with fewer defaults than `glm`.
 
 The position is ``{"beta": ...}``, with the leaves ``"intercept"`` (free, with a flat prior) and
 ``"log_noise"`` where they apply. ``weight`` is the L1 weight, one number or one for each column;
@@ -8,25 +8,23 @@ None samples it. Covariates are used as given, without scaling.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.counts import Bernoulli
 from phmc_jax.likelihoods.families import Gaussian, StudentT
-from phmc_jax.likelihoods.likelihood import LOG_NOISE, FromArguments, Likelihood
+from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.models import tables
-from phmc_jax.models.design import design, warn_of_response, weight_by_name
+from phmc_jax.models.building import assembled, keeps_shards
+from phmc_jax.models.column_checks import warn_of_response, warn_of_units
+from phmc_jax.models.design import design, weight_by_name
 from phmc_jax.models.labels import binary
-from phmc_jax.models.model import Model, keeps_shards, noise_argument, spread, weighted
-from phmc_jax.models.moments import column_moments, warn_of_units
-from phmc_jax.models.predictions import Regression
-from phmc_jax.models.readers import row_labels
+from phmc_jax.models.model import Model
+from phmc_jax.models.predictions import Regression, row_labels
+from phmc_jax.models.scales import column_moments, noise_argument, spread, weighted
 from phmc_jax.penalties import L1
-from phmc_jax.penalties.base import matched
-from phmc_jax.target import Target
 
 
 def _logistic(X: Array, y: Array) -> Likelihood:
@@ -41,45 +39,38 @@ def _student_t(X: Array, y: Array, noise: Numeric, dof: Numeric) -> Likelihood:
     return Likelihood(StudentT(dof), Design(X), y, noise)
 
 
-def _sizes(X: Any) -> tuple[Numeric, np.ndarray]:
-    """The spread of all entries, and the mean square of each column."""
-    if not _inputs.is_sparse(X):
-        return spread(X), np.mean(X**2, 0)
-    height, width = X.shape
-    entries = np.asarray(X.data, float)
-    squares = np.bincount(np.asarray(X.indices)[:, 1], entries**2, width + 1)[:width] / height
-    variance = squares.mean() - (entries.sum() / (height * width)) ** 2
-    return float(np.sqrt(max(variance, 0)) or np.abs(entries).max(initial=0) or 1), squares
-
-
 def _regression(
     likelihood: Callable[..., Likelihood],
     args: tuple[Any, ...],
     reader: Regression,
     weight: Numeric | None,
     response_scale: Numeric,
-    free: dict[str, float],
+    others: dict[str, Numeric],
+    caption: str | None = None,
 ) -> Model:
-    X = args[0]
-    names = reader.coding.names
-    weight = weight_by_name(weight, reader.coding)
-    overall, squares = _sizes(X)
+    """``args`` begin with the design matrix, and ``others`` are the leaves beside ``beta``."""
+    means, sds = map(np.asarray, column_moments(args[0]))
     if weight is None:
-        warn_of_units(column_moments(X, None)[1])
-    penalty = weighted(L1, weight, response_scale / overall / 100)
+        warn_of_units(sds)
+    # The sd of all entries of the matrix; or if they are equal, their size.
+    entry_scale = float(np.sqrt(np.mean(sds**2) + np.var(means))) if sds.any() else spread(means)
+    weight = weight_by_name(weight, reader.coding)
+    penalty = weighted(L1, weight, response_scale / entry_scale / 100)
     # With an unknown weight the origin is a narrow spike of the prior, so the start avoids it.
-    sizes = np.sqrt(squares * X.shape[1])
+    sizes = np.hypot(means, sds) * len(means) ** 0.5
     beta = response_scale / np.where(sizes > 0, sizes, 1) * (weight is None)
-    target = Target(
-        FromArguments(likelihood),
-        {"beta": penalty} | dict.fromkeys(free),
+    return assembled(
+        likelihood,
         args,
-        dims={"beta": ["covariate"]},
-        coords=None if names is None else {"covariate": names},
+        penalty,
+        beta,
+        others,
+        "beta",
+        about=reader,
+        caption=caption,
+        dims=(("beta", ("covariate",)),),
+        coords=(("covariate", tuple(reader.coding.names)),) if reader.coding.names else (),
     )
-    position = {"beta": beta} | free
-    matched(target.penalty, jax.tree.map(np.asarray, position))
-    return Model(target.replace(about=reader), position)
 
 
 def _with_noise(
@@ -91,15 +82,16 @@ def _with_noise(
     intercept: bool,
     *rest: Numeric,
 ) -> Model:
-    rows = row_labels(X, y)
-    X, coding = design(X, y, intercept)
-    y = tables.vector(tables.numbers(y, "y"), "y")
-    free = {"intercept": float(np.median(y))} if intercept else {}
+    """The regression of real numbers whose f is ``likelihood(X, y, noise, *rest)``."""
+    matrix, coding = design(X, y, intercept)
+    values = tables.vector(tables.numbers(y, "y"), "y")
+    others: dict[str, Numeric] = {"intercept": float(np.median(values))} if intercept else {}
     if noise is None:
-        warn_of_response(X, coding, y, has_classes=False)
-        free[LOG_NOISE] = float(np.log(spread(y)))
-    args = (X, y, noise_argument(noise, y), *rest)
-    return _regression(likelihood, args, Regression(coding, rows), weight, spread(y), free)
+        warn_of_response(matrix, coding.names, values, has_classes=False)
+        others[LOG_NOISE] = float(np.log(spread(values)))
+    args = (matrix, values, noise_argument(noise, values), *rest)
+    reader = Regression(coding, row_labels(X, y))
+    return _regression(likelihood, args, reader, weight, spread(values), others)
 
 
 @keeps_shards
@@ -145,7 +137,7 @@ def student_t_regression(
     Args:
         X, y, weight, intercept: As in `lasso`.
         noise: The scale of the errors, or None to sample it.
-        dof: Their degrees of freedom.
+        dof: The degrees of freedom of the errors.
 
     Returns:
         A `Model`, as from `lasso`.
@@ -177,16 +169,11 @@ def logistic_regression(
         >>> logistic_regression(*phmc.models.datasets.pima(), weight=1.0)[1]["beta"].shape
         (7,)
     """
-    rows = row_labels(X, y)
-    X, coding = design(X, y, intercept)
-    outcomes, positive = binary(y, positive)
-    warn_of_response(X, coding, outcomes, has_classes=True)
-    if intercept and np.ptp(outcomes) == 0:
+    matrix, coding = design(X, y, intercept)
+    ones, caption = binary(y, positive)
+    warn_of_response(matrix, coding.names, ones, has_classes=True)
+    if intercept and np.ptp(ones) == 0:
         raise ValueError("y has one label only, so a free intercept runs off. Leave it out.")
-    free = {"intercept": 0.0} if intercept else {}
-    target, start = _regression(
-        _logistic, (X, outcomes), Regression(coding, rows), weight, 1.0, free
-    )
-    return Model(
-        target.replace(caption=f"log odds of y = {'1' if positive == 1 else positive}"), start
-    )
+    reader = Regression(coding, row_labels(X, y))
+    others: dict[str, Numeric] = {"intercept": 0.0} if intercept else {}
+    return _regression(_logistic, (matrix, ones), reader, weight, 1.0, others, caption)

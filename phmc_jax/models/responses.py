@@ -1,5 +1,12 @@
-"""Read the response of a generalised linear model."""
+"""Read the response y of a generalised linear model. There is one reader for each kind of data.
 
+The table in `families` says which reader serves which family. Each takes y as the user gave it, the
+``offset`` of each row (0.0 if there is none) and its weight (None if there is none), and returns a
+`Response`. Those that serve several families first take a function that builds the `Family`.
+"""
+
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,70 +14,78 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Numeric
-from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial, NegativeBinomial, Poisson
-from phmc_jax.likelihoods.families import Family, Gaussian, Kinked, StudentT
-from phmc_jax.likelihoods.gamma import Gamma
-from phmc_jax.likelihoods.ordinal import Ordinal
+from phmc_jax.likelihoods.counts import Bernoulli, Binomial, Multinomial
+from phmc_jax.likelihoods.families import Family
+from phmc_jax.likelihoods.ordinal import LOG_GAPS, Ordinal
 from phmc_jax.models import tables
-from phmc_jax.models.follow_up import FollowUp, read_follow_up
-from phmc_jax.models.labels import binary, cells_of, declared_order, read_labels
-from phmc_jax.models.model import as_number, log_of, spread
+from phmc_jax.models.labels import binary, declared_order, read_labels
+from phmc_jax.models.scales import as_number, log_of, spread
 
-# Each family, with the options that it takes.
-FAMILIES = {
-    "gaussian": ("noise",),
-    "student_t": ("noise", "dof"),
-    "quantile": ("noise", "quantile"),
-    "bernoulli": ("positive",),
-    "binomial": ("trials", "positive"),
-    "multinomial": (),
-    "poisson": (),
-    "negative_binomial": (),
-    "gamma": ("noise",),
-    "ordinal": (),
-    "cox": ("ties",),
-}
+_PASS_TRIALS = "For counts of successes, pass trials=."
 
 
 class Response(NamedTuple):
-    """The observations, and the rough level and scale of their predictor."""
+    """The observations as numbers, and what the default priors need to know of them.
+
+    Attributes:
+        family: Their distribution, given the linear predictor.
+        observed: One number for each row.
+        level: The predictor that fits them without any covariate; or one for each class.
+        row_error: The standard error of the predictor from a single row, which is one over the
+            root of that row's Fisher information.
+        scale: The unit of the predictor: the sd of a continuous response, and otherwise 1.
+        caption: What the summary must say for the coefficients to be read rightly.
+        leaves: The start of each parameter of the family's own, other than a noise level. Each is
+            a logarithm, and gets a wide normal prior around zero.
+        coords: The labels of the axes "class" and "cutpoint", if it has those.
+        num_beyond: How many ordered categories lie below the lowest that occurs, and how many
+            above the highest.
+        follow_up: The `follow_up.FollowUp` of survival times.
+    """
 
     family: Family
     observed: np.ndarray
     level: Any
+    row_error: Numeric
     scale: Numeric = 1.0
     caption: str | None = None
-    classes: list[Any] | None = None
-    follow_up: FollowUp | None = None  # if the observations are events
-    # The ordered categories below the lowest and above the highest that occur.
-    beyond: tuple[list[Any], list[Any]] = ([], [])
+    leaves: dict[str, Any] = {}  # noqa: RUF012  (it is never changed)
+    coords: dict[str, list[Any]] = {}  # noqa: RUF012
+    num_beyond: tuple[int, int] = (0, 0)
+    follow_up: Any = None
 
 
-def counts(values: np.ndarray, name: str) -> np.ndarray:
-    """Refuse what are no counts. If they are traced, those become NaN."""
-    if not _inputs.is_concrete(values):
-        return _inputs.nan_where((values < 0) | (values % 1 != 0), values)
-    for is_wrong, what in ((values < 0, "negative"), (values % 1 != 0, "not whole")):
-        if is_wrong.any():
-            where = ", ".join(map(str, np.argwhere(is_wrong)[0]))
-            raise ValueError(
-                f"{name} must hold counts, but {values[is_wrong][0]:g} at index {where} is {what}. "
-                "Pass the raw counts, with any exposure or background apart."
+def row_error_of(information: Numeric, num_rows: Numeric) -> Numeric:
+    """`Response.row_error` of labels, counts or events, from the mean information of a row.
+
+    A row counts for no more than one unit of information, and all rows together for no less.
+    """
+    xp = _inputs.library(information, num_rows)
+    return as_number(xp.clip(information, 1 / num_rows, 1) ** -0.5)
+
+
+def _numbers(y: Any) -> np.ndarray:
+    """A vector of numbers, or an error that names the families for labels."""
+    series = tables.as_series(y)
+    if series is not None or (_inputs.is_concrete(y) and np.asarray(y).dtype.kind in "OUST"):
+        cells = tables.cells_of(y if series is None else series).ravel()
+        if all(isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells):
+            raise TypeError(
+                f"y holds labels such as {cells[0]!r}. Pass family='bernoulli' or 'multinomial'."
             )
-    return values
+    return tables.vector(tables.numbers(y, "y"), "y")
 
 
-def _log_odds(successes: np.ndarray, trials: np.ndarray, weights: Any) -> Numeric:
-    odds = ((weights * successes).sum() + 0.5) / ((weights * (trials - successes)).sum() + 0.5)
-    return log_of(odds)
+def _quantile(values: np.ndarray, share: float, weights: Any) -> Numeric:
+    """A weighted quantile. With whole weights it is NumPy's quantile of the repeated values.
 
-
-def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> Numeric:
-    """A weighted quantile. With whole weights it is NumPy's quantile of the repeated values."""
+    Among the sorted values, one of weight w fills w consecutive places, and the quantile is
+    interpolated between the first and the last place of each.
+    """
     xp = _inputs.library(values, weights)
     if weights is None:
         return xp.quantile(values, share)
-    # A row that does not count gets no width, and the value of the lowest row that does.
+    # A row of weight zero goes to the first place, with the lowest value of any row that counts.
     values = xp.where(weights > 0, values, xp.where(weights > 0, values, np.inf).min())
     order = xp.argsort(values)
     widths = xp.asarray(weights)[order]
@@ -83,155 +98,150 @@ def _quantile(values: np.ndarray, share: float, weights: np.ndarray | None) -> N
     )
 
 
-def _binomial(y: Any, trials: np.ndarray | None, weights: Any) -> Response:
-    successes = counts(tables.numbers(y, "y"), "y")
-    if trials is None:
-        successes, trials = successes[:, 0], successes.sum(1)
-    successes = tables.vector(successes, "y")
-    is_above = successes > (trials := counts(trials, "trials"))
-    if _inputs.is_concrete(is_above) and is_above.any():
-        raise ValueError(f"y is above trials at index {np.argmax(successes > trials)}. Swap them?")
-    successes = _inputs.nan_where(is_above, successes)
-    return Response(Binomial(trials), successes, _log_odds(successes, trials, weights))
+def real_numbers(
+    build: Callable[..., Family], y: Any, offset: Any, weights: Any, **options: Any
+) -> Response:
+    """Numbers that are the predictor plus an error. Their level is the median, or the quantile."""
+    family = build(**options)
+    values = _numbers(y)
+    level = _quantile(values - offset, options.get("quantile", 0.5), weights)
+    scale = spread(values - offset, weights)
+    return Response(family, values, level, scale, scale)
 
 
-def _traced_labels(y: Any, positive: Any, weights: Any) -> Response:
-    """The classes cannot be read, so a label other than −1, 0 and 1 makes the likelihood NaN."""
-    labels = tables.vector(tables.numbers(y, "y"), "y")
+def positive_numbers(build: Callable[[], Family], y: Any, offset: Any, weights: Any) -> Response:
+    """Positive numbers, whose predictor is the logarithm of their mean."""
+    values = _numbers(y)
+    values = tables.refused_where(
+        values <= 0,
+        values,
+        "y must be positive for this family, but is {value:g} at index {index}. Drop such rows, or "
+        "choose another family.",
+    )
+    xp = _inputs.library(values, offset, weights)
+    level = log_of(xp.average(values / xp.exp(offset), weights=weights))
+    scale = spread(xp.log(values) - offset, weights)
+    return Response(build(), values, level, scale, scale)
+
+
+def whole_numbers(
+    build: Callable[[], Family], y: Any, offset: Any, weights: Any, leaves: Any = ()
+) -> Response:
+    """Counts, whose predictor is the logarithm of their mean. ``leaves`` are as in `Response`."""
+    values = tables.counts(_numbers(y), "y")
+    xp = _inputs.library(values, offset, weights)
+    weights = np.ones(len(values)) if weights is None else weights
+    with np.errstate(divide="ignore"):
+        log_exposure = xp.logaddexp.reduce(offset + xp.log(weights))
+    total = (weights * values).sum()
+    error = row_error_of(total / weights.sum(), weights.sum())
+    return Response(build(), values, xp.log(total + 0.5) - log_exposure, error, leaves=dict(leaves))
+
+
+def _with_logit_link(
+    family: Family, values: Any, trials: Any, offset: Any, weights: Any, caption: str | None = None
+) -> Response:
+    """So many successes in so many trials. Half a success and half a failure keep it finite."""
+    weights = np.ones(len(values)) if weights is None else weights
+    num_rows = weights.sum()
+    wins = (weights * values).sum()
+    losses = (weights * (trials - values)).sum()
+    level = log_of((wins + 0.5) / (losses + 0.5)) - (weights * offset).sum() / num_rows
+    error = row_error_of(wins * losses / (wins + losses) / num_rows, num_rows)
+    return Response(family, values, as_number(level), error, caption=caption)
+
+
+def two_labels(y: Any, offset: Any, weights: Any, positive: Any = None) -> Response:
+    """Any two labels, whose predictor is the log odds of the ``positive`` one."""
+    if _inputs.is_concrete(y):
+        try:
+            ones, caption = binary(y, positive)
+        except ValueError as error:
+            raise ValueError(f"{error} {_PASS_TRIALS}") from None
+        return _with_logit_link(Bernoulli(), ones, 1, offset, weights, caption)
+    # Traced labels cannot be listed, so without `positive` any but −1, 0 and 1 becomes NaN.
+    labels = _numbers(y)
     is_known = positive is not None or jnp.isin(labels, jnp.array([-1, 0, 1]))
     positive = 1 if positive is None else positive
-    ones: Any = jnp.where(is_known, labels == positive, jnp.nan)
-    level = _log_odds(ones, 1 + 0 * ones, weights)
-    return Response(Bernoulli(), ones, level, 1, f"log odds of y = {positive}")
+    found = jnp.where(is_known, labels == positive, jnp.nan)
+    return _with_logit_link(Bernoulli(), found, 1, offset, weights, f"log odds of y = {positive}")
 
 
-def _labels(y: Any, positive: Any, is_binomial: bool, weights: Any) -> Response:
-    if not _inputs.is_concrete(y):
-        return _traced_labels(y, positive, weights)
-    try:
-        found = read_labels(y)[1]
-        are_counts = not isinstance(found[0], str) and {*found} - {-1, 0, 1} and found != [1, 2]
-        if is_binomial and positive is None and are_counts:
-            raise ValueError(f"y holds {found[:5]}, which do not look like two labels.")
-        ones, positive = binary(y, positive)
-    except ValueError as error:
-        raise ValueError(f"{error} For counts of successes, pass trials=.") from None
-    caption = f"log odds of y = {'1' if positive == 1 else positive}"
-    return Response(Bernoulli(), ones, _log_odds(ones, 1 + 0 * ones, weights), 1, caption)
+def successes(
+    y: Any, offset: Any, weights: Any, trials: Any = None, positive: Any = None
+) -> Response:
+    """Counts of successes in ``trials``; or two columns, successes and failures; or two labels."""
+    if trials is None and np.shape(y)[1:] != (2,):
+        if positive is None and _inputs.is_concrete(y):
+            found = read_labels(y)[1]
+            if not isinstance(found[0], str) and {*found} - {-1, 0, 1} and found != [1, 2]:
+                raise ValueError(
+                    f"y holds {found[:5]}, which do not look like two labels. {_PASS_TRIALS}"
+                )
+        return two_labels(y, offset, weights, positive)
+    values = tables.counts(tables.numbers(y, "y"), "y")
+    if trials is None:
+        values, trials = values[:, 0], values.sum(1)
+    values = tables.vector(values, "y")
+    trials = tables.counts(trials, "trials")
+    values = tables.refused_where(
+        values > trials, values, "y is above trials at index {index}. Swap them?"
+    )
+    return _with_logit_link(Binomial(trials), values, trials, offset, weights)
 
 
-def _classes(y: Any, weights: np.ndarray | None, is_ordinal: bool = False) -> Response:
+def _classes(y: Any, weights: Any, order: list[Any] | None) -> Response:
+    """Labels as the numbers of their classes, with the log frequency of each class as its level.
+
+    A category of ``order`` that no row has is a class too, if it lies between two that occur.
+    """
     tables.refuse_traced(y, "y, to find its classes")
-    labels, classes = read_labels(y)
-    if not 1 < len(classes) <= max(len(labels) / 2, 10):
-        raise ValueError(f"y has {len(classes)} classes in {len(labels)} rows. Pass its labels.")
-    # An ordered category that no row has is a class too, if it lies between two that occur.
-    order = (is_ordinal and declared_order(tables.as_series(y))) or classes
-    low, high = order.index(classes[0]), order.index(classes[-1]) + 1
+    labels, found = read_labels(y)
+    if not 1 < len(found) <= max(len(labels) / 2, 10):
+        raise ValueError(f"y has {len(found)} classes in {len(labels)} rows. Pass its labels.")
+    order = order or found
+    low, high = order.index(found[0]), order.index(found[-1]) + 1
     numbers = {label: number for number, label in enumerate(order[low:high])}
     codes = np.array([numbers[label] for label in labels])
     xp = _inputs.library(weights)
     sizes = xp.bincount(codes, weights, **({} if xp is np else {"length": len(numbers)}))
     logs = xp.log(xp.where(np.bincount(codes) > 0, sizes, 0.5))
-    response = Response(Multinomial(), codes.astype(float), logs - logs.mean())
-    return response._replace(classes=list(numbers), beyond=(order[:low], order[high:]))
+    share = 1 / len(numbers)  # a row tells of one class against the rest, as a Bernoulli trial does
+    return Response(
+        Multinomial(),
+        codes.astype(float),
+        logs - logs.mean(),
+        (share * (1 - share)) ** -0.5,
+        coords={"class": order},
+        num_beyond=(low, len(order) - high),
+    )
 
 
-def _ordered_classes(y: Any, weights: np.ndarray | None) -> Response:
-    response = _classes(y, weights, is_ordinal=True)
-    assert response.classes is not None
-    if isinstance(response.classes[0], str) and declared_order(tables.as_series(y)) is None:
+def unordered_classes(y: Any, offset: Any, weights: Any) -> Response:
+    """Labels, with a predictor for each class."""
+    if np.ndim(offset):
+        raise ValueError("An offset that all classes share changes nothing. Leave it out.")
+    return _classes(y, weights, None)
+
+
+def ordered_classes(y: Any, offset: Any, weights: Any) -> Response:
+    """Ordered categories or numbers, with one predictor and a cutpoint between each two classes."""
+    order = declared_order(tables.as_series(y))
+    response = _classes(y, weights, order)
+    classes = response.coords["class"][response.num_beyond[0] :][: len(response.level)]
+    if isinstance(classes[0], str) and order is None:
         raise ValueError(
-            f"y holds the labels {response.classes[:5]}, which have no order. Give them one, as in "
+            f"y holds the labels {classes[:5]}, which have no order. Give them one, as in "
             "pandas.Categorical(y, ['low', 'middle', 'high'], ordered=True), or number them."
         )
-    xp = _inputs.library(response.level)
+    xp = _inputs.library(response.level, offset)
     sums = xp.cumsum(xp.exp(response.level))
-    thresholds = xp.log(sums[:-1] / (sums[-1] - sums[:-1]))
-    caption = f"log odds of a higher class, from {response.classes[0]} to {response.classes[-1]}"
-    family = Ordinal(xp.diff(thresholds))
-    return response._replace(family=family, level=as_number(-thresholds[0]), caption=caption)
-
-
-def _positive(values: np.ndarray, shift: Any, weights: np.ndarray | None) -> Response:
-    if _inputs.is_concrete(values) and values.min() <= 0:
-        raise ValueError(
-            f"y must be positive for 'gamma', but is {values.min():g} at index {values.argmin()}. "
-            "Drop such rows, or choose another family."
-        )
-    values = _inputs.nan_where(values <= 0, values)
-    xp = _inputs.library(values, shift, weights)
-    level = log_of(xp.average(values / xp.exp(shift), weights=weights))
-    return Response(Gamma(), values, level, spread(xp.log(values) - shift, weights))
-
-
-def read_response(
-    name: str,
-    y: Any,
-    offset: np.ndarray | None,
-    weights: np.ndarray | None,
-    strata: np.ndarray | None = None,
-    **options: Any,
-) -> Response:
-    """``options`` holds those of all families, with None for each that is not given."""
-    if name not in FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(FAMILIES)}, but got {name!r}.")
-    if extra := [
-        k for k, value in options.items() if value is not None and k not in FAMILIES[name]
-    ]:
-        raise ValueError(f"The family {name!r} has no {extra[0]}. Leave it out.")
-    xp = _inputs.library(y, offset, weights)
-    if weights is not None and _inputs.is_concrete((y, weights)) and not weights.all():
-        # Rows that do not count may hold anything, so they take the response of one that does.
-        rows = np.where(weights > 0, np.arange(len(weights)), np.argmax(weights > 0))
-        y = tables.taken(y, rows)
-        options["trials"] = None if options["trials"] is None else options["trials"][rows]
-        strata = None if strata is None else strata[rows]
-    shift = 0.0 if offset is None else offset
-    times = 1 if weights is None else weights
-    if name == "multinomial":
-        if offset is not None:
-            raise ValueError("An offset that all classes share changes nothing. Leave it out.")
-        return _classes(y, weights)
-    if name == "cox":
-        partial, follow_up = read_follow_up(y, weights, options["ties"], strata)
-        return Response(
-            partial, follow_up.events * times, 0.0, 1.0, "log hazard ratio", None, follow_up
-        )
-    if name in ("bernoulli", "binomial", "ordinal"):
-        if name == "ordinal":
-            response = _ordered_classes(y, weights)
-        elif name == "binomial" and (options["trials"] is not None or np.shape(y)[1:] == (2,)):
-            response = _binomial(y, options["trials"], times)
-        else:
-            response = _labels(y, options["positive"], name == "binomial", times)
-        return response._replace(
-            level=response.level - (0 if offset is None else xp.average(offset, weights=weights))
-        )
-    series = tables.as_series(y)
-    if series is not None or (_inputs.is_concrete(y) and np.asarray(y).dtype.kind in "OUST"):
-        cells = np.ravel(np.array(y, object) if series is None else cells_of(series))
-        if all(isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells):
-            raise TypeError(
-                f"y holds labels such as {cells[0]!r}. Pass family='bernoulli' or 'multinomial'."
-            )
-    values = tables.vector(tables.numbers(y, "y"), "y")
-    if name in ("poisson", "negative_binomial"):
-        with np.errstate(divide="ignore"):
-            exposure = xp.logaddexp.reduce(shift + xp.log(times + 0 * values))
-        level = xp.log((times * (values := counts(values, "y"))).sum() + 0.5) - exposure
-        return Response(Poisson() if name == "poisson" else NegativeBinomial(), values, level)
-    if name == "gamma":
-        return _positive(values, shift, weights)
-    family: Family = Gaussian()
-    share = 0.5 if options["quantile"] is None else options["quantile"]
-    if name == "student_t":
-        dof = 5.0 if options["dof"] is None else options["dof"]
-        family = StudentT(_inputs.positive_number(dof, "dof"))
-    elif name == "quantile":
-        if _inputs.positive_number(share, "quantile") >= 1:
-            raise ValueError(f"quantile must be below 1, such as 0.9, but got {share}.")
-        family = Kinked(float(share), 1 - float(share))
-    return Response(
-        family, values, _quantile(values - shift, share, weights), spread(values - shift, weights)
+    cutpoints = xp.log(sums[:-1] / (sums[-1] - sums[:-1]))  # the cumulative log odds
+    mean_offset = xp.average(offset, weights=weights) if np.ndim(offset) else 0
+    return response._replace(
+        family=Ordinal(xp.diff(cutpoints)),
+        level=as_number(-cutpoints[0] - mean_offset),
+        caption=f"log odds of a higher class, from {classes[0]} to {classes[-1]}",
+        leaves={LOG_GAPS: xp.log(xp.diff(cutpoints))},
+        coords=response.coords | {"cutpoint": [f"{a}|{b}" for a, b in itertools.pairwise(classes)]},
     )

@@ -1,4 +1,9 @@
-"""Which columns of a regression matter: `Model.select`, and what it returns."""
+"""Which columns of a regression matter: `Model.select`, and what it returns.
+
+It is projection predictive selection. `projection.sparse_path` orders the columns, `Submodels`
+projects the draws on each set along that path, and the first set is chosen whose leave-one-out log
+score is about as good as the whole model's.
+"""
 
 import dataclasses
 import functools
@@ -16,15 +21,13 @@ from phmc_jax._core.trees import PyTree, dtype_of, pick
 from phmc_jax.diagnostics.plots import subplots
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
 from phmc_jax.models.predictions import Regression
-from phmc_jax.models.projection import span_of, sparse_path
 from phmc_jax.models.readers import generator_of
 from phmc_jax.models.submodels import Submodels, predictors
 from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target, cast_floats
 
-# So many draws are projected, or fewer if they would have more predictors than this in all.
-_MOST_DRAWS = 1000
-_FEWEST_DRAWS = 100
+# So many draws are projected at once, or fewer if they would have more predictors than this in all.
+_FEWEST_DRAWS, _MOST_DRAWS = 100, 1000
 _MOST_PREDICTORS = 2**22
 # A smaller difference in the expected log predictive density is not worth a column. Nor is one
 # that the best of as many useless columns would gain with this probability.
@@ -32,7 +35,7 @@ _NEGLIGIBLE = 4.0
 _CHANCE = 0.05
 # Without such a score, a set must explain this share of what all columns do.
 _ENOUGH = 0.95
-# Importance weights that amount to less than this share of the draws are not to be trusted.
+# Importance weights whose effective sample is less than this share of the draws are not trusted.
 _LEAST_EFFICIENCY = 0.05
 
 
@@ -67,20 +70,21 @@ class Selection:
     @lenient
     def _projected(self) -> PyTree:
         """Every draw, projected on the chosen columns. The search took only some of them."""
-        submodels, leading = self._submodels, self._draws["beta"].shape[:2]
+        submodels = self._submodels
+        leading = self._draws["beta"].shape[:2]
         is_chosen = np.isin(self._target.about.coding.sources, self._sources)
-        flat, count = _in_one_chain(self._draws), int(np.prod(leading))
+        count = int(np.prod(leading))
         length = _num_at_once(submodels.likelihood, self._draws)
         parts = []
         for start in range(0, count, length):  # the last batch wraps around, to keep its shape
-            some = pick(flat, np.arange(start, start + length) % count)
+            some = pick(self._draws, divmod(np.arange(start, start + length) % count, leading[1]))
             reference = np.asarray(predictors(submodels.likelihood, some)[0])
             parts.append(submodels.projected(some, reference, is_chosen, 1 + is_chosen.sum())[0])
         found = jax.tree.map(
             lambda *x: np.concatenate(x)[:count].reshape(*leading, *x[0].shape[1:]), *parts
         )
         # Effects that have taken up a column vary more, and so must those of new groups.
-        for leaf in submodels.effects.roots:
+        for leaf in submodels.factors:
             new, old = (np.mean(x[leaf] ** 2, (0, 1, 2)) for x in (found, self._draws))
             found[leaf.replace("effects_", "sd_", 1)] *= np.sqrt(new / old)
         return found
@@ -94,12 +98,13 @@ class Selection:
         """
         import pandas as pd
 
-        draws, coding = _in_one_chain(self._projected), self._target.about.coding
+        draws = jax.tree.map(np.concatenate, self._projected)
+        coding = self._target.about.coding
         coords = dict(self._target.coords)
         names = coding.names or range(coding.width)
         chosen = np.flatnonzero(np.isin(coding.sources, self._sources))
         pairs = [(names[k], draws["beta"][:, k]) for k in chosen]
-        if "cutpoints" in draws:
+        if "cutpoints" in draws:  # the projection has moved them all by way of the intercept
             cutpoints = draws["cutpoints"].T - draws["cutpoints"][:, 0] - draws["intercept"]
             pairs[:0] = zip(coords["cutpoint"], cutpoints, strict=True)
         elif "intercept" in draws:
@@ -121,15 +126,20 @@ class Selection:
         key: jax.Array | None = None,
     ) -> np.ndarray:
         """As `Model.predict`, from the projected draws. A table needs only the chosen columns."""
-        options = (offset, times, groups, generator_of(key), self._sources)
-        return self._target.about.predicted(self._target, self._projected, X_new, *options)
+        options = (X_new, offset, times, groups, generator_of(key))
+        return self._target.about.predict_from(
+            self._target, self._projected, self._sources, *options
+        )
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.2f}".format)
         return f"Selected {self.columns}\n{table}\n{textwrap.fill(self.caveat, 96)}"
 
     def plot(self, ax: Any = None) -> Any:
-        """How each further column brings the score toward the whole model's. Returns the figure."""
+        """Plot how each further column brings the score nearer to the whole model's.
+
+        It draws on ``ax``, or on new axes, and returns the figure.
+        """
         table = self.table
         ax = ax or subplots(width=6, height=1.4 + 0.25 * len(table))[1]
         has_score = table["se"].notna().all()
@@ -154,10 +164,13 @@ class Selection:
 def _log_likelihoods(
     likelihood: Likelihood, draws: PyTree, reference: jax.Array, predictors: jax.Array
 ) -> jax.Array:
-    """Of one copy of each row, up to constants. What the predictors miss counts as more noise."""
+    """The log-likelihood of each row at each draw's predictors, unweighted and up to constants.
+
+    If the family has a noise level, what the predictors miss of the reference counts as more noise.
+    """
+    once = likelihood.replace(weights=None)
 
     def one(x: PyTree, reference: jax.Array, predictor: jax.Array) -> jax.Array:
-        once = likelihood.replace(weights=None)
         if likelihood.noise is None:
             return -once.losses(x, predictor)
         missed = jnp.average((predictor - reference) ** 2, weights=likelihood.weights)
@@ -167,42 +180,42 @@ def _log_likelihoods(
     return jax.vmap(one)(draws, reference, predictors)
 
 
-class _LeaveOneOut:
-    """Scores predictors by the whole model's importance weights, truncated as by Ionides (2008)."""
+def _leave_one_out(
+    submodels: Submodels, draws: PyTree, reference: np.ndarray, sets: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Score sets of columns on rows that are left out, by importance sampling.
 
-    def __init__(self, likelihood: Likelihood, draws: PyTree, reference: np.ndarray) -> None:
-        self.arguments = (likelihood, draws, reference)
-        self.times = (
-            np.ones(reference.shape[1]) if likelihood.weights is None else likelihood.weights
-        )
-        logs = self._logs(reference)
-        weights = np.exp(logs.min(0) - logs)
-        weights = np.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
-        self.weights = weights / weights.sum(0)
-        efficiency = 1 / np.sum(self.weights**2, 0) / len(weights)
-        self.num_doubtful = int(np.sum(efficiency < _LEAST_EFFICIENCY))
-        self.whole = self._scores(reference)
+    A row is left out by weighting each draw with one over the whole model's likelihood of that row.
+    The weights are truncated as by Ionides (2008).
 
-    def _logs(self, predictors: Any) -> np.ndarray:
-        logs = np.asarray(_log_likelihoods(*self.arguments, predictors), float)
-        return np.where(self.times > 0, logs, 0)
+    Returns:
+        Each set's log score less the whole model's; the standard errors of those; and the number of
+        rows whose importance weights are too uneven to trust.
+    """
+    from scipy.special import logsumexp
 
-    def _scores(self, predictors: Any) -> np.ndarray:
-        from scipy.special import logsumexp
+    times = np.asarray(submodels.weights, float)  # how many times each row counts
 
-        return logsumexp(self._logs(predictors), 0, self.weights)
+    def logs_at(predictors: np.ndarray) -> np.ndarray:
+        logs = _log_likelihoods(submodels.likelihood, draws, reference, predictors)
+        return np.where(times > 0, np.asarray(logs, float), 0)
 
-    def difference(self, predictors: Any, of_groups: np.ndarray) -> tuple[float, float]:
-        """The score less the whole model's, and its standard error, with any groups' own scores."""
-        differences = self._scores(predictors) - self.whole
-        mean = np.average(differences, weights=self.times)
-        variance = self.times @ (differences - mean) ** 2
+    logs = logs_at(reference)
+    weights = np.exp(logs.min(0) - logs)
+    weights = np.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
+    weights /= weights.sum(0)
+    whole = logsumexp(logs, 0, weights)
+    scores = []
+    for is_chosen in sets:
+        width = submodels.in_set(sets[-1]).sum()
+        projected, found = submodels.projected(draws, reference, is_chosen, width)
+        of_rows = logsumexp(logs_at(found), 0, weights) - whole
+        of_groups = submodels.effect_scores(draws, projected)
+        variance = times @ (of_rows - np.average(of_rows, weights=times)) ** 2
         variance += np.sum((of_groups - of_groups.sum() / max(len(of_groups), 1)) ** 2)
-        return self.times @ differences + of_groups.sum(), variance**0.5
-
-
-def _in_one_chain(draws: PyTree) -> PyTree:
-    return jax.tree.map(np.concatenate, draws)
+        scores.append((times @ of_rows + of_groups.sum(), variance**0.5))
+    efficiency = 1 / np.sum(weights**2, 0) / len(weights)
+    return *np.transpose(scores), int(np.sum(efficiency < _LEAST_EFFICIENCY))
 
 
 def _num_at_once(likelihood: Likelihood, draws: PyTree) -> int:
@@ -212,34 +225,15 @@ def _num_at_once(likelihood: Likelihood, draws: PyTree) -> int:
     return min(shape[0] * shape[1], int(np.clip(fitting, _FEWEST_DRAWS, _MOST_DRAWS)))
 
 
-def _caveat(scorer: _LeaveOneOut | None, is_enough: bool) -> str:
-    text = (
-        "No set was validated, since this family has no likelihood for a single row. The chosen "
-        f"one is the first to explain {_ENOUGH:.0%} of the predictor."
-    )
-    if scorer is not None:
-        text = (
-            "Each set was scored on rows left out, by importance sampling. The search was not: it "
-            "saw every row, so with many columns the later sets score too well."
-        )
-        if scorer.num_doubtful:
-            text += f" {scorer.num_doubtful} rows sway the fit too much to be left out reliably."
-    text += " A column that is left out may still matter, if a chosen one can stand in for it."
-    return text if is_enough else f"No set of the path is enough, so raise max_size. {text}"
-
-
-def _first(holds: np.ndarray) -> int | None:
-    return int(np.argmax(holds)) if holds.any() else None
-
-
 def _size_by_score(
     differences: np.ndarray, errors: np.ndarray, num_columns: int, num_rows: float
 ) -> int | None:
-    """That of the first set whose score is as good as the whole model's; None if there is none."""
+    """The size of the first set that scores as well as the whole model, or None if none does."""
     from scipy import stats
 
+    # Twice the gain of a useless column is χ² with one degree of freedom.
     by_chance = max(_NEGLIGIBLE, stats.chi2.isf(_CHANCE / max(num_columns, 1), 1) / 2)
-    size = _first(differences >= -np.maximum(errors, by_chance))
+    size = min(np.flatnonzero(differences >= -np.maximum(errors, by_chance)), default=None)
     # A wide model can nearly fit the noise, and importance sampling then flatters its score. So
     # the path also ends where further columns gain no more than useless ones would.
     best = int(np.argmax(differences - by_chance * np.arange(len(differences))))
@@ -249,44 +243,43 @@ def _size_by_score(
 
 
 def select(reader: Regression, target: Target, result: Result, max_size: int) -> Selection:
-    """`Model.select`."""
+    """Do the work of `Model.select`."""
     import pandas as pd
 
+    # The search takes draws that are spread evenly over all chains.
     every = reader.positions(result)
-    if not isinstance(every, dict) or "beta" not in every:
-        raise ValueError("result was run with store=, so it lacks the coefficients.")
     likelihood = cast_floats(reader.likelihood(target), dtype_of(every))
-    spread = np.linspace(
-        0, result.num_chains * result.num_draws - 1, _num_at_once(likelihood, every)
-    )
-    draws = jax.tree.map(lambda leaf: leaf[divmod(spread.astype(int), result.num_draws)], every)
+    last = result.num_chains * result.num_draws - 1
+    numbers = np.linspace(0, last, _num_at_once(likelihood, every)).astype(int)
+    draws = pick(every, divmod(numbers, result.num_draws))
     reference, curvature = map(np.asarray, predictors(likelihood, draws))
     submodels = Submodels(likelihood, draws, curvature)
-    columns, kept, wanted = submodels.problem(draws)
     sources = reader.coding.sources
-    path = sparse_path(columns, sources, kept, wanted, max_size) if columns.any() else []
+    path, explained = submodels.path(draws, sources, max_size)
 
-    scorer = _LeaveOneOut(likelihood, draws, reference) if likelihood.family.is_by_row else None
-    width = kept.shape[1] + int(np.isin(sources, path).sum())
-    rows = []
-    for size in range(len(path) + 1):
-        is_chosen = np.isin(sources, path[:size])
-        basis = span_of(np.hstack([kept, columns[:, is_chosen]]))
-        missed = np.sum((wanted - basis @ (basis.T @ wanted)) ** 2)
-        if scorer is None:
-            rows.append((missed, np.nan, np.nan))
-            continue
-        projected, found = submodels.projected(draws, reference, is_chosen, width)
-        rows.append((missed, *scorer.difference(found, submodels.effect_scores(draws, projected))))
-
-    missed, differences, errors = np.array(rows).T
-    explained = 1 - missed / (missed[0] or 1)
-    if scorer is None:
-        enough = _first(explained >= _ENOUGH)
+    if likelihood.family.is_by_row:
+        sets = [np.isin(sources, path[:size]) for size in range(len(path) + 1)]
+        differences, errors, num_doubtful = _leave_one_out(submodels, draws, reference, sets)
+        size = _size_by_score(differences, errors, len(sources), submodels.weights.sum())
+        caveat = (
+            "Each set was scored on rows left out, by importance sampling. The search was not: it "
+            "saw every row, so with many columns the later sets score too well."
+        )
+        if num_doubtful:
+            caveat += f" {num_doubtful} rows sway the fit too much to be left out reliably."
     else:
-        enough = _size_by_score(differences, errors, len(sources), float(scorer.times.sum()))
-    is_enough = enough is not None
-    size = len(path) if enough is None else enough
+        differences = errors = np.full(len(explained), np.nan)
+        size = min(np.flatnonzero(explained >= _ENOUGH), default=None)
+        caveat = (
+            "No set was validated, since this family has no likelihood for a single row. The "
+            f"chosen one is the first to explain {_ENOUGH:.0%} of the predictor."
+        )
+    caveat += " A column that is left out may still matter, if a chosen one can stand in for it."
+    if size is None:
+        size = len(path)
+        caveat = f"No set of the path is enough, so raise max_size. {caveat}"
+        _inputs.warn(f"No set of up to {size} columns predicts as well as all. Raise max_size.")
+
     names: list = [column.name for column in reader.coding.columns] or list(range(len(sources)))
     table = pd.DataFrame(
         {
@@ -294,13 +287,8 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
             "explained": explained,
             "elpd_difference": differences,
             "se": errors,
-            "chosen": np.arange(len(rows)) <= size,
+            "chosen": np.arange(len(explained)) <= size,
         }
     ).rename_axis("size")
     chosen = list(dict.fromkeys([*sources[submodels.is_kept].tolist(), *path[:size]]))
-    if not is_enough:
-        _inputs.warn(
-            f"No set of up to {len(path)} columns predicts as well as all. Raise max_size."
-        )
-    caveat = _caveat(scorer, is_enough)
     return Selection([names[k] for k in chosen], table, caveat, target, every, submodels, chosen)

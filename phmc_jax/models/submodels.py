@@ -1,6 +1,9 @@
-"""A regression's posterior, projected on some of its columns."""
+"""A regression's draws, projected on some of its columns; `projection` says what that means.
 
-from typing import Any, NamedTuple
+Here draws have one leading axis, and the *reference* is the whole model's predictor at each.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +14,17 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.trees import PyTree
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.models.design import check_size
-from phmc_jax.models.projection import least_squares, project, span_of
+from phmc_jax.models.projection import least_squares, project, span_of, sparse_path
 
 
 @Compiled
 def predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.Array]:
-    """Each draw's, and the mean curvature of each row's cumulant."""
+    """The predictor at each draw, and for each row the mean second derivative of its cumulant."""
     found = jax.vmap(likelihood.predictor)(draws)
     slope = jax.grad(lambda v: jnp.sum(likelihood.family.cumulant(v)))
 
     def curvature(predictor: jax.Array) -> jax.Array:
-        if predictor.ndim > 1:
+        if predictor.ndim > 1:  # the largest diagonal entry of the softmax's Jacobian
             return jnp.max(slope(predictor) * (1 - slope(predictor)), -1)
         return jax.jvp(slope, (predictor,), (jnp.ones_like(predictor),))[1]
 
@@ -30,7 +33,7 @@ def predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.Ar
 
 @Compiled
 def _precisions(likelihood: Likelihood, draws: PyTree) -> jax.Array:
-    """What each row tells of its own predictor: the mean curvature of its loss."""
+    """The information that each row has on its own predictor: the mean curvature of its loss."""
 
     def one(x: PyTree) -> Any:
         arguments = (likelihood.predictor(x), likelihood.observed, likelihood.inverse_scale(x))
@@ -39,53 +42,31 @@ def _precisions(likelihood: Likelihood, draws: PyTree) -> jax.Array:
     return jnp.mean(jax.vmap(one)(draws), 0)
 
 
-class _Effects(NamedTuple):
-    """All random effects, as one vector whose entries the posterior makes standard."""
-
-    design: Any  # sparse, with a column for each entry
-    roots: dict[str, np.ndarray]  # for each leaf, a Cholesky factor of a group's covariance
-    counts: list[int]  # of each leaf's entries
-
-    @classmethod
-    def of(cls, likelihood: Likelihood, draws: PyTree) -> "_Effects":
-        from scipy import sparse
-
-        blocks, roots = [sparse.csr_array((len(likelihood.observed), 0))], {}
-        for each in getattr(likelihood.operator, "groupings", ()):
-            height, width = each.covariates.shape
-            effects = np.asarray(draws[each.leaf], float).reshape(-1, width)
-            roots[each.leaf] = np.linalg.cholesky(effects.T @ effects / len(effects))
-            places = (
-                np.arange(height).repeat(width),
-                (each.index[:, None] * width + range(width)).ravel(),
-            )
-            blocks.append(sparse.csr_array(((each.covariates @ roots[each.leaf]).ravel(), places)))
-        return cls(sparse.hstack(blocks, "csr"), roots, [block.shape[1] for block in blocks[1:]])
-
-    def as_leaves(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
-        """Vectors with axes (draw, entry), as effects with axes (draw, group, effect)."""
-        pieces = np.split(vectors, np.cumsum(self.counts, dtype=int), 1)
-        return {
-            leaf: piece.reshape(len(piece), -1, len(root)) @ root.T
-            for (leaf, root), piece in zip(self.roots.items(), pieces, strict=False)
-        }
-
-
 class Submodels:
     """Projects draws on any set of the penalised columns.
 
     A level, an offset, the unpenalised columns and the random effects are in every set. The effects
     take up what they can of a column that is dropped, as far as their own distribution lets them.
     So the sets are compared by generalised least squares, written as ordinary least squares with a
-    further row for each effect.
+    further row for each effect (Henderson's mixed model equations).
+
+    Attributes:
+        is_kept: Which columns are unpenalised.
+        num_levels: 1 if the model has an intercept or a baseline hazard, and otherwise 0.
+        design: A column of ones for that level, and then the design matrix.
+        roots: The square root of each row's weight in the least squares.
+        factors: For each leaf of random effects, a Cholesky factor of their posterior covariance.
+        effects: The sparse design matrix of all random effects, standardised by those factors.
+        absorbed: For each column of ``design``, the standardised effects that best stand in for it.
+        whitened: ``design`` in the ordinary least squares: weighted, and less what is absorbed.
     """
 
-    def __init__(self, likelihood: Likelihood, draws: PyTree, curvature: np.ndarray) -> None:
+    def __init__(self, likelihood: Any, draws: PyTree, curvature: np.ndarray) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
         self.likelihood = likelihood
-        matrix = likelihood.operator.X  # type: ignore[attr-defined]
+        matrix = likelihood.operator.X
         check_size(*matrix.shape)
         matrix = np.asarray(matrix.todense() if _inputs.is_sparse(matrix) else matrix, float)
         unpenalised = getattr(likelihood.prior, "unpenalised", None)
@@ -93,72 +74,86 @@ class Submodels:
             np.zeros(matrix.shape[1], bool) if unpenalised is None else unpenalised.ravel() > 0
         )
         self.num_levels = int("intercept" in draws or not likelihood.family.is_by_row)
-        # The level, if there is one, and then the coefficients. `design` has a column for each.
         self.design = np.hstack([np.ones((len(matrix), self.num_levels)), matrix])
         self.weights = np.ones_like(curvature) if likelihood.weights is None else likelihood.weights
         floored = np.maximum(curvature, 1e-3 * curvature.mean())
         self.roots = np.sqrt(self.weights * floored, dtype=float)[:, None]
-        self.effects = _Effects.of(likelihood, draws)
-        # The change of the effects that best stands in for each column, and what that leaves of it.
+
+        self.factors = {}
+        blocks = [sparse.csr_array((len(matrix), 0))]
+        for each in getattr(likelihood.operator, "groupings", ()):
+            height, width = each.covariates.shape
+            effects = np.asarray(draws[each.leaf], float).reshape(-1, width)
+            self.factors[each.leaf] = np.linalg.cholesky(effects.T @ effects / len(effects))
+            entries = (each.covariates @ self.factors[each.leaf]).ravel()
+            columns = (each.index[:, None] * width + range(width)).ravel()
+            blocks.append(sparse.csr_array((entries, (np.arange(height).repeat(width), columns))))
+        self.effects = sparse.hstack(blocks, "csr")
+
         self.absorbed = np.zeros((0, self.design.shape[1]))
         self.whitened = self.roots * self.design
-        if self.effects.roots:
+        if self.factors:
             is_by_row = likelihood.family.is_by_row
             precisions = _precisions(likelihood, draws) if is_by_row else likelihood.observed.mean()
             roots = np.sqrt(self.weights * np.asarray(precisions), dtype=float)[:, None]
-            weighted = self.effects.design.multiply(roots).tocsc()
+            weighted = self.effects.multiply(roots).tocsc()
             normal = weighted.T @ weighted + sparse.eye_array(weighted.shape[1])
             self.absorbed = splu(normal.tocsc()).solve(weighted.T @ (roots * self.design))
             self.whitened = np.vstack(
                 [roots * self.design - weighted @ self.absorbed, self.absorbed]
             )
 
-    def _with_levels(self, is_chosen: np.ndarray) -> np.ndarray:
+    def in_set(self, is_chosen: np.ndarray) -> np.ndarray:
+        """Which columns of ``design`` are in the set that has these columns of the matrix."""
         return np.append(np.ones(self.num_levels, bool), is_chosen | self.is_kept)
 
-    def problem(self, draws: PyTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For least squares: the penalised columns, those of every set, and what to fit."""
+    def path(self, draws: PyTree, sources: np.ndarray, count: int) -> tuple[list[int], np.ndarray]:
+        """The `sparse_path` that fits what the penalised columns add to the mean predictor."""
         columns = np.where(self.is_kept, 0, self.whitened[:, self.num_levels :])
         wanted = np.tensordot(columns, draws["beta"].mean(0, float), 1).reshape(len(columns), -1)
-        return columns, self.whitened[:, self._with_levels(self.is_kept)], wanted
+        kept = self.whitened[:, self.in_set(self.is_kept)]
+        return sparse_path(columns, sources, kept, wanted, count)
 
     def projected(
         self, draws: PyTree, reference: np.ndarray, is_chosen: np.ndarray, width: int
     ) -> tuple[PyTree, np.ndarray]:
-        """The draws on the chosen columns, and their predictors, given the whole model's.
+        """The draws projected on the chosen columns, and their predictors.
 
-        The basis is padded to ``width`` columns, so that one program serves all sets.
+        The basis is padded to ``width`` columns, so that one compiled program serves all sets.
         """
-        is_in = self._with_levels(is_chosen)
-        beta = np.asarray(draws["beta"], float)
+        is_in = self.in_set(is_chosen)
         # `change` takes the dropped coefficients to zero, and moves the others to make up for them.
-        # The draws are along its last axis.
-        dropped = np.moveaxis(beta[:, ~is_in[self.num_levels :]], 0, -1)
-        change = np.zeros((len(is_in), *dropped.shape[1:]))
-        change[~is_in] = -dropped
+        # It has a row for each column of the design, and the draws are along its last axis.
+        beta = np.moveaxis(np.asarray(draws["beta"], float), 0, -1)
+        change = np.zeros((len(is_in), *beta.shape[1:]))
+        change[~is_in] = -beta[~is_in[self.num_levels :]]
         shares = least_squares(self.whitened[:, is_in], self.whitened[:, ~is_in])
-        change[is_in] = np.tensordot(shares, dropped, 1)
-        shifts = -np.tensordot(self.absorbed, change, 1)
-        start = np.tensordot(self.design, change, 1)
-        start += self.effects.design @ shifts if self.effects.roots else 0
+        change[is_in] = -np.tensordot(shares, change[~is_in], 1)
+        shifts = -np.tensordot(self.absorbed, change, 1)  # of the standardised random effects
+        start = np.tensordot(self.design, change, 1) + (
+            self.effects @ shifts if self.factors else 0
+        )
         start = (reference + np.moveaxis(start, -1, 0)).astype(reference.dtype)
 
         # Least squares is the projection only for a Gaussian, so it is refined.
-        basis = span_of(self.roots * self.design[:, is_in])
+        weighted = self.roots * self.design[:, is_in]
+        basis = span_of(weighted)
         basis = np.divide(basis, self.roots, out=0 * basis, where=self.roots > 0)
         basis = np.pad(basis, [(0, 0), (0, width - basis.shape[1])]).astype(start.dtype)
-        found, steps = map(
-            np.asarray, project(self.likelihood.family, self.weights, basis, reference, start)
+        found = np.asarray(project(self.likelihood.family, self.weights, basis, reference, start))
+        change[is_in] += least_squares(
+            weighted, np.einsum("dr...,r->r...d", found - start, self.roots[:, 0])
         )
-        shares = least_squares(self.roots * self.design[:, is_in], self.roots * basis)
-        change[is_in] += np.tensordot(shares, np.moveaxis(steps, 0, -1), 1)
 
         level, slopes = np.split(np.moveaxis(change, -1, 0), [self.num_levels], 1)
-        changes = {"beta": slopes} | self.effects.as_leaves(shifts.T)
+        changes = {"beta": slopes}
         if "intercept" in draws:
-            means = self.likelihood.operator.means  # type: ignore[attr-defined]
+            means = self.likelihood.operator.means
             of_means = 0 if means is None else np.tensordot(means, slopes, (0, 1))
             changes["intercept"] = level[:, 0] - of_means
+        for leaf, factor in self.factors.items():
+            own, shifts = np.split(shifts, [draws[leaf][0].size])
+            changes[leaf] = own.T.reshape(len(found), -1, len(factor)) @ factor.T
         moved = {
             k: (draws[k] + v.reshape(draws[k].shape)).astype(start.dtype)
             for k, v in changes.items()
@@ -173,10 +168,10 @@ class Submodels:
         fits its own groups too well, by the variance of what the column adds, as in WAIC.
         """
         scores = [np.zeros(0)]
-        for leaf, root in self.effects.roots.items():
-            shape = (*draws[leaf].shape[:2], len(root))
+        for leaf, factor in self.factors.items():
+            shape = (*draws[leaf].shape[:2], len(factor))
             old, new = (
-                np.reshape(x[leaf], shape) @ np.linalg.inv(root).T for x in (draws, projected)
+                np.reshape(x[leaf], shape) @ np.linalg.inv(factor).T for x in (draws, projected)
             )
             wider = np.einsum("dgi,dgj->ij", new, new) / np.prod(shape[:2])
             squares = old**2 - new * (new @ np.linalg.inv(wider)) + np.var(new - old, 0)

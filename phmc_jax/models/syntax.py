@@ -3,6 +3,8 @@
 formulaic cuts the text into tokens, builds their tree, and applies its operators, the dot among
 them. This module adds the operators of random effects, and refuses what would be dropped or
 misread in silence. It imports formulaic, which is slow, so it is itself imported on first use.
+
+A *bar* is the | or || of random effects. Variables are known by their keys; see `variables`.
 """
 
 import re
@@ -26,7 +28,8 @@ _BARS = ("|", "||")
 _ONE = Term([Factor("1", eval_method="literal")])
 _GROUPS = "Add random effects as a term of their own, in brackets, as in y ~ a + (1 | g)."
 
-Product = tuple[str, ...]  # a term, as the keys of its variables; the intercept has none
+# A term, as the keys of the variables that it multiplies. The intercept has none.
+Product = tuple[str, ...]
 
 
 class Parts(NamedTuple):
@@ -34,13 +37,13 @@ class Parts(NamedTuple):
 
     response: str
     fixed: list[Product]
-    groups: list[tuple[list[Product], Product, bool]]  # effects, grouping, and if they correlate
+    groups: list[tuple[list[Product], Product, str]]  # the effects, the groups, and | or ||
     offsets: list[str]
     strata: list[str]
 
 
 class _WithBars(DefaultOperatorResolver):
-    """formulaic's operators, with bars that stand in brackets in place of its own ~ and |."""
+    """formulaic's operators without its own ~ and |, and with bars, which need brackets."""
 
     @property
     def operators(self) -> list[Operator]:
@@ -52,9 +55,9 @@ class _WithBars(DefaultOperatorResolver):
 
 
 def _keyed(token: Token, table: Columns) -> Token:
-    """A token whose text is the key of its variable, if it is one."""
+    """The token, with its key as its text if it is a variable."""
     if token.kind is Token.Kind.NAME:
-        named(token.token, table)
+        named(token.token, table)  # which raises if there is no such column
         return token.copy_with_attrs(token=COLUMN + token.token)
     if token.kind is Token.Kind.PYTHON:
         return token.copy_with_attrs(token=key_of_expression(token.token))
@@ -62,11 +65,12 @@ def _keyed(token: Token, table: Columns) -> Token:
 
 
 def _symbol(node: Any) -> str | None:
+    """The operator of a node of formulaic's tree, or None for a leaf."""
     return None if isinstance(node, Token) else node.operator.symbol
 
 
 def _summands(node: Any) -> list[tuple[bool, Any]]:
-    """Each operand of a chain of + and −, after whether it is added."""
+    """For each operand of a chain of + and −: whether it is added, and its node."""
     found = []
     while (symbol := _symbol(node)) in ("+", "-"):
         found.append((symbol == "+", node.args[-1]))
@@ -81,7 +85,7 @@ def _shown(term: Term) -> str:
 
 
 def _applied(node: Any, context: dict[str, list[str]]) -> OrderedSet:
-    """The terms of a token, or of an operator other than + and −."""
+    """The terms that a node stands for. ``context`` tells formulaic what the dot means."""
     if (symbol := _symbol(node)) is None:
         return node.to_terms()
     if symbol in _BARS:
@@ -89,7 +93,7 @@ def _applied(node: Any, context: dict[str, list[str]]) -> OrderedSet:
     if symbol in ("+", "-"):
         return _sum(_summands(node), context)
     operands = [_applied(each, context) for each in node.args]
-    # To formulaic a power is all interactions, and that of a variable with itself is the variable.
+    # formulaic reads x**2 as the interactions of x with itself, and so as x. Refuse that, and x:x.
     lone = [terms[0] for each in operands if len(terms := [*each - {_ONE}]) == 1]
     is_power = symbol in ("**", "^") and len(operands[0] - {_ONE}) == 1
     if is_power or (len(lone) == 2 and {*lone[0].factors} & {*lone[1].factors}):
@@ -101,9 +105,12 @@ def _applied(node: Any, context: dict[str, list[str]]) -> OrderedSet:
 
 
 def _sum(summands: list[tuple[bool, Any]], context: dict, *first: Term) -> OrderedSet:
-    """The terms that are left. ``first`` is the intercept, where the sum implies one."""
+    """The terms of a chain of + and −. ``first`` is the intercept, where the sum implies one.
+
+    A minus takes terms out, and so does + 0 for the intercept.
+    """
     terms = dict.fromkeys(first)
-    # The dot never stood for the columns that have another part, but they may be taken out of it.
+    # The dot leaves out the response, groups and offsets, but to subtract those is no mistake.
     spare = {Term([Factor(key)]) for key in context["__formulaic_variables_used_lhs__"]}
     for is_added, node in summands:
         is_zero = bool(first) and node == "0"
@@ -122,9 +129,10 @@ def _sum(summands: list[tuple[bool, Any]], context: dict, *first: Term) -> Order
 
 
 def _products(terms: OrderedSet) -> list[Product]:
-    """In the formula's order, but with each interaction after the terms that it contains.
+    """The terms in the formula's order, but with each interaction after those that it contains.
 
-    A factor is coded by contrasts only if its margin came before it, so the order matters.
+    The order matters: in an interaction, formulaic drops a factor's first level only if the term
+    without that factor came before.
     """
     found: dict[frozenset[str], Product] = {frozenset(): ()} if _ONE in terms else {}
     for term in terms:
@@ -151,6 +159,7 @@ def _products(terms: OrderedSet) -> list[Product]:
 
 
 def _parts(text: str, table: Columns) -> Parts:
+    """Do the work of `parts_of`, which rewords formulaic's errors."""
     tokens = [t for t in tokenize(text) if t.kind is Token.Kind.OPERATOR and "~" in t.token]
     cut = text.index("~", tokens[0].source_start) if len(tokens) == 1 else 0
     left, right = text[:cut].strip(), text[cut + 1 :].strip()
@@ -163,30 +172,40 @@ def _parts(text: str, table: Columns) -> Parts:
     is_column = left.strip("`") in table or [t.kind for t in tokenize(left)] == [Token.Kind.NAME]
     response = COLUMN + left.strip("`") if is_column else key_of_expression(left)
     tree = tokens_to_ast([_keyed(t, table) for t in tokenize(right)], _WithBars())
-    parts = Parts(response, [], [], [], [])
-    own = {"offset": parts.offsets, "strata": parts.strata}
+
+    # Set the random effects, the offsets and the strata apart from the fixed effects.
+    apart: dict[str | None, list] = {"offset": [], "strata": []}
     bars, summands = [], []
     for is_added, node in _summands(tree):
         is_call = isinstance(node, Token) and node.kind is Token.Kind.PYTHON
         if is_added and _symbol(node) in _BARS:
             bars.append(node)
-        elif is_added and is_call and (function := function_of(node.token)) in own:
-            own[function].append(node.token)
+        elif is_added and is_call and function_of(node.token) in apart:
+            apart[function_of(node.token)].append(node.token)
         else:
             summands.append((is_added, node))
 
+    # formulaic's dot stands for the available variables, less those on the left. The columns of
+    # groups, offsets and strata are counted among the latter.
     taken: list[str] = []
     context = {
         "__formulaic_variables_available__": [COLUMN + name for name in table],
         "__formulaic_variables_used_lhs__": taken,
     }
     groupings = [(bar, each) for bar in bars for each in _products(_applied(bar.args[1], context))]
-    for key in [response, *parts.offsets, *parts.strata, *(k for _, g in groupings for k in g)]:
+    for key in [
+        response,
+        *apart["offset"],
+        *apart["strata"],
+        *(k for _, g in groupings for k in g),
+    ]:
         taken += [COLUMN + name for name in columns_in(key, table)]
-    for bar, grouping in groupings:
-        effects = _products(_sum(_summands(bar.args[0]), context, _ONE))
-        parts.groups.append((effects, grouping, _symbol(bar) == "|"))
-    return parts._replace(fixed=_products(_sum(summands, context, _ONE)))
+    groups = [
+        (_products(_sum(_summands(bar.args[0]), context, _ONE)), grouping, bar.operator.symbol)
+        for bar, grouping in groupings
+    ]
+    fixed = _products(_sum(summands, context, _ONE))
+    return Parts(response, fixed, groups, apart["offset"], apart["strata"])
 
 
 def parts_of(text: str, table: Columns) -> Parts:

@@ -1,8 +1,13 @@
-"""Read data as users hold it: data frames of any library, column vectors, integer images."""
+"""Turn data as users hold them into NumPy arrays of numbers, or say what is wrong with them.
+
+A *table* is a data frame of pandas, polars or pyarrow. The library narwhals gives all three one
+interface, and a *frame* or a *series* below is narwhals' wrapper of a table or of one column.
+Values are *traced* inside ``jit`` or ``vmap``, where their numbers cannot be read, and *concrete*
+otherwise.
+"""
 
 import datetime
 import sys
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -13,19 +18,16 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.labels import check_same_order
 from phmc_jax._core.shards import is_sharded, on_host
 
-_ENCODE = "If it holds categories, pass X as a table in which that column is categorical"
-_READ_AGAIN = (
-    "If a title or a note is among the rows, read the file with skiprows=, or skip_rows= in polars"
-)
+_HOLDS_DATES = "holds dates or durations. Count them in days from the first."
 
 
 def _with_plain_categories(values: Any) -> Any:
-    """A pandas object, with each Arrow-backed categorical column as pandas' own."""
+    """Convert the Arrow-backed categorical columns of a pandas object to pandas' own type.
 
-    def is_arrow(dtype: Any) -> bool:
-        return hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered")
-
-    if not hasattr(values, "iloc") or not any(map(is_arrow, np.atleast_1d(values.dtypes))):
+    narwhals cannot read their categories. Anything else is returned as it is.
+    """
+    dtypes = np.atleast_1d(values.dtypes) if hasattr(values, "iloc") else ()
+    if not any(hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered") for dtype in dtypes):
         return values
     if values.ndim == 2:
         return values.apply(_with_plain_categories)
@@ -35,11 +37,12 @@ def _with_plain_categories(values: Any) -> Any:
 
 
 def as_frame(values: Any, name: str) -> Any:
-    """A narwhals frame, or None if the values are no table and no series."""
+    """A table, or one column of a table, as a narwhals frame. Anything else gives None."""
     if nw.dependencies.is_polars_lazyframe(values):
         raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
     if type(values).__name__ == "RecordBatch":
         values = sys.modules["pyarrow"].Table.from_batches([values])
+    # If pandas has not been imported, the values are not its, and importing it would be slow.
     if (pandas := sys.modules.get("pandas")) is not None:
         is_array = isinstance(
             values, pandas.api.extensions.ExtensionArray | pandas.CategoricalIndex
@@ -62,8 +65,21 @@ def as_frame(values: Any, name: str) -> Any:
     return found.drop(saved) if saved else found
 
 
+def as_series(values: Any) -> Any:
+    """One column of a table as a narwhals series. Anything else gives None."""
+    frame = as_frame(values, "y")
+    return next(frame.iter_columns()) if frame is not None and len(frame.columns) == 1 else None
+
+
+def cells_of(values: Any) -> np.ndarray:
+    """A narwhals series or an array as an array of objects, with None for each missing value."""
+    is_series = isinstance(values, nw.Series)
+    is_missing = values.is_null().to_numpy() if is_series else np.ma.getmaskarray(values)
+    return np.where(is_missing, None, np.array(values.to_list() if is_series else values, object))  # type: ignore[call-overload]
+
+
 def advice_on_names(names: list[str]) -> str:
-    """The likely mend, where a table with these columns lacks one that is needed."""
+    """The likely remedy where a table with these columns lacks one that is needed."""
     if len(names) == 1 or any(mark in name for name in names for mark in ";\t"):
         return (
             "If several columns were read as one, give the file's own separator: sep= in pandas, "
@@ -72,49 +88,38 @@ def advice_on_names(names: list[str]) -> str:
     return "Check the spelling, with its letter case and its spaces."
 
 
-def as_series(values: Any) -> Any:
-    """A narwhals series, or None if the values are not one column of a table."""
-    frame = as_frame(values, "y")
-    return next(frame.iter_columns()) if frame is not None and len(frame.columns) == 1 else None
-
-
-def _cells(cells: np.ndarray, name: str) -> np.ndarray:
-    """Text or objects as numbers; or an error that names the first cell which is none."""
+def _parsed(cells: np.ndarray, name: str, is_covariate: bool) -> np.ndarray:
+    """An array of objects as floats, or an error that names the first cell that is no number."""
     for index, cell in np.ndenumerate(cells):
+        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+            raise TypeError(f"{name} {_HOLDS_DATES}")
         try:
-            np.nan if cell is None else float(cell)
+            float(np.nan if cell is None else cell)
         except (TypeError, ValueError):
-            if isinstance(cell, datetime.date | datetime.timedelta):
-                raise _refuse_dates(name) from None
-            mend = f"{_READ_AGAIN}; and for missing values, with na_values= or null_values="
-            if any(character.isdigit() for character in str(cell)):
-                mend = (
-                    "Remove separators and units, or read the file with its thousands= and decimal="
-                )
+            remedy = (
+                "Remove separators and units, or read the file with its thousands= and decimal="
+                if any(map(str.isdigit, str(cell)))
+                else "If a title or a note is among the rows, read the file with skiprows=, or "
+                "skip_rows= in polars; and for missing values, with na_values= or null_values="
+            )
             raise TypeError(
                 f"{name} must hold numbers, but holds {str(cell)!r} at index "
-                f"{', '.join(map(str, index))}. {mend}."
+                f"{', '.join(map(str, index))}. {remedy}."
             ) from None
+    if is_covariate and any(isinstance(cell, str | bytes) for cell in cells.flat):
+        raise TypeError(
+            f"{name} holds text that looks like numbers, as codes do. If it holds categories, pass "
+            "X as a table in which that column is categorical; if it is a quantity, convert it to "
+            "numbers."
+        )
     return cells.astype(float)
 
 
-def _refuse_dates(name: str) -> TypeError:
-    return TypeError(f"{name} holds dates or durations. Count them in days from the first.")
-
-
-def column_of(series: Any, name: str, is_covariate: bool) -> np.ndarray:
-    """`array_of` a narwhals series."""
-    if series.dtype.is_temporal():
-        raise _refuse_dates(name)
-    if series.dtype.is_numeric() and not series.is_null().any():
-        return np.asarray(series.to_numpy(), float)
-    cells = np.array(series.to_list(), object)
-    cells[series.is_null().to_numpy()] = None
-    return array_of(cells, name, is_covariate)
-
-
-def array_of(values: Any, name: str, is_covariate: bool) -> np.ndarray:
-    """The values as float64, with NaN where one is missing."""
+def _as_floats(values: Any, name: str, is_covariate: bool) -> np.ndarray:
+    """A narwhals series or an array as float64, with NaN for each missing value."""
+    if isinstance(values, nw.Series):
+        is_plain = values.dtype.is_numeric() and not values.is_null().any()
+        values = values.to_numpy() if is_plain else cells_of(values)
     values = on_host(values) if is_sharded(values) else values
     try:
         array = np.ma.asarray(values.toarray() if hasattr(values, "toarray") else values)
@@ -123,34 +128,28 @@ def array_of(values: Any, name: str, is_covariate: bool) -> np.ndarray:
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex. Pass real numbers.")
     if array.dtype.kind in "mM":
-        raise _refuse_dates(name)
-    if array.dtype.kind not in "OUST":
-        return np.ma.filled(array.astype(float), np.nan)
-    cells = np.where(np.ma.getmaskarray(array), None, array.data.astype(object))  # type: ignore[call-overload]
-    parsed = _cells(cells, name)
-    if is_covariate and any(isinstance(cell, str | bytes) for cell in cells.flat):
-        raise TypeError(
-            f"{name} holds text that looks like numbers, as codes do. {_ENCODE}; if it is a "
-            "quantity, convert it to numbers."
-        )
-    return parsed
+        raise TypeError(f"{name} {_HOLDS_DATES}")
+    if array.dtype.kind in "OUST":  # objects or text
+        return _parsed(cells_of(array), name, is_covariate)
+    return np.asarray(np.ma.filled(array.astype(float), np.nan))
 
 
-def checked(array: np.ndarray, name: str, missing_allowed: bool = False) -> np.ndarray:
-    """Refuse an array that is empty or not finite."""
-    if array.size == 0:
-        raise ValueError(f"{name} is empty. Pass at least one observation.")
-    wrong = np.isinf(array) if missing_allowed else ~np.isfinite(array)
-    if wrong.any():
-        where = ", ".join(map(str, np.argwhere(np.atleast_1d(wrong))[0]))
-        raise ValueError(
-            f"{name} holds NaN or inf, first at index {where}. Drop or fill it, and any empty rows."
-        )
-    return np.asarray(array)
+def refused_where(is_wrong: Any, values: Any, message: str, **fields: str) -> Any:
+    """Return the values, or raise a ValueError if any of them is wrong.
+
+    The message may show the ``{index}`` and the ``{value}`` of the first wrong entry, and any of
+    the ``fields``. Traced values cannot raise an error, so the wrong ones become NaN, and with
+    them the draws.
+    """
+    if _inputs.is_concrete(is_wrong) and is_wrong.any():
+        first = tuple(np.argwhere(is_wrong)[0])
+        index = ", ".join(map(str, first or (0,)))
+        raise ValueError(message.format(index=index, value=values[first], **fields))
+    return _inputs.nan_where(is_wrong, values)
 
 
 def refuse_traced(values: Any, name: str) -> None:
-    """Refuse traced values where their numbers decide what the model is."""
+    """Refuse traced values, where their numbers decide the structure of the model."""
     if not _inputs.is_concrete(values):
         raise TypeError(
             f"The model needs the numbers of {name}, which it cannot read inside jit or vmap. "
@@ -158,115 +157,88 @@ def refuse_traced(values: Any, name: str) -> None:
         )
 
 
-def numbers(values: Any, name: str, *, missing_allowed: bool = False) -> np.ndarray:
-    """A float64 array. Masked entries and a table's missing values become NaN.
+def numbers(
+    values: Any, name: str, *, missing_allowed: bool = False, is_covariate: bool = False
+) -> np.ndarray:
+    """A table, a series or an array as finite float64 numbers. Traced values pass unchecked.
 
-    Traced values are taken as they are, unchecked.
+    Args:
+        values: What the user gave.
+        name: What error messages call it.
+        missing_allowed: Turn masked entries and a table's missing values into NaN, and keep NaN.
+        is_covariate: Refuse text such as "02134", which in a covariate is more often a code than
+            a quantity.
     """
     if not _inputs.is_concrete(values):
         return _inputs.as_float(values, name)  # type: ignore[return-value]
-    is_pandas_table = hasattr(values, "iloc") and hasattr(values, "columns")
-    # Names play no part here, so they may repeat.
-    values = values.set_axis(range(values.shape[1]), axis=1) if is_pandas_table else values
-    if (frame := as_frame(values, name)) is None:
-        return checked(array_of(values, name, False), name, missing_allowed)
-    array = np.array([column_of(series, name, False) for series in frame.iter_columns()]).T
-    return checked(array if hasattr(values, "columns") else array[:, 0], name, missing_allowed)
-
-
-def check_spacing(series: Any, name: str) -> None:
-    """Warn of a pandas series whose index shows that its points are not evenly spaced."""
-    if not hasattr(series, "iloc") or len(index := series.index) < 3:
-        return
-    if index.inferred_type in ("date", "datetime"):
-        index = sys.modules["pandas"].to_datetime(index)
-    ticks = np.asarray(getattr(index, "asi8", index) if index.dtype.kind in "mMO" else index)
-    # pandas warns that the type of the frequency will change. Any type will do.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        if ticks.dtype.kind not in "iuf" or getattr(index, "inferred_freq", None) is not None:
-            return
-    gaps = np.diff(ticks).astype(float)
-    # Months differ by a tenth.
-    if np.ptp(gaps) > 0.15 * np.abs(gaps).min():
-        place = int(np.argmax(np.abs(gaps - np.median(gaps))))
-        _inputs.warn(
-            f"{name} is taken as evenly spaced, but its index is not: it goes from {index[place]} "
-            f"to {index[place + 1]}. Use trend_filtering with positions={name}.index, or pass "
-            f"{name}.to_numpy() if the index means nothing."
-        )
-
-
-def taken(values: Any, rows: np.ndarray) -> Any:
-    """Some rows of a table, a series or an array, in a container of the same kind."""
-    if hasattr(values, "iloc"):
-        return values.iloc[rows]
-    if (frame := as_frame(values, "y")) is not None:
-        frame = frame[rows.tolist()]
-        return (frame if hasattr(values, "columns") else next(frame.iter_columns())).to_native()
-    return (
-        np.array(values, object)
-        if isinstance(values, list)
-        else np.asanyarray(on_host(values) if is_sharded(values) else values)
-    )[rows]
-
-
-def runs_backward(series: Any) -> bool:
-    """Whether it is a pandas series whose index falls, as when the newest point comes first."""
-    return (
-        hasattr(series, "iloc")
-        and len(series) > 1
-        and series.index.is_monotonic_decreasing
-        and series.index.is_unique
+    if hasattr(values, "iloc") and hasattr(values, "columns"):
+        values = values.set_axis(range(values.shape[1]), axis=1)  # unused names may repeat
+    frame = None if isinstance(values, nw.Series) else as_frame(values, name)
+    if frame is None:
+        array = _as_floats(values, name, is_covariate)
+    else:
+        columns = [_as_floats(series, name, is_covariate) for series in frame.iter_columns()]
+        array = np.array(columns).T if hasattr(values, "columns") else columns[0]
+    if array.size == 0:
+        raise ValueError(f"{name} is empty. Pass at least one observation.")
+    return refused_where(
+        np.isinf(array) if missing_allowed else ~np.isfinite(array),
+        array,
+        "{name} holds NaN or inf, first at index {index}. Drop or fill it, and any empty rows.",
+        name=name,
     )
-
-
-def labels_of_matrix(table: Any) -> dict[str, Any]:
-    """The fields of a target that label a matrix like this table, if pandas has labelled it."""
-    axes = (
-        dict(zip(("row", "column"), table.axes, strict=True))
-        if hasattr(table, "iloc") and table.ndim == 2
-        else {}
-    )
-    if all(list(labels) == list(range(len(labels))) for labels in axes.values()):
-        return {}
-    return {"dims": (("x", tuple(axes)),), "coords": tuple((k, tuple(v)) for k, v in axes.items())}
 
 
 def vector(array: np.ndarray, name: str) -> np.ndarray:
-    """A column as a flat vector, so that it can never broadcast into a square."""
+    """A vector or a one-column matrix as a flat vector, which cannot broadcast into a square."""
     if array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1):
         return array.ravel()
     raise ValueError(f"{name} has shape {array.shape}. Pass one value for each row.")
 
 
-def masked(observed: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The data with zeros in its holes, and where it is seen. NaN marks a hole by default."""
-    refuse_traced((observed, mask), "observed and mask")
-    check_same_order({"observed": observed, "mask": mask} if hasattr(mask, "iloc") else {})
-    values = numbers(observed, "observed", missing_allowed=True)
-    seen = ~np.isnan(values)
-    if mask is not None:
-        given = numbers(mask, "mask")
-        given = given[..., None] if given.shape == values.shape[:-1] else given
-        fits = given.shape in (values.shape, (*values.shape[:-1], 1))
-        if not fits or len(np.unique(given[given != 0])) > 1:
-            raise ValueError(
-                f"mask must have shape {values.shape} and be true where an entry is observed "
-                f"and false elsewhere, but has shape {given.shape} or other values."
-            )
-        given = np.broadcast_to(given != 0, values.shape)
-        if (given & ~seen).any():
-            raise ValueError("observed holds NaN where mask is true. Leave those out of the mask.")
-        seen = given
-    if not seen.any():
-        raise ValueError("No entry is observed. mask must be true where there are data.")
-    return np.where(seen, values, 0), seen
+def counts(values: np.ndarray, name: str) -> np.ndarray:
+    """Refuse numbers that are negative or not whole."""
+    message = (
+        "{name} must hold counts, but {value:g} at index {index} is {fault}. Pass the raw counts, "
+        "with any exposure or background apart."
+    )
+    values = refused_where(values < 0, values, message, name=name, fault="negative")
+    return refused_where(values % 1 != 0, values, message, name=name, fault="not whole")
 
 
-def refuse_colour(shape: tuple[int, ...]) -> None:
-    """Refuse what looks like a colour image, under a total variation that has no channel axis."""
-    if len(shape) == 3 and shape[-1] in (3, 4):
+def check_aligned(**arguments: Any) -> None:
+    """Refuse pandas arguments that have the same labels in different orders."""
+    check_same_order({name: each for name, each in arguments.items() if hasattr(each, "iloc")})
+
+
+def check_rows(X: Any, count: int, values: Any, name: str) -> None:
+    """Refuse values that cannot be paired with the ``count`` rows of X."""
+    if np.shape(values)[:1] != (count,):
         raise ValueError(
-            f"An array of shape {shape} looks like a colour image. Pass channel_axis=-1; "
-            "or, if it is a volume, move its short axis to the front."
+            f"X has {count} rows but {name} has shape {np.shape(values)}. Pass one {name} for "
+            "each row."
         )
+    if hasattr(X, "iloc") and hasattr(values, "iloc") and not X.index.equals(values.index):
+        raise ValueError(
+            f"The rows of X and {name} have different indexes. Align them with "
+            f"{name}.loc[X.index], or pass {name}.to_numpy() to pair them by order."
+        )
+
+
+def per_row(X: Any, count: int, values: Any, name: str) -> Any:
+    """One number, or one for each of the ``count`` rows of X, as a vector. None stays None."""
+    if values is None:
+        return None
+    if np.ndim(values) == 0:
+        return _inputs.library(values).full(count, _inputs.finite(values, name))
+    check_rows(X, count, values, name)
+    return vector(numbers(values, name), name)
+
+
+def taken(values: Any, rows: np.ndarray) -> Any:
+    """Some rows of a table, a series or an array, in a container of the same kind."""
+    if (frame := as_frame(values, "y")) is not None:
+        frame = frame[rows.tolist()]
+        return (frame if hasattr(values, "columns") else next(frame.iter_columns())).to_native()
+    values = on_host(values) if is_sharded(values) else values
+    return np.asanyarray(values, object if isinstance(values, list) else None)[rows]

@@ -1,5 +1,8 @@
 """Evaluate one variable of a formula: a column, or a Python expression of columns.
 
+A variable is known by its *key*: the text of its expression, or the mark `COLUMN` and the name of its
+column. So a column called "1" or "a:b" is never taken for the intercept or for an interaction.
+
 The table reaches an expression only as data, so no name or cell of it is ever evaluated.
 """
 
@@ -11,23 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phmc_jax.models import tables
-from phmc_jax.models.design import Column, codes_of, encoded_column, factor_of, read_column
+from phmc_jax.models.design import Column, factor_of, read_column, values_of
 
-# A variable is known by its key: an expression's text, or a column's name after this mark. So a
-# column called "1" or "a:b" is never taken for the intercept or for an interaction.
 COLUMN = "\0"
-_MODULES = ("np", "contr")
 
-Columns = dict[str, Any]  # a narwhals series under each name
+Columns = dict[str, Any]  # a table, as a narwhals series under each name
 
-
-def _side_by_side(*values: Any) -> np.ndarray:
-    return np.column_stack(values)
-
-
+# What an expression may call, besides formulaic's transforms. The first two set columns side by side.
 _FUNCTIONS = {
-    "cbind": _side_by_side,
-    "Surv": _side_by_side,
+    "cbind": lambda *values: np.column_stack(values),
+    "Surv": lambda *values: np.column_stack(values),
     "offset": lambda values: tables.vector(tables.numbers(values, "an offset"), "an offset"),
     "exp10": lambda x: 10.0**x,  # formulaic's own is x ** 10
 }
@@ -58,7 +54,7 @@ def named(name: str, table: Columns) -> Any:
 
 
 def _parsed(text: str) -> tuple[ast.expr, dict[str, str]]:
-    """Python's tree of an expression, and the name in backticks that each placeholder replaces."""
+    """The syntax tree of an expression, and for each placeholder in it the name in backticks."""
     pieces = text.split("`")
     quoted = {f"_quoted_{k}_": name for k, name in enumerate(pieces[1::2])}
     pieces[1::2] = [f" {placeholder} " for placeholder in quoted]
@@ -78,6 +74,7 @@ def key_of_expression(text: str) -> str:
 
 
 def _called(node: ast.AST) -> str | None:
+    """The name of the function, if the node is a call of a plain name."""
     return getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
 
 
@@ -87,12 +84,23 @@ def function_of(key: str) -> str | None:
 
 
 def _as_number(node: ast.expr) -> ast.expr:
-    """Truth values as 0 and 1. To pandas their sum would be an "or", and their minus a "not"."""
+    """The node times 1, which turns truth values into 0 and 1.
+
+    To pandas the sum of truth values would be an "or", and their negative a "not".
+    """
     return ast.BinOp(ast.Constant(1), ast.Mult(), node)
 
 
 class _Expression(ast.NodeTransformer):
-    """An expression's ``tree``, in which each column has a name that no function has."""
+    """Rewrites a variable's expression, so that it can be evaluated safely and means arithmetic.
+
+    Each column gets an *alias*, a name that no function has. So a column may be called ``np`` or
+    ``I``, or have spaces in its name. Truth values count as numbers in sums and differences.
+
+    Attributes:
+        tree: The syntax tree after the rewriting.
+        columns: The name of the column behind each alias.
+    """
 
     def __init__(self, key: str, table: Columns) -> None:
         self.key = key
@@ -101,7 +109,7 @@ class _Expression(ast.NodeTransformer):
         self.known = {unicodedata.normalize("NFKC", name): name for name in table}
         self.known |= {name: name for name in table}
         self.known |= dict.fromkeys(quoted, key[1:]) if key.startswith(COLUMN) else quoted
-        self.columns: dict[str, str] = {}  # the table's name for each that the tree has
+        self.columns: dict[str, str] = {}
         self.tree = self.visit(self.root)
 
     def _column(self, name: str) -> ast.Name:
@@ -112,16 +120,16 @@ class _Expression(ast.NodeTransformer):
         return self._column(self.known[node.id]) if node.id in self.known else node
 
     def visit_arg(self, node: ast.arg) -> ast.AST:
-        return ast.arg(ast.unparse(self.visit(ast.Name(node.arg))))  # that of a lambda
+        return ast.arg(ast.unparse(self.visit(ast.Name(node.arg))))  # a lambda's, which may shadow
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if (dotted := ast.unparse(node)) in self.known:  # a column such as Sepal.Length
             return self._column(self.known[dotted])
-        return node if ast.unparse(node.value) in _MODULES else self.generic_visit(node)
+        return node if ast.unparse(node.value) in ("np", "contr") else self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if _called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
+            return self._column(str(node.args[0].value))  # Q("name") quotes a name, as in patsy
         if _called(node) == "offset" and node is not self.root:
             raise ValueError(f"{self.key} holds an offset(). Add that as a term of its own.")
         function = node.func if _called(node) else self.visit(node.func)
@@ -140,7 +148,10 @@ class _Expression(ast.NodeTransformer):
 
     @property
     def bare_arguments(self) -> list[str | None]:
-        """For each argument of the outermost call, the column that it is, if it is only that."""
+        """For each argument of the outermost call, its name if it is a bare column, or else None.
+
+        An expression that is no call counts as one argument.
+        """
         arguments = [*self.tree.args, *self.tree.keywords] if _called(self.tree) else [self.tree]
         return [self.columns.get(ast.unparse(each)) for each in arguments]
 
@@ -157,27 +168,27 @@ def columns_in(key: str, table: Columns) -> set[str]:
 
 
 def _as_pandas(series: Any, column: Column) -> Any:
-    """A column, checked as those of X are. Integers become floats, which cannot wrap around."""
+    """A column, checked as those of X are. Integers become floats, which cannot overflow."""
     import pandas as pd
 
+    values = values_of(series, column)
     if column.levels is not None:
-        return pd.Series(pd.Categorical.from_codes(codes_of(series, column), list(column.levels)))
-    values = encoded_column(series, column, False)[:, 0]
+        return pd.Series(pd.Categorical.from_codes(values, list(column.levels)))
     return pd.Series(values > 0 if series.dtype.is_boolean() else values)
 
 
 class Variable(NamedTuple):
     """A variable, with what it learned from the model's own rows."""
 
-    label: str
-    code: str
-    columns: dict[str, Column]  # under their names in the code
+    label: str  # as the formula has it
+    code: str  # with an alias for each column
+    columns: dict[str, Column]  # under their aliases
     state: dict[str, Any]  # formulaic keeps here a spline's knots, or the mean that center() took
 
     @classmethod
     def of(cls, key: str, table: Columns) -> "Variable":
-        """Read the columns that it needs, and no others."""
-        # A plain column needs no other name, and a wide table has thousands of them.
+        """The variable of this key. It reads the columns that it needs, and no others."""
+        # A plain column needs no list of the other names, of which there may be thousands.
         expression = _Expression(key, {} if key.startswith(COLUMN) else table)
         factors = expression.bare_arguments[:1] if function_of(key) == "C" else []
         columns = {

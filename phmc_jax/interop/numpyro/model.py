@@ -1,4 +1,8 @@
-"""A target from a NumPyro model."""
+"""`from_model`: a target from a NumPyro model.
+
+A *site* is one ``numpyro.sample`` statement, and a *latent* site is one that is not observed. The
+position has a leaf for each latent site, in NumPyro's unconstrained coordinates.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -9,121 +13,85 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to, transforms
-from numpyro.infer import util
 from numpyro.infer.initialization import init_to_uniform
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, largest, size, static, unflatten
-from phmc_jax.interop.numpyro.laplace import (
-    LaplaceSites,
-    Program,
-    find_laplace_sites,
-    parameters_at,
-    smooth_energy,
-)
+from phmc_jax._core.trees import PyTree, dtype_of, largest, size, unflatten
+from phmc_jax.interop.numpyro.laplace import as_l1, find_laplace_sites
+from phmc_jax.interop.numpyro.program import Program, constrained, parameters_at, smooth_energy
 from phmc_jax.interop.numpyro.sites import Sites
 from phmc_jax.models import Model
 from phmc_jax.penalties import Penalty
-from phmc_jax.penalties.base import Sum, Tree, as_penalty
+from phmc_jax.penalties.base import Sum, as_penalty
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
+from phmc_jax.penalties.varying import VaryingL1
 from phmc_jax.target import Target, prepare
 
 _NUM_STARTS = 100
 
 
-class _Call(Node):
-    """A model and its arguments. Arrays are data; the rest may set shapes, so it is static."""
-
-    arrays: list[Numeric | None]
-    model: Callable[..., Any] = static()
-    structure: Any = static()
-    constants: tuple = static()
-    laplace: tuple[str, ...] = static()  # the sites whose kinks are left to the penalty
-
-    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]) -> None:
-        leaves, self.structure = jax.tree.flatten((args, dict(kwargs)))
-        self.model = model
-        self.laplace = ()
-        self.arrays = [_inputs.as_array(x, "args") if _is_data(x) else None for x in leaves]
-        self.constants = tuple(None if _is_data(x) else x for x in leaves)
-
-    def unpack(self) -> tuple[Callable[..., Any], tuple, dict]:
-        pairs = zip(self.arrays, self.constants, strict=True)
-        leaves = [constant if array is None else array for array, constant in pairs]
-        args, kwargs = self.structure.unflatten(leaves)
-        return self.model, args, kwargs
-
-    @property
-    def program(self) -> Program:
-        model, args, kwargs = self.unpack()
-        return functools.partial(model, *args, **kwargs)
-
-
-def _is_data(leaf: Any) -> bool:
-    return hasattr(leaf, "__array__") and not isinstance(leaf, np.integer | np.str_)
-
-
-def _potential(position: dict, call: _Call) -> jax.Array:
-    return smooth_energy(call.program, call.laplace, position)
-
-
-def _constrained(position: dict, call: _Call) -> dict:
-    return util.constrain_fn(call.program, (), {}, position, return_deterministic=True)
-
-
-def _parameters(call: _Call, position: dict) -> dict[str, tuple]:
-    return parameters_at(call.program, call.laplace, position)
+def _as_given(model: Callable[..., Any], args: tuple, kwargs: Mapping[str, Any]) -> Program:
+    """A program that closes over its arguments, so that the model gets them unconverted."""
+    return Program(functools.partial(model, *args, **kwargs))
 
 
 def _takes_arrays(model: Callable[..., Any], args: tuple, kwargs: dict, start: dict) -> bool:
-    """Whether the model is the same on arguments that are traced arrays."""
+    """Whether the model is the same when its arrays and tables are passed as traced arrays."""
     try:
-        call = _Call(model, args, kwargs)
-        jax.eval_shape(_constrained, start, call)
+        program = Program(model, args, kwargs)
+        jax.eval_shape(constrained, start, program)
     except Exception:  # the model ran as it was given, so the conversion is at fault
         return False
-    # A table's mean or std is not that of its array.
-    is_table = any(hasattr(x, "to_numpy") for x in jax.tree.leaves((args, kwargs)))
-    if not (is_table and _inputs.is_concrete(start)):
+    # A table's mean or std is not that of its array, so the model may run and yet differ.
+    has_table = any(hasattr(x, "to_numpy") for x in jax.tree.leaves((args, kwargs)))
+    if not (has_table and _inputs.is_concrete(start)):
         return True
-    given = smooth_energy(functools.partial(model, *args, **kwargs), (), start)
-    return bool(np.isclose(_potential(start, call), given))
+    expected = smooth_energy(start, _as_given(model, args, kwargs))
+    return bool(np.isclose(smooth_energy(start, program), expected))
 
 
 class Reading(NamedTuple):
-    """How a model becomes a target. It serves other data of the same shapes too."""
+    """What was found out about a model. It serves other arguments of the same shapes too.
+
+    Attributes:
+        model: The user's function.
+        penalties: The user's penalty, or None, for each latent site.
+        takes_arrays: Whether the data can be the target's ``args``, so that targets can be stacked.
+        fixed, varying: The Laplace sites, as `find_laplace_sites` returns them.
+    """
 
     model: Callable[..., Any]
-    penalties: dict[str, Penalty | None]  # the user's, for each latent site
-    laplace: LaplaceSites
-    takes_arrays: bool  # the data are then the target's ``args``, so that targets can be stacked
+    penalties: dict[str, Penalty | None]
+    takes_arrays: bool
+    fixed: tuple[str, ...]
+    varying: VaryingL1 | None
 
     def target(self, args: tuple, kwargs: dict) -> Target:
         """The posterior given these arguments."""
-        laplace = self.laplace
-        if self.takes_arrays:
-            call = _Call(self.model, args, kwargs).replace(laplace=laplace.names)
-            target = Target(_potential, None, (call,), output=_constrained)
-        else:
-            call = _Call(functools.partial(self.model, *args, **kwargs), (), {})
-            call = call.replace(laplace=laplace.names)
-            target = Target(lambda x: _potential(x, call), output=lambda x: _constrained(x, call))
+        program = (Program if self.takes_arrays else _as_given)(self.model, args, kwargs)
+        program = program.replace(laplace=self.fixed + (self.varying.names if self.varying else ()))
         penalties = dict(self.penalties)
-        if laplace.fixed:
-            sites = _latent_sites(call.program, jax.random.key(0), init_to_uniform)
-            for name, own in laplace.penalties(sites).items():
-                penalties[name] = own if penalties[name] is None else own + penalties[name]
+        sites = _latent_sites(program, jax.random.key(0), init_to_uniform) if self.fixed else {}
+        for name in self.fixed:
+            own = as_l1(sites[name])
+            penalties[name] = own if penalties[name] is None else own + penalties[name]
         penalty = as_penalty(penalties)
-        if laplace.varying:
-            varying = call.replace(laplace=laplace.varying)
-            penalty += laplace.joint_penalty(jax.tree_util.Partial(_parameters, varying))
-        return target.replace(penalty=penalty)
+        if self.varying:
+            of_varying = program.replace(laplace=self.varying.names)
+            parameters = jax.tree_util.Partial(parameters_at, of_varying)
+            penalty += self.varying.replace(parameters=parameters)
+        if self.takes_arrays:
+            return Target(smooth_energy, penalty, (program,), output=constrained)
+        return Target(
+            lambda x: smooth_energy(x, program), penalty, output=lambda x: constrained(x, program)
+        )
 
 
 def _is_untransformed(site: dict) -> bool:
+    """Whether the site's support is all real numbers, so that the position holds it as it is."""
     transform = biject_to(site["fn"].support)
     while isinstance(transform, transforms.IndependentTransform):
         transform = transform.base_transform
@@ -131,19 +99,23 @@ def _is_untransformed(site: dict) -> bool:
 
 
 def _latent_sites(program: Program, key: jax.Array, init_strategy: Callable) -> dict[str, dict]:
+    """Run the model once, and refuse what cannot be sampled exactly."""
     seeded = handlers.substitute(handlers.seed(program, key), substitute_fn=init_strategy)
-    trace = handlers.trace(seeded).get_trace()
-    for name, site in trace.items():
+    sites = {}
+    for name, site in handlers.trace(seeded).get_trace().items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"Plate {name!r} subsamples, which is not exact. Use all the data.")
-    sites = {k: v for k, v in trace.items() if v["type"] == "sample" and not v["is_observed"]}
-    for name, site in sites.items():
-        if site["fn"].support.is_discrete:
-            raise ValueError(f"Site {name!r} is discrete. Sum it out, or pass its observed values.")
+        if site["type"] == "sample" and not site["is_observed"]:
+            if site["fn"].support.is_discrete:
+                raise ValueError(
+                    f"Site {name!r} is discrete. Sum it out, or pass its observed values."
+                )
+            sites[name] = site
     return sites
 
 
 def _feasible(x: PyTree, penalty: Term | None) -> PyTree:
+    """The value of a site, projected on each constraint of its penalty in turn."""
     for part in penalty.parts if isinstance(penalty, Sum) else [penalty]:
         if isinstance(part, Penalty) and is_constrained(part):
             x = part.prox(x, 0.0)
@@ -152,9 +124,9 @@ def _feasible(x: PyTree, penalty: Term | None) -> PyTree:
 
 @Compiled
 def _first_finite(target: Target, start: dict, key: jax.Array) -> dict:
-    """The start; or if U or its gradient is not finite there, another random one."""
-    tree = target.penalty.parts[0] if isinstance(target.penalty, Sum) else target.penalty
-    assert isinstance(tree, Tree)
+    """The start; or if U or its gradient is not finite there, the first random one where it is."""
+    # The penalties of the single sites come before any joint one.
+    tree: Any = target.penalty.parts[0] if isinstance(target.penalty, Sum) else target.penalty
 
     def is_unusable(state: tuple[jax.Array, dict]) -> jax.Array:
         count, x = state
@@ -173,6 +145,7 @@ def _first_finite(target: Target, start: dict, key: jax.Array) -> dict:
 
 
 def _check_penalties(penalties: Any, sites: dict[str, dict]) -> None:
+    """Refuse penalties that are not on latent sites with real support."""
     if not isinstance(penalties, Mapping | None):
         raise TypeError("penalties must be a dict from site names, such as {'beta': L1(1.0)}.")
     for name in penalties or ():
@@ -195,15 +168,15 @@ def read_model(
     init_strategy: Callable,
     reading: Reading | None = None,
 ) -> tuple[Model, Reading]:
-    """`from_model`, and how it read the model. If that is given, only the start is new."""
+    """Do the work of `from_model`, and also return the `Reading`, which may be passed in again."""
     args = _inputs.as_arguments(args)
     kwargs = dict(kwargs or {})
     key = jax.random.key(0) if key is None else _inputs.as_key(key)
     try:
-        sites = _latent_sites(functools.partial(model, *args, **kwargs), key, init_strategy)
+        sites = _latent_sites(_as_given(model, args, kwargs), key, init_strategy)
     except (TypeError, ValueError, KeyError, IndexError):  # it may take tables only as arrays
-        _, args, kwargs = _Call(model, args, kwargs).unpack()
-        sites = _latent_sites(functools.partial(model, *args, **kwargs), key, init_strategy)
+        args, kwargs = Program(model, args, kwargs).arguments()
+        sites = _latent_sites(_as_given(model, args, kwargs), key, init_strategy)
     _check_penalties(penalties, sites)
     given: dict[str, Any] = {name: (penalties or {}).get(name) for name in sites}
     start = {
@@ -212,12 +185,11 @@ def read_model(
     }
     start = _inputs.as_position(start)
     if reading is None:
-        laplace = find_laplace_sites(functools.partial(model, *args, **kwargs), sites, given, start)
-        reading = Reading(model, given, laplace, _takes_arrays(model, args, kwargs, start))
+        laplace = find_laplace_sites(_as_given(model, args, kwargs), sites, given, start)
+        reading = Reading(model, given, _takes_arrays(model, args, kwargs, start), *laplace)
     target = reading.target(args, kwargs)
     prepared, like = prepare(target.replace(output=None), start)
-    plain = reading._replace(laplace=LaplaceSites()).target if reading.laplace.names else None
-    about = Sites(model, tuple(sites), None if target.args else (args, kwargs), plain, given)
+    about = Sites(given, None if target.args else _as_given(model, args, kwargs))
     return Model(target.replace(about=about), _first_finite(prepared, like, key)), reading
 
 
@@ -238,9 +210,9 @@ def from_model(
     Args:
         model: A NumPyro model whose latent sites are continuous.
         penalties: A penalty for each of some sites with real support, by name.
-        args, kwargs: For the model.
-        key: Of the start, which is unconstrained, and uniform in (−2, 2). If the model is not
-            finite there, up to 100 others are tried.
+        args, kwargs: The arguments of the model.
+        key: Seeds the start, which is uniform in (−2, 2) in the unconstrained coordinates. If the
+            model is not finite there, up to 100 others are tried.
 
     Returns:
         A `Model`. Its draws hold the constrained and the deterministic values.

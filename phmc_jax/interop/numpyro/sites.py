@@ -1,7 +1,6 @@
-"""The observed sites of a NumPyro model, as ArviZ's groups."""
+"""The reader of a NumPyro model, which gives ArviZ its observed sites and its priors."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from numpyro import handlers
 
 from phmc_jax._core.trees import pick
-from phmc_jax.models.readers import Groups, Reader, draws_of, in_chunks, varies
+from phmc_jax.interop.numpyro.program import Program
+from phmc_jax.models.readers import Reader, in_chunks, without_constants
 from phmc_jax.run.results.result import Result
 from phmc_jax.target import Target
 
@@ -18,67 +18,53 @@ def _log_density(site: dict) -> jax.Array:
     return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
 
 
+def _sites_at(program: Program, values: dict) -> tuple[dict[str, dict], dict[str, dict]]:
+    """The latent sites at these values, and the observed sites."""
+    sites = handlers.trace(handlers.substitute(handlers.seed(program, 0), values)).get_trace()
+    # A factor is an observed site with an empty value.
+    observed = {k: v for k, v in sites.items() if v.get("is_observed") and np.size(v["value"])}
+    return {k: v for k, v in sites.items() if k in values}, observed
+
+
 @dataclasses.dataclass(frozen=True)
 class Sites(Reader):
-    """The model, its latent sites, and its arguments if the target does not hold them."""
+    """Reads the draws of a NumPyro model.
 
-    model: Callable[..., Any]
-    latent: tuple[str, ...]
-    arguments: tuple | None = dataclasses.field(compare=False)
-    # From the arguments, the target whose Laplace sites are all in f; None if it has none.
-    plain: Callable[[tuple, dict], Target] | None = dataclasses.field(compare=False)
-    penalties: dict[str, Any] = dataclasses.field(compare=False)  # the user's, for each latent site
+    Attributes:
+        penalties: The user's penalty, or None, for each latent site.
+        program: The model with its arguments, unless that is the target's own argument.
+    """
 
-    def _arguments(self, target: Target) -> tuple:
-        return self.arguments or target.args[0].unpack()[1:]
-
-    def earlier_form(self, target: Target) -> Target:
-        if self.plain is None:
-            return target
-        plain = self.plain(*self._arguments(target))
-        return target.replace(f=plain.f, penalty=plain.penalty, args=plain.args)
+    penalties: dict[str, Any] = dataclasses.field(compare=False)
+    program: Program | None = dataclasses.field(compare=False)
 
     def predict(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError(
             "For a NumPyro model use numpyro.infer.Predictive(model, result.draws, batch_ndims=2)."
         )
 
-    def groups(self, target: Target, result: Result, generator: np.random.Generator) -> Groups:
-        args, kwargs = self._arguments(target)
-        draws = {name: draws_of(result)[name] for name in self.latent}
+    def to_arviz(self, target: Target, result: Result, generator: np.random.Generator) -> Any:
+        program = self.program or target.args[0]
+        draws = {name: self.positions(result)[name] for name in self.penalties}
 
-        def all_sites(values: dict) -> dict[str, dict]:
-            given = handlers.substitute(handlers.seed(self.model, 0), values)
-            return handlers.trace(given).get_trace(*args, **kwargs)
-
-        def observed_sites(values: dict) -> dict[str, dict]:
-            sites = all_sites(values).items()
-            # A factor is an observed site with no value.
-            return {k: v for k, v in sites if v.get("is_observed") and np.size(v["value"])}
-
-        def log_prior(name: str, site: dict) -> jax.Array:
-            penalty = self.penalties[name]
-            return _log_density(site).sum() - (0 if penalty is None else penalty(site["value"]))
-
-        def of_draw(values: dict, seed: jax.Array) -> tuple[dict, dict, dict]:
-            logs = {}
-            simulated = {}
-            for index, (name, site) in enumerate(observed_sites(values).items()):
-                logs[name] = _log_density(site)
+        def of_draw(values: dict, seed: jax.Array) -> tuple[dict, dict]:
+            """Each latent site's log prior, and each observed one's log-likelihood and replica."""
+            latent, observed = _sites_at(program, values)
+            priors = {name: _log_density(site).sum() for name, site in latent.items()}
+            priors |= {k: priors[k] - g(values[k]) for k, g in self.penalties.items() if g}
+            found = {}
+            for index, (name, site) in enumerate(observed.items()):
+                logs = _log_density(site)
                 key = jax.random.fold_in(jax.random.key(seed), index)
-                simulated[name] = site["fn"].expand(logs[name].shape).sample(key)
-            priors = {k: log_prior(k, v) for k, v in all_sites(values).items() if k in values}
-            return logs, simulated, priors
+                found[name] = (logs, site["fn"].expand(logs.shape).sample(key))
+            return priors, found
 
         seeds = generator.integers(2**31, size=result.stats["lp"].shape, dtype=np.int32)
-        logs, simulated, priors = in_chunks(jax.jit(jax.vmap(of_draw)), draws, seeds)
-        data = {k: np.asarray(v["value"]) for k, v in observed_sites(pick(draws, (0, 0))).items()}
+        priors, found = in_chunks(jax.jit(jax.vmap(of_draw)), draws, seeds)
+        groups: dict[str, dict] = {"log_prior": priors}
         coords = {}
-        for name in [name for name in logs if not varies(logs[name]).all()]:  # it is partly masked
-            counts = varies(logs[name])
-            data[name] = np.broadcast_to(data[name], simulated[name].shape[2:])[counts]
-            logs[name] = logs[name][:, :, counts]
-            simulated[name] = simulated[name][:, :, counts]
-            coords[f"{name}_dim_0"] = np.flatnonzero(counts)
-        found = {"log_likelihood": logs, "posterior_predictive": simulated, "observed_data": data}
-        return Groups(found | {"log_prior": priors}, {}, coords)
+        for name, site in _sites_at(program, pick(draws, (0, 0)))[1].items():
+            own, kept = without_constants(*found[name], np.asarray(site["value"]))
+            groups |= {group: groups.get(group, {}) | {name: own[group]} for group in own}
+            coords |= {} if kept is None else {f"{name}_dim_0": kept}
+        return result._with_groups(groups, {}, coords)
