@@ -13,7 +13,7 @@ from phmc_jax.likelihoods.operators import Operator
 from phmc_jax.models.building import inside
 from phmc_jax.models.links import unlinked
 from phmc_jax.penalties import NonNegative
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.core import Term, contains
 from phmc_jax.prox.conjugate import conjugate_gradients, ratio
 from phmc_jax.target import cast_floats
 
@@ -47,7 +47,7 @@ def first_image(likelihood: Likelihood, penalty: Term, like: np.ndarray) -> np.n
         signal = _inputs.library(signal).maximum(signal, 0.5) if is_positive else signal
         signal = unlinked(*cast_floats((family.link, signal), like.dtype))
         # On a bound at zero, a link such as the square root has no slope.
-        is_positive = any(isinstance(each, NonNegative) for each in descendants(penalty))
+        is_positive = contains(penalty, NonNegative)
     signal = signal * (1 if likelihood.weights is None else likelihood.weights)
     found = _back_projection(*cast_floats((likelihood.operator, signal), like.dtype), like)
     xp = _inputs.library(found)

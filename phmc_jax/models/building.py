@@ -12,7 +12,7 @@ from jax.core import eval_context
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.shards import is_sharded
-from phmc_jax._core.trees import Numeric
+from phmc_jax._core.trees import Node, Numeric
 from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood
 from phmc_jax.models.model import Model
 from phmc_jax.models.readers import Reader
@@ -20,7 +20,7 @@ from phmc_jax.penalties.base import Sum, matched
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.hull import affine_hull
-from phmc_jax.target import Target
+from phmc_jax.target import Origin, Target
 
 P = ParamSpec("P")
 
@@ -40,13 +40,16 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
 
     The function reads and checks its data on the host. If some came sharded over devices, the
     target's arrays of the same shape are sharded likewise afterwards. If it needs the numbers of
-    a traced argument, JAX's error is replaced by one that names the models which do not.
+    a traced argument, JAX's error is replaced by one that names the models which do not. The target
+    also gets its `Origin`, by which a checkpoint knows the model.
     """
 
     @functools.wraps(build)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Model:
+        arguments = [*args, *kwargs.values()]
+        is_concrete = _inputs.is_concrete(arguments)
         # Inside the caller's jit, this lets data that are not traced be read and checked.
-        with eval_context() if _inputs.is_concrete((args, kwargs)) else contextlib.nullcontext():
+        with eval_context() if is_concrete else contextlib.nullcontext():
             try:
                 target, start = build(*args, **kwargs)
             except (
@@ -57,9 +60,11 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
                     f"{build.__name__} needs the numbers of an argument that is traced by jit or "
                     "vmap. glm, trend_filtering and inverse_problem take traced data and weights."
                 ) from error
-        given = [each for each in (*args, *kwargs.values()) if is_sharded(each)]
-        placed = jax.tree.map(functools.partial(_sharded_like, given), target.args)
-        return Model(target.replace(args=placed), start)
+        place = functools.partial(_sharded_like, list(filter(is_sharded, arguments)))
+        # Penalties and operators hold numbers that they have computed, so they are left out.
+        data = [each for each in arguments if not isinstance(each, Node)]
+        origin = Origin(data, start) if is_concrete else Origin(None, None)
+        return Model(target.replace(args=jax.tree.map(place, target.args), origin=origin), start)
 
     return wrapped
 
@@ -73,7 +78,7 @@ def assembled(
     likelihood: Callable[..., Likelihood],
     args: tuple[Any, ...],
     penalty: Term,
-    start: np.ndarray,
+    start: Any,
     others: dict[str, Numeric],
     leaf: str | None = None,
     **fields: Any,

@@ -10,7 +10,7 @@ from phmc_jax.likelihoods.operators import Mask
 from phmc_jax.models.noise import robust_noise
 from phmc_jax.penalties import NuclearNorm
 from phmc_jax.penalties.approximation import OnGrid
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.core import Term, contains, descendants
 from phmc_jax.run.results.result import Result
 
 # A sampled noise level has collapsed if it is this many times below a robust estimate.
@@ -72,13 +72,12 @@ def _check_separation(likelihood: Likelihood, result: Result) -> None:
 def check_model(penalty: Term, likelihood: Likelihood, result: Result) -> None:
     """Make each of the checks that applies to this prior and this likelihood."""
     family, operator = likelihood.family, likelihood.operator
-    terms = list(descendants(penalty))
-    if isinstance(operator, Mask) and any(isinstance(term, NuclearNorm) for term in terms):
+    if isinstance(operator, Mask) and contains(penalty, NuclearNorm):
         is_seen = np.broadcast_to(operator.seen > 0, likelihood.observed.shape)
         if not is_seen.all():
             _check_mean_level(likelihood, is_seen, result)
 
-    grids = [term for term in terms if isinstance(term, OnGrid)]
+    grids = [term for term in descendants(penalty) if isinstance(term, OnGrid)]
     is_noise_unknown = isinstance(result.positions, dict) and LOG_NOISE in result.positions
     if grids and is_noise_unknown and operator.is_pointwise and family.is_quadratic:
         _check_noise_level(likelihood, grids[0].grid_axes(likelihood.observed), result)  # type: ignore[arg-type]

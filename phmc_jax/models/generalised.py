@@ -220,7 +220,7 @@ def glm(
         if offset is not None:
             raise ValueError("The formula has an offset, so leave out offset=.")
         offset = formula.offset(table)
-    weights = tables.per_row(table, num_rows, sample_weight, "sample_weight")
+    weights: Any = tables.per_row(table, num_rows, sample_weight, "sample_weight")
     weights = None if weights is None else _inputs.non_negative(weights, "sample_weight")
     trials = tables.per_row(table, num_rows, trials, "trials")
     strata = formula.stratum(table) if formula else None
@@ -268,7 +268,7 @@ def glm(
             tuple(response.leaves),
         ),
     )
-    start = {"beta": inside(term, np.zeros(units.shape))}
+    start: dict[str, Any] = {"beta": inside(term, np.zeros(units.shape))}
     if coding.has_intercept and not is_partial:
         start["intercept"] = response.level - means @ start["beta"]
     start |= response.leaves | ({LOG_NOISE: log_of(response.scale)} if is_noise_unknown else {})

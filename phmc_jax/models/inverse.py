@@ -45,7 +45,7 @@ from phmc_jax.models.readers import Reader
 from phmc_jax.models.scales import log_of, spread
 from phmc_jax.penalties import NonNegative, Penalty, TotalGeneralizedVariation, TotalVariation
 from phmc_jax.penalties.base import Sum, Zero, as_penalty
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.core import Term, contains, descendants
 from phmc_jax.penalties.generalised_variation import SLOPES
 from phmc_jax.penalties.horseshoe import with_default_prior_scale
 from phmc_jax.penalties.modulus import on_modulus
@@ -170,18 +170,14 @@ def _in_real_numbers(
     )
 
 
-def _generalised_variations(penalty: Term) -> list[TotalGeneralizedVariation]:
-    return [each for each in descendants(penalty) if isinstance(each, TotalGeneralizedVariation)]
-
-
 def _apart(penalty: Term) -> tuple[Term, list[Term]]:
     """The sum of the terms that see the image alone, and the terms that see its slopes too.
 
     The slopes are the auxiliary field of a total generalised variation, which is sampled as a leaf.
     """
     parts = penalty.parts if isinstance(penalty, Sum) else (penalty,)
-    others = [part for part in parts if not _generalised_variations(part)]
-    if with_slopes := [part for part in parts if _generalised_variations(part)]:
+    others = [part for part in parts if not contains(part, TotalGeneralizedVariation)]
+    if with_slopes := [part for part in parts if contains(part, TotalGeneralizedVariation)]:
         penalty = Sum(*others) if others else Zero()
     return penalty, with_slopes
 
@@ -310,7 +306,11 @@ def inverse_problem(
         likelihood = ParametricLikelihood(law, unknown, values, level, seen, likelihood.offset)
         others |= dict.fromkeys(likelihood.score_leaves, 0.0)
     if with_slopes:
-        others[SLOPES] = _generalised_variations(whole)[0].flat_slopes(image)
+        others[SLOPES] = next(
+            each.flat_slopes(image)
+            for each in descendants(whole)
+            if isinstance(each, TotalGeneralizedVariation)
+        )
     is_leaf = bool(others) or is_estimated  # so the image is the leaf x whichever way "auto" went
     term = as_penalty({"x": term} | dict.fromkeys(others)) if is_leaf else term
 

@@ -160,7 +160,7 @@ def _row_gaussians(likelihood: Likelihood, start: PyTree, scale: float) -> tuple
         rate = jnp.mean(likelihood.observed)  # the share of events, which is a row's information
         return jnp.full_like(first, rate), first - slope(first) / rate
 
-    def curvature(predictor: jax.Array) -> jax.Array:
+    def curvature(predictor: jax.Array) -> Any:
         return family.curvature(predictor, *arguments) + jnp.full_like(predictor, 1e-6 / scale**2)
 
     def newton(_: int, predictor: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from phmc_jax.likelihoods.operators import Operator, Shape
 from phmc_jax.models import tables
 from phmc_jax.models.scales import noise_argument
 from phmc_jax.penalties.approximation import OnGrid
-from phmc_jax.penalties.core import Term, descendants
+from phmc_jax.penalties.core import Term, contains
 from phmc_jax.penalties.wavelets import HaarWavelet, Wavelet
 
 _FEWEST_DIFFERENCES = 100
@@ -65,8 +65,7 @@ def shows_picture(operator: Operator, shape: Shape, penalty: Term) -> bool:
     A sampled noise level would collapse on such data, since total variation and its like find it
     cheaper to take the noise for detail.
     """
-    terms = descendants(penalty)
-    is_smooth = any(isinstance(each, OnGrid | Wavelet | HaarWavelet) for each in terms)
+    is_smooth = any(contains(penalty, kind) for kind in (OnGrid, Wavelet, HaarWavelet))
     return is_smooth and (operator.is_periodic or operator.footprint(shape) is not None)
 
 

@@ -81,7 +81,7 @@ class Regression(Reader):
         return list(map(plain_label, self.index.tolist() if has_labels else range(shape[0])))
 
     def positions(self, result: Result) -> PyTree:
-        """The draws, with any cutpoints also as the intercept and the gaps that the family reads."""
+        """The draws, with any cutpoints also as the family reads them: an intercept and gaps."""
         draws = super().positions(result)
         if not isinstance(draws, dict) or "beta" not in draws:
             raise ValueError("result was run with store=, so it lacks the coefficients.")

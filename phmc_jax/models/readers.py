@@ -1,7 +1,7 @@
 """What a ready model makes of its draws: predictions, and the groups of data that ArviZ reads.
 
 A *reader* is the object in a target's field ``about``. It remembers what the target itself does not
-need, such as how a table was coded. `Reader` serves any target with a `Likelihood`, and regressions,
+need, such as how a table was coded. `Reader` serves any target with a `Likelihood`. Regressions,
 trends, images and NumPyro models each have a subclass.
 """
 

@@ -205,17 +205,17 @@ def _leave_one_out(
     weights = np.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
     weights /= weights.sum(0)
     whole = logsumexp(logs, 0, weights)
-    scores = []
-    for is_chosen in sets:
-        width = submodels.in_set(sets[-1]).sum()
+    width = submodels.in_set(sets[-1]).sum()
+    differences, variances = np.zeros((2, len(sets)))
+    for k, is_chosen in enumerate(sets):
         projected, found = submodels.projected(draws, reference, is_chosen, width)
         of_rows = logsumexp(logs_at(found), 0, weights) - whole
         of_groups = submodels.effect_scores(draws, projected)
-        variance = times @ (of_rows - np.average(of_rows, weights=times)) ** 2
-        variance += np.sum((of_groups - of_groups.sum() / max(len(of_groups), 1)) ** 2)
-        scores.append((times @ of_rows + of_groups.sum(), variance**0.5))
+        differences[k] = times @ of_rows + of_groups.sum()
+        variances[k] = times @ (of_rows - np.average(of_rows, weights=times)) ** 2
+        variances[k] += np.sum((of_groups - of_groups.sum() / max(len(of_groups), 1)) ** 2)
     efficiency = 1 / np.sum(weights**2, 0) / len(weights)
-    return *np.transpose(scores), int(np.sum(efficiency < _LEAST_EFFICIENCY))
+    return differences, variances**0.5, int(np.sum(efficiency < _LEAST_EFFICIENCY))
 
 
 def _num_at_once(likelihood: Likelihood, draws: PyTree) -> int:
@@ -233,7 +233,7 @@ def _size_by_score(
 
     # Twice the gain of a useless column is χ² with one degree of freedom.
     by_chance = max(_NEGLIGIBLE, stats.chi2.isf(_CHANCE / max(num_columns, 1), 1) / 2)
-    size = min(np.flatnonzero(differences >= -np.maximum(errors, by_chance)), default=None)
+    size = min(np.flatnonzero(differences >= -np.maximum(errors, by_chance)).tolist(), default=None)
     # A wide model can nearly fit the noise, and importance sampling then flatters its score. So
     # the path also ends where further columns gain no more than useless ones would.
     best = int(np.argmax(differences - by_chance * np.arange(len(differences))))
@@ -252,8 +252,8 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
     last = result.num_chains * result.num_draws - 1
     numbers = np.linspace(0, last, _num_at_once(likelihood, every)).astype(int)
     draws = pick(every, divmod(numbers, result.num_draws))
-    reference, curvature = map(np.asarray, predictors(likelihood, draws))
-    submodels = Submodels(likelihood, draws, curvature)
+    reference, *curvatures = map(np.asarray, predictors(likelihood, draws))
+    submodels = Submodels(likelihood, draws, *curvatures)
     sources = reader.coding.sources
     path, explained = submodels.path(draws, sources, max_size)
 
@@ -269,7 +269,7 @@ def select(reader: Regression, target: Target, result: Result, max_size: int) ->
             caveat += f" {num_doubtful} rows sway the fit too much to be left out reliably."
     else:
         differences = errors = np.full(len(explained), np.nan)
-        size = min(np.flatnonzero(explained >= _ENOUGH), default=None)
+        size = min(np.flatnonzero(explained >= _ENOUGH).tolist(), default=None)
         caveat = (
             "No set was validated, since this family has no likelihood for a single row. The "
             f"chosen one is the first to explain {_ENOUGH:.0%} of the predictor."

@@ -18,28 +18,26 @@ from phmc_jax.models.projection import least_squares, project, span_of, sparse_p
 
 
 @Compiled
-def predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.Array]:
-    """The predictor at each draw, and for each row the mean second derivative of its cumulant."""
-    found = jax.vmap(likelihood.predictor)(draws)
+def predictors(likelihood: Likelihood, draws: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The predictor at each draw, and two second derivatives for each row, averaged over the draws.
+
+    The first is that of the family's cumulant, which weights the row in the projection. The second
+    is that of its loss: the row's information on its predictor, which random effects respond to.
+    """
     slope = jax.grad(lambda v: jnp.sum(likelihood.family.cumulant(v)))
 
-    def curvature(predictor: jax.Array) -> jax.Array:
+    def one(x: PyTree) -> tuple[Any, ...]:
+        predictor = likelihood.predictor(x)
         if predictor.ndim > 1:  # the largest diagonal entry of the softmax's Jacobian
-            return jnp.max(slope(predictor) * (1 - slope(predictor)), -1)
-        return jax.jvp(slope, (predictor,), (jnp.ones_like(predictor),))[1]
+            return predictor, jnp.max(slope(predictor) * (1 - slope(predictor)), -1), 1.0
+        curvature = jax.jvp(slope, (predictor,), (jnp.ones_like(predictor),))[1]
+        if not likelihood.family.is_by_row:  # a row's information is the share of events
+            return predictor, curvature, jnp.mean(likelihood.observed)
+        arguments = (predictor, likelihood.observed, likelihood.inverse_scale(x))
+        return predictor, curvature, likelihood.family.at(x).curvature(*arguments)
 
-    return found, jnp.mean(jax.vmap(curvature)(found), 0)
-
-
-@Compiled
-def _precisions(likelihood: Likelihood, draws: PyTree) -> jax.Array:
-    """The information that each row has on its own predictor: the mean curvature of its loss."""
-
-    def one(x: PyTree) -> Any:
-        arguments = (likelihood.predictor(x), likelihood.observed, likelihood.inverse_scale(x))
-        return likelihood.family.at(x).curvature(*arguments) + 0 * arguments[0]
-
-    return jnp.mean(jax.vmap(one)(draws), 0)
+    found, curvatures, precisions = jax.vmap(one)(draws)
+    return found, jnp.mean(curvatures, 0), jnp.mean(precisions, 0)
 
 
 class Submodels:
@@ -61,7 +59,7 @@ class Submodels:
         whitened: ``design`` in the ordinary least squares: weighted, and less what is absorbed.
     """
 
-    def __init__(self, likelihood: Any, draws: PyTree, curvature: np.ndarray) -> None:
+    def __init__(self, likelihood: Any, draws: PyTree, curvature: Any, precisions: Any) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -93,9 +91,7 @@ class Submodels:
         self.absorbed = np.zeros((0, self.design.shape[1]))
         self.whitened = self.roots * self.design
         if self.factors:
-            is_by_row = likelihood.family.is_by_row
-            precisions = _precisions(likelihood, draws) if is_by_row else likelihood.observed.mean()
-            roots = np.sqrt(self.weights * np.asarray(precisions), dtype=float)[:, None]
+            roots = np.sqrt(self.weights * precisions, dtype=float)[:, None]
             weighted = self.effects.multiply(roots).tocsc()
             normal = weighted.T @ weighted + sparse.eye_array(weighted.shape[1])
             self.absorbed = splu(normal.tocsc()).solve(weighted.T @ (roots * self.design))
@@ -141,9 +137,8 @@ class Submodels:
         basis = np.divide(basis, self.roots, out=0 * basis, where=self.roots > 0)
         basis = np.pad(basis, [(0, 0), (0, width - basis.shape[1])]).astype(start.dtype)
         found = np.asarray(project(self.likelihood.family, self.weights, basis, reference, start))
-        change[is_in] += least_squares(
-            weighted, np.einsum("dr...,r->r...d", found - start, self.roots[:, 0])
-        )
+        refinement = np.einsum("dr...,r->r...d", found - start, self.roots[:, 0])
+        change[is_in] += least_squares(weighted, refinement)
 
         level, slopes = np.split(np.moveaxis(change, -1, 0), [self.num_levels], 1)
         changes = {"beta": slopes}

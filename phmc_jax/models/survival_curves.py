@@ -72,10 +72,11 @@ def survival_curves(
     for stratum in np.unique(strata):
         end = follow_up.times[follow_up.strata == stratum].max(initial=0)
         if times is not None and (asked - slack > end).any():
-            where = f" in the stratum of row {np.argmax(strata == stratum)}"
+            row = np.argmax(strata == stratum)
+            where = f" in the stratum of row {row}" if follow_up.strata.any() else ""
             raise ValueError(
-                f"times reaches {asked.max():g}, but no row{where if follow_up.strata.any() else ''}"
-                f" was followed beyond {end:g}, and Cox's model says nothing of later times."
+                f"times reaches {asked.max():g}, but no row{where} was followed beyond {end:g}, "
+                "and Cox's model says nothing of later times."
             )
         its = np.flatnonzero(jumps[:, 0] == stratum)
         hazards[..., 1 + its] = np.cumsum(steps[..., its], -1)

@@ -1,7 +1,7 @@
 """Evaluate one variable of a formula: a column, or a Python expression of columns.
 
-A variable is known by its *key*: the text of its expression, or the mark `COLUMN` and the name of its
-column. So a column called "1" or "a:b" is never taken for the intercept or for an interaction.
+A variable is known by its *key*: the text of its expression, or the mark `COLUMN` and its column's
+name. So a column called "1" or "a:b" is never taken for the intercept or for an interaction.
 
 The table reaches an expression only as data, so no name or cell of it is ever evaluated.
 """
@@ -20,7 +20,7 @@ COLUMN = "\0"
 
 Columns = dict[str, Any]  # a table, as a narwhals series under each name
 
-# What an expression may call, besides formulaic's transforms. The first two set columns side by side.
+# What an expression may call, besides formulaic's transforms.
 _FUNCTIONS = {
     "cbind": lambda *values: np.column_stack(values),
     "Surv": lambda *values: np.column_stack(values),

@@ -43,6 +43,7 @@ def test_a_changed_position_or_weight_renews_the_cache():
 
 
 @pytest.mark.parametrize("problem", calibration.PROBLEMS)
+@pytest.mark.slow
 def test_calibration_over_100_data_sets(problem):
     right, wrong = (calibration.ranks(KEY, problem, 100, factor) for factor in (1.0, 3.0))
     limit = FALSE_ALARM / right.shape[1]

@@ -80,6 +80,7 @@ def test_a_scale_is_recognised_on_traced_data():
     assert "scale of the prior" in plan.reasons[0]
 
 
+@pytest.mark.slow
 def test_a_sampled_scale_against_quadrature():
     def potential(points):
         x, log_scale = points.T
@@ -157,6 +158,7 @@ def test_the_kernel_warns_as_it_runs():
 
 
 @pytest.mark.parametrize("width", [80, 4])
+@pytest.mark.slow
 def test_random_intercepts_beside_an_unknown_weight(width):
     """With a dense basis fitted at one point, these diverged or took hundreds of steps."""
     X = rng().normal(size=(300, width))

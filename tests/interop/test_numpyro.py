@@ -13,6 +13,7 @@ from scipy import stats
 import phmc_jax as phmc
 from phmc_jax.interop.numpyro import PHMC, from_model
 from phmc_jax.penalties import L1, NonNegative
+from tests.sweeps import slow_except
 from tests.truth import KEY, SHIFT, Grid, assert_moments, python, squares
 
 Y = np.array([0.9, -0.2, 1.4, 0.3, 0.6, 1.1])
@@ -61,7 +62,7 @@ def run_mcmc(chain_method):
     return mcmc
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+@pytest.mark.parametrize("chain_method", slow_except(["sequential", "vectorized"], "vectorized"))
 def test_kernel(chain_method, capsys):
     mcmc = run_mcmc(chain_method)
     mcmc.print_summary()
@@ -70,6 +71,7 @@ def test_kernel(chain_method, capsys):
     assert data.posterior["doubled"].shape == data.sample_stats["lp"].shape == (2, 2000)
 
 
+@pytest.mark.slow
 def test_parallel_chains():
     program = (
         "import jax; jax.config.update('jax_num_cpu_devices', 2)\n"
@@ -106,6 +108,7 @@ def test_refusals():
         from_model(subsampled)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_smoothed_log_density():
     target = phmc.Target(squares, L1(2.0), (1.0,))
     log_density = phmc.interop.smoothed_log_density(target, smoothing=0.3)

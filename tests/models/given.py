@@ -1,4 +1,4 @@
-"""A result that holds given draws, so that predictions can be tested without sampling."""
+"""Test a model without sampling it: by its U, and by a result that holds given draws."""
 
 import jax
 import numpy as np
@@ -6,6 +6,7 @@ import numpy as np
 import phmc_jax as phmc
 from phmc_jax._core.trees import pick, shapes_of
 from phmc_jax.run.results.labels import labels_of
+from tests.truth import rng
 
 
 def result_of(model, draws):
@@ -37,3 +38,17 @@ def result_at(model, positions):
 
 def arbitrary_result(model, generator, count=3):
     return result_at(model, positions_near_the_start(model, generator, count))
+
+
+def assert_potential(model, potential, positions=None, rtol=1e-6):
+    """The model's U is this NumPy function of one position, plus a constant.
+
+    The positions have the leading axes (chain, draw). By default they are near the start.
+    """
+    positions = positions_near_the_start(model, rng(7)) if positions is None else positions
+    positions = jax.tree.map(lambda leaf: np.concatenate(np.asarray(leaf, float)), positions)
+    found = np.asarray(jax.jit(jax.vmap(lambda x: model.target(x)))(positions), float)
+    expected = [potential(pick(positions, k)) for k in range(len(found))]
+    rounding = 200 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * np.abs(found).max()
+    assert np.isfinite(found).all() and np.ptp(found) > 30 * rounding
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=rtol, atol=rounding)

@@ -7,6 +7,7 @@ import pytest
 import phmc_jax as phmc
 from phmc_jax.models import glm, lasso
 from phmc_jax.target import prepare, with_fewer_rows
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_moments, rng
 
 # One column repeats another, one is constant, and one is tiny.
@@ -32,7 +33,7 @@ def test_the_energy_and_its_gradient_are_the_same(name, float64):
             np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("entry", ["sample", "jit"])
+@pytest.mark.parametrize("entry", slow_except(["sample", "jit"], "sample"))
 def test_the_draws_in_float32_where_the_fit_is_close(entry):
     covariates = rng(3).normal(size=(20_000, 3))
     y = covariates @ [1.0, -2.0, 0.5] + rng(4).normal(0, 0.01, 20_000)

@@ -15,6 +15,7 @@ from phmc_jax.operators import Blur, Mask
 from phmc_jax.penalties import L1, Horseshoe, TotalVariation, UnknownWeight
 from phmc_jax.penalties.core import descendants
 from tests.strategies.test_jumps import orthogonal_design, posterior_mean
+from tests.sweeps import slow_except
 from tests.truth import KEY, rng
 
 
@@ -78,6 +79,7 @@ def test_a_slab_has_no_unit():
 
 
 @pytest.mark.parametrize("noise", [0.03, 0.1])
+@pytest.mark.slow
 def test_intervals_on_a_photograph_cover_its_pixels(noise):
     truth = camera(32) / 255
     seen = truth + noise * rng().normal(size=truth.shape)
@@ -134,14 +136,24 @@ CHANGED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+def value_named(name, text):
+    named = re.search(rf"{name}=(None|[\d.e-]*\d)", text)[1]
+    return None if named == "None" else float(named)
+
+
 @pytest.mark.parametrize("name", CHANGED)
+def test_a_model_knows_the_argument_that_restores_its_earlier_default(name):
+    build, old, new = CHANGED[name]
+    assert value_named(name, build(new).target.about.former) == pytest.approx(old)
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+@pytest.mark.parametrize("name", slow_except(CHANGED, "rate"))
 def test_a_run_under_an_old_default_names_the_argument_that_resumes_it(name, tmp_path):
     build, old, new = CHANGED[name]
     options = {"num_warmup": 0, "checkpoint": tmp_path}
     phmc.sample(KEY, build(old), num_draws=2, **options)
     with pytest.raises(phmc.CheckpointError, match="earlier default") as refusal:
         phmc.sample(KEY, build(new), num_draws=3, **options)
-    named = re.search(rf"{name}=(None|[\d.e-]*\d)", str(refusal.value))[1]
-    restored = build(None if named == "None" else float(named))
+    restored = build(value_named(name, str(refusal.value)))
     assert phmc.sample(KEY, restored, num_draws=3, **options).num_draws == 3

@@ -8,12 +8,15 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import special
+from jax.flatten_util import ravel_pytree
+from scipy import optimize, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import phmc_jax as phmc
 from phmc_jax.models import glm
 from phmc_jax.models.selection import _size_by_score
+from tests.models.given import arbitrary_result, assert_potential, result_at, result_of
+from tests.sweeps import slow_except
 from tests.truth import KEY, assert_mean, rng, standard_error
 
 
@@ -39,13 +42,32 @@ def assert_near_the_fit(draws, estimates, errors):
     np.testing.assert_allclose(draws.std((0, 1)), errors, rtol=0.2)
 
 
+def laplace_result(model):
+    """Draws from the normal approximation at the mode, which with many rows is the posterior."""
+    start, unflatten = ravel_pytree(model.initial_position)
+
+    def f(vector):
+        return model.target.smooth(unflatten(vector))
+
+    value_and_gradient = jax.jit(jax.value_and_grad(f))
+
+    def in_float64(vector):
+        return tuple(np.asarray(each, float) for each in value_and_gradient(vector))
+
+    mode = optimize.minimize(in_float64, start, jac=True).x
+    covariance = np.linalg.inv(np.asarray(jax.jit(jax.hessian(f))(mode), float))
+    vectors = rng(2).multivariate_normal(mode, (covariance + covariance.T) / 2, (2, 1000))
+    return result_at(model, jax.jit(jax.vmap(jax.vmap(unflatten)))(vectors))
+
+
 @pytest.mark.parametrize("family", ["gamma", "ordinal", "cox"])
-def test_a_family_agrees_with_statsmodels(family):
+@pytest.mark.parametrize("method", slow_except(["laplace", "sample"], "laplace"))
+def test_a_family_agrees_with_statsmodels(family, method):
     rows = table()
     X = np.c_[rows.a, rows.site == "north", rows.site == "west"]
     response = {"gamma": "cost", "ordinal": "grade", "cox": "Surv(time, event)"}[family]
     model = glm(f"{response} ~ a + site", rows, family, unpenalized=["a", "site"])
-    result = phmc.sample(KEY, model)
+    result = phmc.sample(KEY, model) if method == "sample" else laplace_result(model)
     if family == "gamma":
         law = sm.families.Gamma(sm.families.links.Log())
         fit = sm.GLM(rows.cost.to_numpy(), np.c_[X, np.ones(len(X))], law).fit()
@@ -67,7 +89,77 @@ def test_a_family_agrees_with_statsmodels(family):
     assert set(model.select(result).columns) == {"a", "site"}
 
 
-def test_random_slopes_agree_with_statsmodels_and_predict_new_groups():
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [("gaussian", "(1 + a | g/h)"), ("poisson", "(1 + a + b | g)"), ("bernoulli", "(1 | g)")],
+)
+def test_random_effects_have_the_density_of_their_centred_form(family, terms, float64):
+    """U is minus the log of the density of what a draw records, times the Jacobian of that map."""
+    rows = table(48, 4).assign(h=np.arange(48) // 24)
+    rows["y"] = {"gaussian": rows.y, "poisson": rows.grade, "bernoulli": 1 * (rows.y > 0)}[family]
+    model = glm(f"y ~ a + {terms}", rows, family, weight=3.0, standardize=False)
+    unit = rows.y.std(ddof=0) if family == "gaussian" else 1
+    level = float(model.initial_position["intercept"])
+    unflatten = ravel_pytree(model.initial_position)[1]
+
+    @jax.jit
+    def draw_and_jacobian(position):
+        def record(vector):
+            return ravel_pytree(model.target.recorded(unflatten(vector)))[0]
+
+        return model.target.recorded(position), jax.jacfwd(record)(ravel_pytree(position)[0])
+
+    def potential(position):
+        draw, jacobian = jax.tree.map(np.asarray, draw_and_jacobian(position))
+        (beta,) = draw["beta"]
+        predictor = draw["intercept"] + beta * rows.a.values
+        log = stats.norm(level, 10 * unit).logpdf(predictor.mean()) - 3 * abs(beta)
+        for name, index in {"g": rows.g, "g:h": 2 * rows.g + rows.h}.items():
+            if f"sd_{name}" in draw:
+                sd = np.atleast_1d(draw[f"sd_{name}"])
+                covariates = np.c_[np.ones(48), rows.a, rows.b][:, : len(sd)]
+                effects = draw[f"effects_{name}"].reshape(-1, len(sd))
+                lower = np.eye(len(sd)) / 2
+                lower[np.tril_indices(len(sd), -1)] = draw.get(f"correlation_{name}", 0)
+                covariance = np.outer(sd, sd) * (lower + lower.T)
+                log += stats.multivariate_normal(cov=covariance).logpdf(effects).sum()
+                log += np.linalg.slogdet(lower + lower.T)[1]  # LKJ(2)
+                log += stats.t(3, 0, 2.5 * unit / np.mean(covariates**2, 0) ** 0.5).logpdf(sd).sum()
+                predictor = predictor + np.sum(covariates * effects[index], 1)
+        if family == "gaussian":
+            log += stats.norm(np.log(unit / 3), 1.5).logpdf(draw["log_noise"])
+            log += stats.norm(predictor, np.exp(draw["log_noise"])).logpdf(rows.y).sum()
+        elif family == "poisson":
+            log += stats.poisson(np.exp(predictor)).logpmf(rows.y).sum()
+        else:
+            log += stats.bernoulli(special.expit(predictor)).logpmf(rows.y).sum()
+        return -log - np.linalg.slogdet(jacobian)[1]
+
+    assert_potential(model, potential)
+
+
+def test_gaussian_effects_are_standard_normal_in_the_position():
+    """This is what makes them mix, however many rows a group has."""
+    target, start = glm("y ~ a + (1 + a | g)", table(48, 4))
+    x = jax.tree.map(lambda leaf: leaf + rng(1).normal(0, 0.3, np.shape(leaf)), start)
+    slope = jax.jit(jax.grad(lambda x: target.smooth(x)))(x)["deviations_g"]
+    np.testing.assert_allclose(slope, x["deviations_g"], atol=1e-3)
+
+
+def test_a_new_group_has_effects_from_the_distribution_of_all():
+    model = glm("y ~ a + (1 + a | g)", table(48, 4))
+    one = jax.tree.map(lambda leaf: leaf[0, 0], arbitrary_result(model, rng()).draws)
+    one |= {"sd_g": np.array([2.0, 0.5]), "correlation_g": np.array([-0.6])}
+    result = result_of(model, jax.tree.map(lambda x: np.tile(x, (2, 2000, *[1] * x.ndim)), one))
+    rows = pd.DataFrame({"a": [0.0, 0.0, 1.0], "g": [3, 99, 99]})
+    found = model.predict(result, rows, key=KEY) - one["intercept"] - one["beta"] * rows.a.values
+    np.testing.assert_allclose(found[..., 0], one["effects_g"][3, 0], atol=1e-4)
+    level, slope = found[..., 1], found[..., 2] - found[..., 1]
+    assert_mean(np.dstack([level, slope, level**2, slope**2, level * slope]), [0, 0, 4, 0.25, -0.6])
+
+
+@pytest.mark.slow
+def test_random_slopes_agree_with_statsmodels():
     rows = table()
     model = glm("y ~ a + (1 + a | g)", rows, unpenalized="a")
     result = phmc.sample(KEY, model)
@@ -75,15 +167,11 @@ def test_random_slopes_agree_with_statsmodels_and_predict_new_groups():
     assert_near_the_fit(result.draws["beta"], fit.params[["a"]], fit.bse[["a"]])
     sds = result.draws["sd_g"]
     assert np.all(abs(sds.mean((0, 1)) - np.diag(fit.cov_re) ** 0.5) < 0.6 * sds.std((0, 1)))
-    known, new = np.moveaxis(model.predict(result, pd.DataFrame({"a": 0.0, "g": [3, 99]})), 2, 0)
-    np.testing.assert_allclose(
-        known, result.draws["intercept"] + result.draws["effects_g"][..., 3, 0], atol=1e-4
-    )
-    assert_mean(((new - result.draws["intercept"]) / sds[..., 0]) ** 2, 1.0)
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
 @pytest.mark.filterwarnings("ignore:.*divergent")  # a separated group may cause one or two
+@pytest.mark.slow
 def test_random_slopes_with_few_rows_agree_with_nuts(family):
     rows = table(48, 8).assign(y=lambda t: t.grade if family == "poisson" else 1 * (t.y > 0))
     model = glm("y ~ a + (1 + a | g)", rows, family, weight=3.0, standardize=False)

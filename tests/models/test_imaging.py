@@ -2,11 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import phmc_jax as phmc
 from benchmarks.problems import shapes
 from phmc_jax import models
+from tests.models.given import assert_potential
 from tests.truth import KEY, assert_mean, assert_virial, rng
 
 GENERATOR = rng()
@@ -61,11 +62,28 @@ def test_potential_and_its_gradient(name, float64):
 
 
 @pytest.mark.parametrize("name", ["completion", "inpainting", "deblurring"])
+@pytest.mark.slow
 def test_draws(name):
     model = DEFINITIONS[name][0]
     assert_virial(phmc.sample(KEY, *model, num_draws=2000).draws, model.target)
 
 
+def test_an_unknown_noise_level_has_its_prior_and_a_bound_holds():
+    model = models.tv_denoising(IMAGE, weight=5.0, noise=None, nonnegative=True)
+
+    def potential(position):
+        x, log_noise = position["x"], position["log_noise"]
+        prior = stats.norm(np.log(IMAGE.std() / 3), 1.5).logpdf(log_noise)
+        return 5 * variation(x) - prior - stats.norm(x, np.exp(log_noise)).logpdf(IMAGE).sum()
+
+    generator = rng(1)
+    positions = {"x": generator.random((2, 3, 8, 8)), "log_noise": generator.normal(size=(2, 3))}
+    assert_potential(model, potential, positions)
+    target, start = model
+    assert start["x"].min() == 0 and target.penalty(start | {"x": IMAGE}) == np.inf
+
+
+@pytest.mark.slow
 def test_unknown_noise_and_non_negativity():
     observed = shapes(16) + 0.2 * rng().normal(size=(16, 16))
     model = models.tv_denoising(observed, weight=8.0, noise=None, nonnegative=True)
@@ -94,7 +112,7 @@ def test_a_uint8_colour_image_is_its_float_values():
     [
         (models.tv_denoising, (HOLED,), "NaN"),
         (models.tv_denoising, (np.ones((5, 5, 3)),), "channel_axis"),
-        (models.tv_inpainting, (IMAGE, SEEN[:4]), "mask must have shape"),
+        (models.tv_inpainting, (IMAGE, SEEN[:4]), "one entry for each pixel"),
         (models.tv_inpainting, (HOLED, ~SEEN), "NaN where mask is true"),
         (models.matrix_completion, (IMAGE, 0 * SEEN), "No entry is observed"),
         (models.tv_deblurring, (IMAGE, np.ones((9, 9))), "fit inside the image"),

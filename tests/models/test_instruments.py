@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import special, stats
+from scipy import ndimage, special, stats
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import phmc_jax as phmc
@@ -16,6 +16,7 @@ from phmc_jax.likelihoods.detectors import BrightPhotons, ReadNoise
 from phmc_jax.models import inverse_problem
 from phmc_jax.operators import Blur, Fourier, Mask, Radon
 from phmc_jax.penalties.base import matched
+from tests.models.given import arbitrary_result, assert_potential, result_at
 from tests.truth import KEY, assert_mean, rng, slopes_along_rays
 
 IMAGE, TV = problems.shapes(8), p.TotalVariation(2.0)
@@ -67,6 +68,81 @@ MODELS = {
 }
 
 
+def blurred(width, x):
+    profile = stats.norm.pdf(np.arange(-2, 3) / width)
+    return ndimage.convolve(x, np.outer(profile, profile) / profile.sum() ** 2, mode="wrap")
+
+
+def with_read_noise(x, y):
+    photons = np.arange(60)[:, None, None]
+    logs = stats.poisson.logpmf(photons, blurred(0.5, x)) + stats.norm.logpdf(y, photons)
+    return special.logsumexp(logs, 0)
+
+
+# The log-likelihood of the data y of those models whose noise is not Gaussian, given the image x.
+LOG_LIKELIHOODS = {
+    "noise map": lambda x, y: stats.laplace(x, MAP).logpdf(y),
+    "student_t": lambda x, y: stats.t(5, x, 0.1).logpdf(y),
+    "read noise": with_read_noise,
+    "transmission": lambda x, y: stats.poisson(transmitted(Radon(8)(x))).logpmf(y),
+}
+
+
+@pytest.mark.parametrize("name", LOG_LIKELIHOODS)
+def test_the_potential_and_the_log_likelihood_are_scipys(name, float64):
+    model = MODELS[name]()
+    y = np.asarray(model.target.likelihood.observed)
+    weight = 20 if name == "transmission" else 2
+
+    def potential(x):
+        variation = sum(np.abs(np.diff(x, axis=axis)).sum() for axis in (0, 1))
+        return weight * variation - LOG_LIKELIHOODS[name](x, y).sum()
+
+    positions = rng(2).uniform(0.05, 0.3, (2, 3, 8, 8))
+    assert_potential(model, potential, positions, rtol=1e-3 if name == "read noise" else 1e-6)
+    data = model.to_arviz(result_at(model, positions))
+    assert np.isfinite(data["posterior_predictive"]["y"]).all()
+    found = data["log_likelihood"]["y"].values.reshape(6, -1).sum(1)
+    expected = [LOG_LIKELIHOODS[name](x, y).sum() for x in np.concatenate(positions)]
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-3, atol=1e-2)
+
+
+def test_the_start_undoes_a_link():
+    start = inverse_problem(transmitted(3 * IMAGE), None, TV, noise=1.0, link=transmitted)[1]
+    np.testing.assert_allclose(start, 3 * IMAGE, atol=1e-3)
+
+
+def test_a_generalised_variation_has_its_slopes_as_a_leaf():
+    variation = p.TotalGeneralizedVariation(2.0)
+    model = inverse_problem(IMAGE, None, variation + p.L1(3.0), noise=0.1)
+    value = jax.jit(lambda x: variation(x))
+
+    def potential(position):
+        x = position["x"]
+        return np.sum((x - IMAGE) ** 2) / 0.02 + 3 * np.abs(x).sum() + float(value(position))
+
+    assert sorted(model.initial_position) == ["slopes", "x"]
+    assert_potential(model, potential)
+    assert model.predict(arbitrary_result(model, rng())).shape == (2, 3, 8, 8)
+
+
+def test_an_unknown_width_is_uniform_and_is_used_to_predict():
+    seen = np.eye(8) == 0
+    model = inverse_problem(
+        IMAGE, lambda width: Mask(seen) @ blur(width), None, noise=0.5, parameters={"width": (1, 2)}
+    )
+
+    def potential(position):
+        fit = blurred(1 + stats.norm.cdf(position["width_score"]), position["x"])
+        return 2 * np.sum((fit - IMAGE)[seen] ** 2) + position["width_score"] ** 2 / 2
+
+    assert_potential(model, potential)
+    draws = (result := arbitrary_result(model, rng())).draws
+    first = blurred(draws["width"][0, 0], draws["x"][0, 0])
+    np.testing.assert_allclose(model.predict(result)[0, 0], first, atol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_an_exact_identity(name):
     model = MODELS[name]()
@@ -78,6 +154,7 @@ def test_an_exact_identity(name):
 
 
 @pytest.mark.parametrize("side", [8, 24])
+@pytest.mark.slow
 def test_an_unknown_width_has_its_marginal_likelihood(side):
     y = noisy(blur(1.0)(problems.shapes(side)), 0.05)
     model = inverse_problem(

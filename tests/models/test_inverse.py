@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 import phmc_jax as phmc
 from benchmarks import problems
@@ -12,6 +12,8 @@ from phmc_jax import diagnostics
 from phmc_jax import penalties as p
 from phmc_jax.models import inverse_problem
 from phmc_jax.operators import Blur, Downsample, Fourier, Mask, Radon
+from tests.models.given import assert_potential
+from tests.sweeps import slow_except
 from tests.truth import FALSE_ALARM, KEY, assert_mean, rng, slopes_along_rays
 
 RANDOM, TRUTH = rng(), problems.shapes(10)
@@ -54,7 +56,25 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("family", ["gaussian", "laplace", "poisson"])
+def test_the_potential_under_a_mask_and_a_background(family):
+    y = RANDOM.poisson(5, (10, 10))
+    noise = None if family == "poisson" else 2.0
+    model = inverse_problem(
+        y, Mask(SEEN) @ Blur(KERNEL), p.L1(0.5), family=family, noise=noise, background=0.5
+    )
+    law = {"gaussian": stats.norm, "laplace": stats.laplace}.get(family)
+
+    def potential(x):
+        mean = ndimage.convolve(x, KERNEL, mode="wrap") + 0.5
+        logs = law(mean, 2).logpdf(y) if law else stats.poisson(mean).logpmf(y)
+        return np.abs(x).sum() / 2 - logs[SEEN].sum()
+
+    assert_potential(model, potential, RANDOM.uniform(1, 9, (2, 3, 10, 10)))
+    assert np.isinf(model.target.penalty(-np.ones((10, 10)))) == (family == "poisson")
+
+
+@pytest.mark.parametrize("name", slow_except(MODELS, "complex"))
 def test_an_exact_identity(name):
     model = MODELS[name]()
     result = phmc.sample(KEY, *model, num_draws=1500)
@@ -71,6 +91,7 @@ def test_an_exact_identity(name):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "laplace", "poisson"])
+@pytest.mark.slow
 def test_calibration_on_data_from_the_prior(family):
     truths, blur = RANDOM.exponential(3.0, (200, 6)), Blur([0.2, 0.7, 0.1])
     means = np.asarray(jax.vmap(blur)(truths)) + 0.5
@@ -152,6 +173,7 @@ def test_refusals(observed, operator, options, message):
 
 @pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 @pytest.mark.parametrize("kind", ["radon", "wide matrix"])
+@pytest.mark.slow
 def test_few_measurements_of_a_large_image_do_not_freeze_the_chains(kind):
     truth = problems.shapes(34)
     matrix = RANDOM.uniform(size=(60, truth.size)) / 30

@@ -1,10 +1,13 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import phmc_jax as phmc
 from phmc_jax import models
+from tests.models.given import assert_potential
+from tests.sweeps import slow_except
 from tests.truth import KEY, PIMA_MEAN, PIMA_SD, Grid, assert_moments, rng
 
 X, Y = models.datasets.pima()
@@ -15,8 +18,10 @@ COVARIATE = GENERATOR.normal(size=15)
 RESPONSE = 1 + 0.5 * COVARIATE + 0.5 * GENERATOR.normal(size=15)
 
 
-def test_pima_with_its_column_names(precision):
-    result = phmc.sample(KEY, *models.logistic_regression(X, Y, weight=2.0))
+@pytest.mark.parametrize("dtype", slow_except(["float32", "float64"], "float32"))
+def test_pima_with_its_column_names(dtype):
+    with jax.enable_x64(dtype == "float64"):
+        result = phmc.sample(KEY, *models.logistic_regression(X, Y, weight=2.0))
     assert_moments(result.draws["beta"], PIMA_MEAN, PIMA_SD)
     assert result.summary().index[1] == "beta[glu]"
     assert result.to_arviz().posterior["covariate"].values.tolist() == list(X.columns)
@@ -61,7 +66,8 @@ def test_bad_tables(covariates, labels, message):
 @pytest.mark.parametrize(
     ("build", "errors"), [(models.lasso, stats.norm()), (models.student_t_regression, stats.t(5))]
 )
-def test_intercept_and_unknown_noise_against_quadrature(build, errors):
+@pytest.mark.parametrize("method", slow_except(["potential", "quadrature"], "potential"))
+def test_intercept_and_unknown_noise(build, errors, method):
     def potential(points):
         beta, intercept, log_noise = points.T
         fit = sum(
@@ -72,12 +78,26 @@ def test_intercept_and_unknown_noise_against_quadrature(build, errors):
             3 * np.abs(beta) - fit - stats.norm(np.log(RESPONSE.std() / 3), 1.5).logpdf(log_noise)
         )
 
-    truth = Grid(potential, -2.5, 2.5, 3, count=100)
     model = build(COVARIATE[:, None], RESPONSE[:, None], weight=3.0, intercept=True)
-    draws = phmc.sample(KEY, *model, num_draws=3000).draws
-    assert_moments(np.dstack(list(draws.values())), truth.mean, truth.sd)
+    if method == "potential":
+        assert_potential(model, lambda x: potential(np.hstack(list(x.values()))))
+    else:
+        truth = Grid(potential, -2.5, 2.5, 3, count=100)
+        draws = phmc.sample(KEY, *model, num_draws=3000).draws
+        assert_moments(np.dstack(list(draws.values())), truth.mean, truth.sd)
 
 
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_an_unknown_weight_has_a_prior_in_the_units_of_the_data(convert):
+    A = rng(1).normal(3, 2, (15, 4)) * (rng(2).random((15, 4)) < 0.6)
+    target, start = models.lasso(convert(A), RESPONSE, weight=None)
+    assert target.penalty.parts[0].rate == pytest.approx(RESPONSE.std() / A.std() / 100)
+    assert start["beta"].all()  # the origin is a spike of the prior
+    with pytest.warns(phmc.SamplingWarning, match="One weight does not suit"):
+        models.lasso(convert(A * [1, 1, 1, 1e5]), RESPONSE, weight=None)
+
+
+@pytest.mark.slow
 def test_unknown_weight_and_noise_recover_a_sparse_signal():
     generator = rng(1)
     A, beta = generator.normal(size=(100, 30)), np.append([3.0, -2.0], np.zeros(28))

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import sparse
 
 from phmc_jax import SamplingWarning
 from phmc_jax.models import glm
@@ -150,3 +151,11 @@ def test_bad_follow_up_is_named():
     np.testing.assert_array_equal(mended.target.likelihood.observed, T.event)
     with pytest.raises(ValueError, match="stops no later than it starts"):
         glm("Surv(stop, start, event) ~ a", T, "cox")
+
+
+def test_a_sparse_matrix_gives_the_same_likelihood_and_the_same_warning():
+    X, y = T[["a", "b"]].to_numpy(), T[["stop", "event"]]
+    found, expected = (log_likelihoods(glm(each, y, "cox")) for each in (sparse.csr_array(X), X))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    with pytest.warns(SamplingWarning, match="Column 2 of X is the event of y"):
+        glm(sparse.csr_array(np.c_[X, T.event]), y, "cox")

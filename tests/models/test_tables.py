@@ -7,11 +7,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from scipy import sparse
+from scipy import sparse, special, stats
 
 import phmc_jax as phmc
 from phmc_jax import penalties as p
 from phmc_jax.models import glm, readers
+from tests.models.given import arbitrary_result, assert_potential
 from tests.truth import KEY, assert_mean, rng, slopes_along_rays
 
 RANDOM = rng()
@@ -26,13 +27,13 @@ LIBRARIES = [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas]
 @pytest.fixture(scope="module")
 def fitted():
     model = glm(TABLE, Y, penalty=p.GroupLasso(1.0))
-    return model, phmc.sample(KEY, *model)
+    return model, arbitrary_result(model, rng(), count=1000)
 
 
 @pytest.mark.parametrize("convert", LIBRARIES)
 def test_new_rows_are_coded_like_the_old(convert, fitted):
     model, result = fitted
-    assert "beta[site=west]" in result.summary().index
+    assert dict(model.target.coords)["covariate"] == ("dose", "site=north", "site=west")
     for table in (TABLE, TABLE.astype({"site": "category"})):
         assert glm(convert(table), Y).target.about == model.target.about
     new = TABLE.iloc[[2, 5], ::-1].assign(unused=1).reset_index(drop=True)
@@ -113,6 +114,41 @@ def test_a_trend_with_gaps_and_dates_and_its_forecast():
         phmc.models.trend_filtering(y, positions=dates[::-1], weight=1.0, noise=0.1)
 
 
+@pytest.mark.parametrize("family", ["poisson", "binomial", "bernoulli"])
+def test_a_trend_of_counts_with_a_gap_and_an_offset(family):
+    trials = {"binomial": np.arange(1, 13)}.get(family)
+    y = np.arange(12.0) % (2 if family == "bernoulli" else 5)
+    y[4], offset = np.nan, np.linspace(-1, 1, 12)
+    model = phmc.models.trend_filtering(y, weight=2.0, family=family, trials=trials, offset=offset)
+    inverse_link = np.exp if family == "poisson" else special.expit
+
+    def potential(x):
+        mean = inverse_link(x + offset)
+        n = 1 if trials is None else trials
+        law = stats.poisson(mean) if family == "poisson" else stats.binom(n, mean)
+        return 2 * np.abs(np.diff(x, 2)).sum() - np.nansum(law.logpmf(y))
+
+    assert_potential(model, potential)
+    result = arbitrary_result(model, rng())
+    between = inverse_link(result.draws[..., 2:4].mean(-1, keepdims=True) + 0.3)
+    np.testing.assert_allclose(model.predict(result, [2.5], offset=0.3), between, rtol=1e-4)
+
+
+def test_the_intercept_of_a_matrix_is_free_and_is_added_to_its_predictions():
+    ratings = np.where(np.eye(5, 4), np.nan, rng().integers(2, 6, (5, 4)))
+    model = phmc.models.matrix_completion(ratings, weight=2.0, noise=1.0, intercept=True)
+
+    def potential(position):
+        errors = position["x"] + position["intercept"] - ratings
+        return np.nansum(errors**2) / 2 + 2 * np.linalg.norm(position["x"], "nuc")
+
+    assert_potential(model, potential)
+    draws = (result := arbitrary_result(model, rng())).draws
+    expected = draws["x"] + draws["intercept"][..., None, None]
+    np.testing.assert_allclose(model.predict(result), expected, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_matrix_keeps_its_mean_level():
     ratings = np.where(RANDOM.uniform(size=(12, 8)) < 0.4, RANDOM.integers(2, 6, (12, 8)), np.nan)
     model = phmc.models.matrix_completion(ratings, weight=2.0, noise=0.7, intercept=True)

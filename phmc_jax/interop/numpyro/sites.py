@@ -62,9 +62,10 @@ class Sites(Reader):
         seeds = generator.integers(2**31, size=result.stats["lp"].shape, dtype=np.int32)
         priors, found = in_chunks(jax.jit(jax.vmap(of_draw)), draws, seeds)
         groups: dict[str, dict] = {"log_prior": priors}
-        coords = {}
+        coords: dict[str, np.ndarray] = {}
         for name, site in _sites_at(program, pick(draws, (0, 0)))[1].items():
-            own, kept = without_constants(*found[name], np.asarray(site["value"]))
+            logs, simulated = found[name]
+            own, kept = without_constants(logs, simulated, np.asarray(site["value"]))
             groups |= {group: groups.get(group, {}) | {name: own[group]} for group in own}
             coords |= {} if kept is None else {f"{name}_dim_0": kept}
         return result._with_groups(groups, {}, coords)
