@@ -31,19 +31,28 @@ _SD_PRIOR_SCALE = 2.5
 _LKJ_SHAPE = 2
 
 
-def _inverse_cholesky(matrices: jax.Array) -> jax.Array:
-    """L⁻¹ for each matrix A = L·Lᵀ of a batch, by Gaussian elimination on [A | I].
+# The matrices are tiny and many, so these two are written out. LAPACK would be called for each.
 
-    The matrices are tiny and many, so this is quicker than a call of LAPACK for each.
-    """
-    count = matrices.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(count, dtype=matrices.dtype), matrices.shape)
-    augmented = jnp.concatenate([matrices, identity], -1)
-    rows = []  # of [Lᵀ | L⁻¹]
-    for k in range(count):
-        rows.append(augmented[:, k] * jax.lax.rsqrt(augmented[:, k, k, None]))
-        augmented -= rows[k][:, :count, None] * rows[k][:, None, :]
-    return jnp.stack(rows, 1)[..., count:]
+
+def _cholesky(matrices: jax.Array) -> jax.Array:
+    """The lower triangular L of each matrix L·Lᵀ of a batch."""
+    columns = []
+    for k in range(count := matrices.shape[-1]):
+        column = (
+            matrices[:, :, k] * jax.lax.rsqrt(matrices[:, k, k, None]) * (np.arange(count) >= k)
+        )
+        matrices -= column[:, :, None] * column[:, None, :]
+        columns.append(column)
+    return jnp.stack(columns, -1)
+
+
+def _solve(factors: jax.Array, vectors: jax.Array) -> jax.Array:
+    """L⁻¹·v for each lower triangular L and vector v of a batch, by forward substitution."""
+    found = []
+    for k in range(vectors.shape[-1]):
+        found.append(vectors[:, k] / factors[:, k, k])
+        vectors -= factors[:, :, k] * found[-1][:, None]
+    return jnp.stack(found, -1)
 
 
 class RandomEffects(Node):
@@ -130,11 +139,12 @@ class RandomEffects(Node):
         # Gaussians it has the precision L·Lᵀ and the mean (L·Lᵀ)⁻¹ · pull.
         pull = gain * by_group(covariates * (precisions * residuals)[:, None]) @ root
         identity = jnp.eye(len(root), dtype=root.dtype)
-        inverse = _inverse_cholesky(identity + gain * root.T @ information @ root)
-        shifted = jnp.sum(inverse * pull[:, None, :], 2) + deviations
-        white = jnp.sum(inverse * shifted[:, :, None], 1)
+        factors = _cholesky(identity + gain * root.T @ information @ root)
+        shifted = _solve(factors, pull) + deviations
+        # Lᵀ is lower triangular too if the order of the effects is reversed.
+        white = _solve(factors[:, ::-1, ::-1].mT, shifted[:, ::-1])[:, ::-1]
 
-        energy = jnp.sum(white**2) / 2 - jnp.sum(jnp.log(jnp.diagonal(inverse, 0, 1, 2)))
+        energy = jnp.sum(white**2) / 2 + jnp.sum(jnp.log(jnp.diagonal(factors, 0, 1, 2)))
         energy += self._sd_energy(jnp.exp(log_sd)) - jnp.sum(log_sd)
         # In the tilts, the LKJ density times the Jacobian is a power of the factor's diagonal.
         energy -= (len(root) + 2 * _LKJ_SHAPE - 1) * jnp.sum(jnp.log(jnp.diag(correlating)))
