@@ -40,8 +40,9 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
 
     The function reads and checks its data on the host. If some came sharded over devices, the
     target's arrays of the same shape are sharded likewise afterwards. If it needs the numbers of
-    a traced argument, JAX's error is replaced by one that names the models which do not. The target
-    also gets its `Origin`, by which a checkpoint knows the model.
+    a traced argument, JAX's error is replaced by one that names the models which do not.
+
+    The target also gets its `Origin`, by which a checkpoint knows the model.
     """
 
     @functools.wraps(build)

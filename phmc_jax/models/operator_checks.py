@@ -77,8 +77,9 @@ def warn_of_phase(operator: Operator, values: np.ndarray, shape: tuple[int, ...]
 def check_operator(
     operator: Operator, penalty: Term, like: np.ndarray, counts_photons: bool
 ) -> None:
-    """Refuse an operator that is not linear, leaves the posterior improper, or can give photon
-    counts a negative mean.
+    """Refuse an operator that is not linear, or that leaves the posterior improper.
+
+    With ``counts_photons``, also refuse one that can give the counts a negative mean.
     """
     arguments = cast_floats((operator, matched(penalty, like)), like.dtype)
     found = Compiled(_probes, light=True)(*arguments, like)
