@@ -13,7 +13,7 @@ from phmc_jax.mcmc.move import Chain
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared, Sweep
 from phmc_jax.mcmc.transform import Untransformed
-from phmc_jax.penalties.horseshoe import names_of_unknowns
+from phmc_jax.penalties.unknowns import names_of_unknowns
 from phmc_jax.target import Target
 
 T = TypeVar("T")

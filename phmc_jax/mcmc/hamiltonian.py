@@ -50,6 +50,11 @@ class Hamiltonian(Move):
         """False if warm-up found that an assumption of the move is wrong, and stopped using it."""
         return True
 
+    @property
+    def constant_stats(self) -> dict[str, int]:
+        """What `run_chains` reports with every draw, for `diagnostics.check` to read."""
+        return {}
+
     def potential(self, target: Target, transform: Transform) -> Potential:
         """The force and the energy at these settings."""
         return transform.potential(target, METHODS[self.method].force, self.smoothings, self.mass)

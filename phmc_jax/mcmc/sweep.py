@@ -12,7 +12,7 @@ from phmc_jax.mcmc.metropolis import Info
 from phmc_jax.mcmc.move import Chain, Inputs, Space
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.tuning import Sampler
-from phmc_jax.penalties.horseshoe import draw_unknowns, names_of_unknowns
+from phmc_jax.penalties.unknowns import draw_unknowns, names_of_unknowns
 from phmc_jax.target import Target
 
 # An occasional single step keeps a chain ergodic where long trajectories are all rejected.

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.noise import draw_numbers
 from phmc_jax._core.trees import Numeric, PyTree, static
 from phmc_jax.penalties.approximation import Approximated
 from phmc_jax.penalties.base import Combination, Penalty, Zero, summands
@@ -20,7 +19,6 @@ from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.scale_mixture import Mixture, log_half_cauchy
 from phmc_jax.penalties.smoothing import Smoothable, Smoothed
 from phmc_jax.penalties.splitting import NoProxError, Split, Splittable
-from phmc_jax.penalties.unknown_weight import draw_weights, unknown_weights
 
 
 class Horseshoe(Penalty, Smoothable, Splittable, Approximated):
@@ -173,21 +171,3 @@ def with_slabs_in(term: Term, unit: Numeric) -> Term:
 def unknown_scales(term: Term, x: PyTree) -> list[tuple[Horseshoe, jax.Array]]:
     """Return each horseshoe whose global scale is sampled, with the array that it sees."""
     return [(prior, piece) for prior, piece in find(term, x, Horseshoe) if prior.scale is None]
-
-
-def names_of_unknowns(term: Term, x: PyTree) -> list[str]:
-    """Return the keys of ``result.weights``: the unknown weights and global scales."""
-    names = [each.name for each, _ in unknown_weights(term, x)]
-    names += [each.name for each, _ in unknown_scales(term, x)]
-    if clash := {name for name in names if names.count(name) > 1}:
-        raise ValueError(f"Two unknown scales are called {clash}. Give each a name=.")
-    return names
-
-
-def draw_unknowns(key: jax.Array, term: Term, x: PyTree) -> dict[str, jax.Array]:
-    """Draw each unknown weight and global scale exactly, given x."""
-    drawn = draw_weights(key, term, x)
-    for index, (prior, piece) in enumerate(unknown_scales(term, x)):
-        _, exponentials = draw_numbers(jax.random.fold_in(key, index), 0, 2, piece.dtype)
-        drawn[prior.name] = jnp.exp(prior.draw_log_scale(jnp.exp(-exponentials), piece))
-    return drawn

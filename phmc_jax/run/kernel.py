@@ -17,8 +17,7 @@ from phmc_jax.mcmc.metropolis import Info
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared, Sweep, sampling_span
 from phmc_jax.mcmc.tuning import OutdatedTuning, Sampler, Tuning
-from phmc_jax.penalties.horseshoe import unknown_scales
-from phmc_jax.penalties.unknown_weight import unknown_weights
+from phmc_jax.penalties.unknowns import typical_unknowns
 from phmc_jax.run.planned import check_exactness
 from phmc_jax.run.pure import renewed_tuning
 from phmc_jax.run.reuse import check_is_tuning, sampler_of
@@ -46,11 +45,10 @@ def _point(target: Target, sampler: Sampler, x: PyTree) -> Point:
 @Compiled
 def _init(target: Target, sampler: Sampler, x: PyTree) -> tuple[TunedState, jax.Array]:
     x = sampler.transform.feasible(target, x)
-    means = {each.name: each.mean(piece) for each, piece in unknown_weights(target.penalty, x)}
-    for prior, piece in unknown_scales(target.penalty, x):
-        means[prior.name] = jnp.exp(prior.draw_log_scale(jnp.full(2, 0.5, piece.dtype), piece))
     point = _point(target, sampler, x)
-    state = TunedState(x, means, point, fingerprint((target, sampler, x)))
+    state = TunedState(
+        x, typical_unknowns(target.penalty, x), point, fingerprint((target, sampler, x))
+    )
     return state, target(x)
 
 

@@ -25,7 +25,6 @@ from phmc_jax.run.planned import check_exactness, choice_of, launch, settings_of
 from phmc_jax.run.results.health import UNCERTIFIED
 from phmc_jax.run.reuse import OUTDATED, sampler_of
 from phmc_jax.run.starts import starting_points, warn_of_unshared_starts
-from phmc_jax.strategies.horseshoe.move import ScaleMixture
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.locality import refuse_if_declared
 from phmc_jax.target import Store, Target, storing, with_fewer_rows
@@ -186,6 +185,6 @@ def run_chains(
         if _inputs.is_concrete(chunk.is_certified) and not np.all(chunk.is_certified):
             _inputs.warn(UNCERTIFIED)
     draws, stats, weights = chunk.record
-    if isinstance(sampler.trajectory, ScaleMixture):
-        stats["num_sweeps"] = jnp.full_like(stats["n_steps"], sampler.trajectory.num_sweeps)
+    for name, value in sampler.trajectory.constant_stats.items():
+        stats[name] = jnp.full_like(stats["n_steps"], value)
     return Chains(draws, stats, weights, chunk.positions)

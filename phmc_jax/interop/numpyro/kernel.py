@@ -27,7 +27,7 @@ from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.streams import Stream
 from phmc_jax.penalties import Penalty
-from phmc_jax.penalties.horseshoe import draw_unknowns
+from phmc_jax.penalties.unknowns import draw_unknowns
 from phmc_jax.run.planned import check_exactness, choice_of, settings_of
 from phmc_jax.run.starts import Starts, starting_points
 from phmc_jax.strategies.start import find_start

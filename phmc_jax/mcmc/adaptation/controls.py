@@ -75,14 +75,14 @@ def aims_of(settings: Settings) -> Aims:
     )
 
 
-def _by_tile(values: Numeric) -> jax.Array:
-    """Give the axes (chain, tile) to one value for all, for each chain, or for each tile."""
+def _by_test(values: Numeric) -> jax.Array:
+    """Give the axes (chain, test) to one value for all, for each chain, or for each test."""
     return jnp.reshape(values, (len(jnp.atleast_1d(values)), -1))
 
 
 def acceptance(error: jax.Array, tolerance: Numeric) -> jax.Array:
-    """The chance that each test is passed, with axes (chain, tile)."""
-    excess = jnp.maximum(_by_tile(error) - _by_tile(tolerance), 0)
+    """The chance that each test is passed, with axes (chain, test)."""
+    excess = jnp.maximum(_by_test(error) - _by_test(tolerance), 0)
     return jnp.where(jnp.isnan(excess), 0, jnp.exp(-excess))
 
 
@@ -164,7 +164,7 @@ def update_controls(
 ) -> Controls:
     """Make one Robbins–Monro step toward each of the three aims."""
     assert proposals.integration_error is not None
-    broken = _by_tile(jnp.isnan(proposals.error))
+    broken = _by_test(jnp.isnan(proposals.error))
     integration = jnp.where(broken, 0, acceptance(proposals.integration_error, stage.tolerance))
     smoothing = acceptance(jnp.abs(proposals.error - proposals.integration_error), stage.tolerance)
     accepted = acceptance(proposals.error, stage.tolerance) if aims.step_bears_gap else integration
@@ -178,7 +178,7 @@ def update_controls(
     # Against a bound or inside one of several modes no length decorrelates. Half of all long
     # trajectories then end on their way back, and must outweigh the other half.
     length_error = jnp.where(travel.turned_back, -1 - jnp.maximum(shortfall, 0), shortfall)
-    length_error = _by_tile(length_error)
+    length_error = _by_test(length_error)
     if aims.length_bears_gap:
         # The gap's error levels off with length, so shorten only if it rejects nearly all.
         length_error = smoothing * length_error - (1 - smoothing) / 8

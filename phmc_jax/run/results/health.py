@@ -55,9 +55,9 @@ def never_fatal() -> Iterator[None]:
         warn(f"A check of the draws could not be made ({error!r}). Judge them by result.summary().")
 
 
-def energy_magnitude(energy: Energy, num_tiles: int) -> np.floating:
+def energy_magnitude(energy: Energy, num_tests: int) -> np.floating:
     """The largest |f| or |g| of any chain, divided among so many separate Metropolis tests."""
-    return (np.maximum(np.abs(energy.f), np.abs(energy.g)) / num_tiles).max()
+    return (np.maximum(np.abs(energy.f), np.abs(energy.g)) / num_tests).max()
 
 
 def is_coarse(magnitude: np.floating) -> bool:

@@ -38,7 +38,11 @@ class Checkpoint:
         """``notes`` holds the call's ``identity``, ``settings`` and labels."""
         self.directory = Path(path).expanduser()
         self.target = target
-        self.notes: dict[str, Any] = notes | {"chunk_ends": [], "renewals": 0, "step_size_of_old_files": None}
+        self.notes: dict[str, Any] = notes | {
+            "chunk_ends": [],
+            "renewals": 0,
+            "step_size_of_old_files": None,
+        }
         self.is_leader = is_leader
         self.next_write = time.monotonic() + _SHORTEST_WAIT
         self.lock = filelock.FileLock(self.directory / _LOCK, timeout=0)

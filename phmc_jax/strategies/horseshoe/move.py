@@ -100,6 +100,10 @@ class ScaleMixture(Hamiltonian):
     def describe(self) -> str:
         return "sweeps over the scales and the coefficients, as tuned earlier"
 
+    @property
+    def constant_stats(self) -> dict[str, int]:
+        return {"num_sweeps": self.num_sweeps}
+
     def blank_report(self, point: Point) -> Report:  # type: ignore[override]
         errors = jnp.zeros(self.num_sweeps, point.energy.f.dtype)
         rates = jnp.zeros((self.num_sweeps, len(self.random_walk_steps)), errors.dtype)
