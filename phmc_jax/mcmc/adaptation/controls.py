@@ -162,7 +162,10 @@ def update_controls(
     stage: Stage,
     aims: Aims,
 ) -> Controls:
-    """Make one Robbins–Monro step toward each of the three aims."""
+    """Make one Robbins–Monro step toward each of the three aims.
+
+    A trajectory is *broken* if its error is NaN.
+    """
     assert proposals.integration_error is not None
     broken = _by_test(jnp.isnan(proposals.error))
     integration = jnp.where(broken, 0, acceptance(proposals.integration_error, stage.tolerance))

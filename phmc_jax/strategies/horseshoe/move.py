@@ -114,6 +114,7 @@ class ScaleMixture(Hamiltonian):
 
     @property
     def _refits(self) -> bool:
+        """Whether the curvature is a matrix that is small enough for `swap_and_refit`."""
         return self.curvature is not None and len(self.curvature) <= LARGEST_DENSE
 
     def _data_weight(self, entries: jax.Array) -> jax.Array:
@@ -123,6 +124,7 @@ class ScaleMixture(Hamiltonian):
         return jnp.exp(2 * (self.log_noise - entries[self.noise_entry]))
 
     def _diagonal(self, entries: jax.Array) -> jax.Array:
+        """The curvature of f along each entry, at the present noise level."""
         return self._data_weight(entries) / self.mass.scale[: len(entries)] ** 2
 
     def _mass_given(self, entries: jax.Array, precision: jax.Array) -> Mass:
@@ -152,6 +154,7 @@ class ScaleMixture(Hamiltonian):
         return Mass(scale, _DenseOnSome(index, factor, inverse))
 
     def _move_noise(self, key: jax.Array, rest: Potential, state: State) -> tuple[State, jax.Array]:
+        """A random-walk step in the logarithm of the noise level."""
         step = self.random_walk_steps[-1]
         (normal,), (threshold,) = draw_numbers(key, 1, 1, step.dtype)
         entries = state[0].entries.at[self.noise_entry].add(step * normal)
@@ -215,6 +218,7 @@ class ScaleMixture(Hamiltonian):
     def _trajectory(
         self, rest: Potential, blocks: list[Block], parts: Parts, inputs: Inputs
     ) -> tuple[Transition, jax.Array]:
+        """One HMC transition of the entries given the scales, and `_log_stiffness` under those."""
         precision = shrinkage.prior_precision(parts, blocks)
         mass = self._mass_given(parts.entries, precision)
         log_stiffness = self._log_stiffness(parts.entries, mass)

@@ -169,6 +169,7 @@ class Harmonic(Basis):
 
 
 def _cellwise(inputs: jax.Array, matrices: Array) -> jax.Array:
+    """Each cell's matrix times its column of inputs. One matrix may serve all cells."""
     return combined(inputs, matrices) if matrices.ndim == 3 else thin_product(inputs, matrices)
 
 
@@ -213,6 +214,7 @@ class Level(Node):
         return jnp.concatenate([whole.ravel(), coarse[separator * cells :]])
 
     def _parted(self, series: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The coarser series of the separators, and the inner entries as (entry, cell)."""
         separator, inner, cells = self.layout
         whole = series[: (separator + inner) * cells].reshape(cells, -1)
         coarse = jnp.concatenate([whole[:, :separator].ravel(), series[whole.size :]])
@@ -255,6 +257,7 @@ class Banded(Basis):
         return series
 
     def _downward(self, series: jax.Array, step: Callable, last: Callable) -> jax.Array:
+        """Apply ``step`` at each level from fine to coarse, and ``last`` to what is left."""
         pieces: list[jax.Array] = []
         for level in reversed(self.levels):
             series, coefficients = step(level, series)

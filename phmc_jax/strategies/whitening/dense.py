@@ -9,7 +9,10 @@ from phmc_jax.structure.approximation import Approximation, Quadratic
 
 
 class DenseWhitening(WhiteningRecipe):
-    """Uses the generalised eigenvectors of the data's curvature and of the whole precision."""
+    """Uses the generalised eigenvectors of the data's curvature and of the whole precision.
+
+    In that basis both are diagonal, and so is their difference, the curvature of the penalties.
+    """
 
     is_exact = True
 

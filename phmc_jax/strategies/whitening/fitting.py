@@ -95,6 +95,7 @@ class WhiteningRecipe(Recipe):
             )
 
     def _improve(self, approximation: Approximation, state: _Round) -> _Round:
+        """Make one round."""
         terms = approximation.terms(state.signal, state.theta)
         found = self.diagonalise(approximation, terms, state.theta)
         offsets = _likeliest_offsets(approximation, terms, found, state.theta)
@@ -161,6 +162,7 @@ def _free_energy(
 ) -> jax.Array:
     """The energy at a point, less the logarithm of the volume that the approximation gives it.
 
+    That is minus the logarithm of Laplace's approximation of the probability around the point.
     The mode of a funnel lies in its neck, and the lowest free energy tells where its mass is.
     Without a funnel this is zero, so that the last round is kept.
     """
