@@ -85,22 +85,27 @@ def _rhat(values: np.ndarray) -> np.ndarray:
     return np.sqrt(values.mean(2, dtype=float).var(1, ddof=1) / within + (length - 1) / length)
 
 
+@functools.lru_cache(2)
+def _score_table(count: int) -> np.ndarray:
+    """The normal score of each of the ranks 1, 1.5, 2, ... among so many values."""
+    from scipy import special
+
+    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)).astype("f4")
+
+
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """Replace each value by the normal quantile of its rank among those of its entry.
 
     Ties share their mean rank. ``scipy.stats.rankdata`` would take several times as long.
     """
-    from scipy import special
-
     count = values[0].size
     order = np.argsort(values.reshape(-1, count)) + count * np.arange(len(values))[:, None]
     ordered = values.ravel()[order]
     # Where each run of equal values begins, in the rows laid end to end, and how long it is.
     firsts = np.flatnonzero(np.diff(ordered, prepend=ordered[:, :1] * np.nan) != 0)
     lengths = np.diff(firsts, append=values.size)
-    of_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
     scores = np.empty(values.size, np.float32)
-    scores[order.ravel()] = np.repeat(of_rank[2 * (firsts % count) + lengths - 1], lengths)
+    scores[order.ravel()] = np.repeat(_score_table(count)[2 * (firsts % count) + lengths - 1], lengths)
     return scores.reshape(values.shape)
 
 

@@ -69,7 +69,7 @@ class _Progress(NamedTuple):
 
 
 def _rescaled(target: Target, state: _Progress) -> _Progress:
-    """The descent in fresh units, if the curvatures have changed their proportions."""
+    """Restart the descent in new units, if the entries' curvatures do not suit the old ones."""
     search = state.search
     old = state.units
     ratio = optax.tree.div(old, find_units(target, optax.tree.mul(search.motion.point, old)))
@@ -106,19 +106,23 @@ def _window(target: Target, parts: Split, tolerance: Numeric | None, state: _Pro
     sizes = jnp.abs(flatten(after.motion.point))
     moved = flatten(after.motion.point) - flatten(old)
     x = optax.tree.mul(after.motion.point, units)
-    # At a mode of zero, the rounding is that of the step which the prox undoes.
+    # First test: no entry has moved by more than a small share of its size. At a mode of zero,
+    # rounding comes from the gradient step that the prox undoes, so that step counts as a size.
     stride = after.step * largest(optax.tree.mul(target.gradient_function()(x), units))
     extent = jnp.maximum(jnp.max(sizes), stride)
     scale = jnp.maximum(sizes, jnp.minimum(extent, _LARGEST_SHARED))
     share = max(16 * eps, 1e-10) if tolerance is None else tolerance
     is_still = jnp.all(jnp.abs(moved) <= share * scale)
+    # Second test, with the default tolerance: for several windows in a row, the entries have moved
+    # little and U has changed only by a few times its rounding.
     fall = _fall(target, state.anchor, x)
     is_idle = (fall <= 4) & (fall >= -32)
     is_idle &= (largest(moved) <= eps**0.5 * extent) & (tolerance is None)
     num_idle = jnp.where(is_idle, state.num_idle + 1, 0)
     settled = (is_still | (num_idle >= _PATIENCE)) & ~after.failed
     if parts.terms:
-        # A clear rise means that the prox is too inexact. The window is then run again.
+        # If U clearly rose, the iterative prox was too inexact. The window is then run again from
+        # its start, with four times as many iterations of the dual solver.
         rises = _fall(target, optax.tree.mul(old, units), x) < -32
         rises &= before.dual_iterations < _MOST_DUAL
         again = before._replace(

@@ -42,6 +42,7 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(x), inside)
 
     def at_width(u: jax.Array, share: jax.Array) -> tuple[jax.Array, None]:
+        """Minimise over u = x / units, with the kinks rounded over this share of its size."""
         width = optax.tree.scale(share * jnp.maximum(largest(u), eps), units)
         penalty = smoothed(target.penalty, natural_smoothing(target.penalty, width))
 
@@ -54,6 +55,7 @@ def newton(target: Target, x: PyTree, units: PyTree) -> PyTree:
             return flatten(of_f(unflatten(u * scale, x))) * scale + of_penalty(u)
 
         def step(state: tuple) -> tuple:
+            """One Newton step. The state is the count of steps, u, and whether u still moves."""
             count, u, _ = state
             curved_f = target.curvature_function(unflatten(u * scale, x))
             _, curved_g = jax.linearize(of_penalty, u)
