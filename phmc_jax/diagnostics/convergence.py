@@ -105,7 +105,9 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     firsts = np.flatnonzero(np.diff(ordered, prepend=ordered[:, :1] * np.nan) != 0)
     lengths = np.diff(firsts, append=values.size)
     scores = np.empty(values.size, np.float32)
-    scores[order.ravel()] = np.repeat(_score_table(count)[2 * (firsts % count) + lengths - 1], lengths)
+    scores[order.ravel()] = np.repeat(
+        _score_table(count)[2 * (firsts % count) + lengths - 1], lengths
+    )
     return scores.reshape(values.shape)
 
 

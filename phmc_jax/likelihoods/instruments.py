@@ -82,7 +82,3 @@ class InParts(Wrapper):
         # Only the check of k-space, which is always masked, can work from the modulus of the data.
         if self.observed_entries is not None:
             self.outer.check(np.hypot(*on_host(observed)))
-
-    @property
-    def is_periodic(self) -> bool:
-        return self.outer.is_periodic

@@ -348,10 +348,14 @@ def as_operator(operator: Any) -> Operator:
 class Wrapper(Operator):
     """An operator that is built around another, ``outer``, out of which the data come.
 
-    So it has the mask of that operator, and its checks of the data.
+    So by default it has that operator's mask, its Fourier structure and its checks of the data.
     """
 
     outer: Operator
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.outer.is_periodic
 
     @property
     def observed_entries(self) -> Array | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from phmc_jax._core.trees import Array, Numeric, PyTree
 from phmc_jax.likelihoods.likelihood import Likelihood, Map, signal_in
-from phmc_jax.likelihoods.operators import Footprint, Operator, Shape
+from phmc_jax.likelihoods.operators import Footprint, Shape, Wrapper
 
 # The scores at which a prior's quantiles are tabulated. Between scores this close, a straight line
 # misses a quantile by about 1e-5 of the prior's width.
@@ -43,15 +43,14 @@ def log_density(table: Array, values: np.ndarray) -> np.ndarray:
     return np.interp(values, (table[1:] - rises / 2)[rises > 0], logs)
 
 
-class Parametric(Operator):
+class Parametric(Wrapper):
     """The operator ``function(signal, parameters)``.
 
-    The plan reads its structure from ``typical``, which is the operator at the priors' medians.
+    The plan reads its structure from ``outer``, which is the operator at the priors' medians.
     """
 
     function: Callable[[jax.Array, dict], jax.Array]
     whole: Callable[[jax.Array, dict], jax.Array] | None  # the same without its mask, if it has one
-    typical: Operator
     quantiles: dict[str, Array]  # of each prior, at the SCORES
 
     def values(self, position: PyTree) -> dict[str, jax.Array]:
@@ -64,24 +63,13 @@ class Parametric(Operator):
         }
 
     def apply(self, signal: jax.Array) -> jax.Array:
-        return self.typical.apply(signal)
+        return self.outer.apply(signal)
 
     def footprint(self, shape: Shape) -> Footprint | None:
-        return self.typical.footprint(shape)
-
-    @property
-    def is_periodic(self) -> bool:
-        return self.typical.is_periodic
-
-    @property
-    def observed_entries(self) -> Array | None:
-        return self.typical.observed_entries
+        return self.outer.footprint(shape)
 
     def unmasked(self) -> Self:
-        return self.replace(function=self.whole or self.function, typical=self.typical.unmasked())
-
-    def check(self, observed: Array) -> None:
-        self.typical.check(observed)
+        return super().unmasked().replace(function=self.whole or self.function)
 
 
 class ParametricLikelihood(Likelihood):

@@ -30,7 +30,7 @@ from phmc_jax.likelihoods.operators import (
     output_of,
     signal_shape,
 )
-from phmc_jax.likelihoods.parameters import SCORES, ParametricLikelihood
+from phmc_jax.likelihoods.parameters import SCORES, Parametric, ParametricLikelihood
 from phmc_jax.models import tables
 from phmc_jax.models.back_projection import first_image
 from phmc_jax.models.building import as_given, keeps_shards
@@ -72,7 +72,8 @@ class Imaging(Reader):
 
     def mean_response(self, likelihood: Likelihood, draws: PyTree) -> np.ndarray:
         means = super().mean_response(likelihood, draws)
-        operator = getattr(likelihood.operator, "typical", likelihood.operator)
+        operator = likelihood.operator
+        operator = operator.outer if isinstance(operator, Parametric) else operator
         return means[:, :, 0] + 1j * means[:, :, 1] if isinstance(operator, InParts) else means
 
 

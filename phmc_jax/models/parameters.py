@@ -110,4 +110,4 @@ def parametric(
         ) from error
     is_whole = typical.observed_entries is None
     whole = None if is_whole else trace(as_pytree(apply_unmasked), like, values)
-    return Parametric(traced, whole, typical, quantiles)
+    return Parametric(typical, traced, whole, quantiles)

@@ -30,6 +30,13 @@ def by_arviz(statistic, draws, **options):
     return answers
 
 
+def tail_ess(dataset):
+    """By its definition. ArviZ's own quantile may round to just below a tied value."""
+    ends = np.quantile(dataset["x"].values, [0.05, 0.95], (0, 1))
+    indicators = (dataset.copy(data={"x": 1.0 * (dataset["x"].values <= end)}) for end in ends)
+    return np.minimum(*(az.ess(each, method="mean") for each in indicators))
+
+
 @pytest.mark.parametrize("shape", [(4, 1000), (3, 101), (1, 500), (2, 9), (2, 3)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_figures_equal_arviz(shape, dtype):
@@ -40,10 +47,13 @@ def test_figures_equal_arviz(shape, dtype):
         halves = np.sort(np.delete(draws, shape[1] // 2, 1).reshape(-1, 8), 0)
         low, high = halves[len(halves) // 2 - 1 :][:2]
         draws = np.where(draws == high, low, draws)
-    for method in ("bulk", "tail", "mean", "sd"):
-        options = {"prob": (0.05, 0.95)} if method == "tail" else {}
-        theirs = by_arviz(az.ess, draws, method=method, **options)
+    for method in ("bulk", "mean", "sd"):
+        theirs = by_arviz(az.ess, draws, method=method)
         np.testing.assert_allclose(convergence.ess(draws, method), theirs, 2e-3, err_msg=method)
+    tail = convergence.ess(draws, "tail")
+    np.testing.assert_allclose(tail, by_arviz(tail_ess, draws), 2e-3)
+    theirs = by_arviz(az.ess, draws[..., :3], method="tail", prob=(0.05, 0.95))  # without ties
+    np.testing.assert_allclose(tail[:3], theirs, 2e-3)
     several = draws.reshape(2, -1, 8) if len(draws) == 1 else draws  # ArviZ wants two chains
     np.testing.assert_allclose(convergence.rhat(draws), by_arviz(az.rhat, several), rtol=2e-3)
     levels = [0.025, 0.5]

@@ -131,7 +131,7 @@ def test_the_curvature_of_ordered_classes_leaves_out_that_of_the_exponential():
 
 def test_the_curvature_in_an_operators_parameter_is_the_hessian_at_a_perfect_fit():
     gain = jax.tree_util.Partial(lambda x, values: values["gain"] * x)
-    operator = Parametric(gain, None, Identity(), {"gain": 2 + SCORES})
+    operator = Parametric(Identity(), gain, None, {"gain": 2 + SCORES})
     f = ParametricLikelihood(families.Gaussian(), operator, 2.3 * Y[0], 0.5)
     curvature, hessian, slope = matrices(f, {"gain_score": 0.3, "x": Y[0]})
     np.testing.assert_allclose(curvature, hessian, atol=1e-9)
