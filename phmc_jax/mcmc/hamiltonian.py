@@ -1,5 +1,7 @@
 """A leapfrog trajectory and its Metropolis test."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -31,6 +33,8 @@ class Hamiltonian(Move):
     smoothing: Numeric  # the geometric mean of the smoothings of all terms
     smoothing_profile: PyTree  # the smoothing of each term, divided by that mean
     mass: Mass
+    # The logarithm of each smoothing over its natural one. None if the user fixed the smoothing.
+    width: Numeric | None = dataclasses.field(default=None, kw_only=True)
 
     def describe(self) -> str:
         return "a trajectory, as tuned earlier"

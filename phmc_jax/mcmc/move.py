@@ -85,6 +85,10 @@ class Adapter(Node):
     def init(self, context: Context, like: PyTree) -> tuple["Move", PyTree]:
         """Begin warm-up, for coordinates shaped like these."""
 
+    def resumed(self, move: Any, state: PyTree) -> PyTree:
+        """The state from `init`, changed so that warm-up goes on from a move tuned earlier."""
+        return state
+
     def update(
         self, context: Context, move: Any, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple["Move", PyTree]:

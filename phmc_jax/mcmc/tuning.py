@@ -2,7 +2,7 @@
 
 from phmc_jax._core.trees import Node, Numeric, PyTree
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
-from phmc_jax.mcmc.move import Move
+from phmc_jax.mcmc.move import Adapter, Move
 from phmc_jax.mcmc.potential import Point, Potential
 from phmc_jax.mcmc.rough import with_smooth_f
 from phmc_jax.mcmc.settings import Settings
@@ -64,6 +64,9 @@ class Tuning(Node):
     """
 
     _sampler: Sampler
+    # What tuned each move, and around which settings, so that warm-up can go on later.
+    _adapters: tuple[Adapter, ...]
+    _settings: Settings
 
     @property
     def step_size(self) -> Numeric:
@@ -83,7 +86,7 @@ class Tuning(Node):
 
     @property
     def method(self) -> str:
-        return self._sampler.trajectory.method
+        return self._settings.method_name
 
     def __repr__(self) -> str:
         return (
@@ -103,8 +106,3 @@ class OutdatedTuning(Tuning):
     trajectory_length: Numeric = 0.0
     inverse_mass: PyTree = None
     positions: PyTree = None
-    settings: Settings = Settings()
-
-    @property
-    def method(self) -> str:
-        return self.settings.method_name

@@ -100,14 +100,14 @@ class Call:
         """Set the chains up at these positions, for a warm-up or with the tuning that was given."""
         settings = self.settings
         if isinstance(self.tuning, OutdatedTuning):
-            settings = self.tuning.settings
+            settings = self.tuning._settings
             disperses = False
         elif self.tuning is not None:
             sampler = sampler_of(self.tuning, self.target, self.first, "The start")
             reasons = ("A tuning was given, so there is nothing to choose.",)
-            plan = Plan(sampler.transform, sampler.moves, settings, 0, reasons)
+            plan = Plan(sampler.transform, self.tuning._adapters, self.tuning._settings, 0, reasons)
             start = Start(positions, sampler.transform, is_sound=False)  # not yet known to be
-            run.begin(Launch(plan, build_schedule(0, 0, False), start), positions)
+            run.begin(Launch(plan, build_schedule(0, 0, False), start), positions, sampler)
             return
         is_split = bool(self.layout and self.layout.leaves)
         choice = choice_of(self.target, pick(positions, 0), settings, self.plan, is_split)
@@ -204,8 +204,9 @@ class Call:
             collector.settle()
             positions = placement.gather(run.positions)
             magnitude = drawing.tested_magnitude()
-        tuning = Tuning(jax.tree.map(np.array, on_host(run.state.sampler)))
         plan = on_host(run.plan)
+        sampler = jax.tree.map(np.array, on_host(run.state.sampler))
+        tuning = Tuning(sampler, plan.moves, plan.settings)
         result = Result(collector, tuning, plan, positions, labels, self.num_superchains)
         if not is_enough:
             _warn_if_short(collector.count, num_draws, min_ess)

@@ -1,6 +1,6 @@
 """Warm-up and sampling as pure functions, for use inside ``jit`` and ``vmap``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from phmc_jax._core.derivatives import forward_mode_only
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.meshes import without_explicit_axes
 from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count
-from phmc_jax.mcmc.adaptation.driver import WarmUp, begin, run_iterations
+from phmc_jax.mcmc.adaptation.driver import WarmUp, begin, resume, run_iterations
+from phmc_jax.mcmc.adaptation.schedule import schedule_onward
 from phmc_jax.mcmc.chains import Chunk, Mode, advance, initialise
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.kernels.kernel import RANDOM_LENGTH
@@ -20,14 +21,16 @@ from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.streams import Stream, random_streams
 from phmc_jax.mcmc.sweep import Shared, sampling_span
-from phmc_jax.mcmc.tuning import OutdatedTuning, Tuning
+from phmc_jax.mcmc.tuning import OutdatedTuning, Sampler, Tuning
 from phmc_jax.run.planned import check_exactness, choice_of, launch, settings_of
 from phmc_jax.run.results.health import UNCERTIFIED
-from phmc_jax.run.reuse import OUTDATED, sampler_of
+from phmc_jax.run.reuse import OUTDATED, refuse_beside_tuning, sampler_of
 from phmc_jax.run.starts import starting_points, warn_of_unshared_starts
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.locality import refuse_if_declared
 from phmc_jax.target import Store, Target, storing, with_fewer_rows
+
+_ONWARD_ITERATIONS = 100
 
 
 class Chains(NamedTuple):
@@ -41,15 +44,23 @@ class Chains(NamedTuple):
 
 @Compiled
 def _warm_up(
-    driver: WarmUp, start: Start, stream: Stream, schedule: Stage, limits: Array
-) -> tuple[PyTree, Tuning]:
-    state = begin(start.transform, driver, start.positions)
+    driver: WarmUp,
+    earlier: Sampler | None,
+    start: Start,
+    stream: Stream,
+    schedule: Stage,
+    limits: Array,
+) -> tuple[PyTree, Sampler]:
     positions = start.positions
+    if earlier is None:
+        state = begin(start.transform, driver, positions)
+    else:
+        state = resume(earlier, driver, positions)
     if len(schedule.gain):
         executor = Executor(mode=Mode(thin=1))
         arguments = (state, positions, driver, stream, schedule, limits)
         state, positions, *_ = run_iterations(*arguments, executor=executor)
-    return forward_mode_only((positions, Tuning(state.sampler)), RANDOM_LENGTH)
+    return forward_mode_only((positions, state.sampler), RANDOM_LENGTH)
 
 
 @lenient
@@ -70,6 +81,7 @@ def warm_up(
     inverse_mass: PyTree = None,
     target_acceptance: Numeric | None = None,
     plan: Plan | None = None,
+    tuning: Tuning | None = None,
 ) -> tuple[PyTree, Tuning]:
     """Tune a sampler, as `sample` does. Unlike it, this checks neither the start nor the draws.
 
@@ -78,6 +90,10 @@ def warm_up(
         num_warmup, step_size, smoothing, num_steps, inverse_mass, target_acceptance: Likewise.
         num_superchains: Likewise. Pass it on to `diagnostics.check`.
         plan: Likewise. Inside ``jit`` or ``vmap`` it can carry a choice that was made outside.
+        tuning: Adapt onward from this one, under its plan and its settings, to a target of the
+            same shapes with other numbers. The chains go on from the starts that are given, for
+            100 iterations by default. The new tuning has the structure of the old, so it can be
+            carried through ``lax.scan``.
 
     Returns:
         The chains' positions, with a leading chain axis, and the `Tuning`.
@@ -90,35 +106,39 @@ def warm_up(
     target, positions, first = starting_points(
         target, initial_position, initial_positions, num_chains, num_superchains=num_superchains
     )
-    if initial_positions is not None:
+    fixed: dict[str, Any] = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
+    fixed |= {"inverse_mass": inverse_mass, "target_acceptance": target_acceptance}
+    if tuning is not None:
+        refuse_beside_tuning(tuning, method, **fixed, plan=plan)
+    elif initial_positions is not None:
         warn_of_unshared_starts(positions, num_superchains)
-    settings = settings_of(
-        target,
-        first,
-        plan,
-        method=method,
-        inverse_mass=inverse_mass,
-        target_acceptance=target_acceptance,
-        step_size=step_size,
-        smoothing=smoothing,
-        num_steps=num_steps,
-    )
+    if isinstance(tuning, OutdatedTuning):
+        return renewed_tuning(key, target, positions, tuning)
     check_exactness(target := with_fewer_rows(target.replace(output=None)), first)
-    stream = random_streams(key, chain_count(positions)).warmup
-    plan, schedule, start = launch(
-        target,
-        choice_of(target, first, settings, plan),
-        positions,
-        stream,
-        num_warmup,
-        disperses=initial_positions is None,
-        num_superchains=num_superchains,
-    )
-    driver = WarmUp(target, plan.moves, settings, chain_count(positions))
+    count = chain_count(positions)
+    stream = random_streams(key, count).warmup
+    if tuning is None:
+        earlier = None
+        settings = settings_of(target, first, plan, method=method, **fixed)
+        plan, schedule, start = launch(
+            target,
+            choice_of(target, first, settings, plan),
+            positions,
+            stream,
+            num_warmup,
+            disperses=initial_positions is None,
+            num_superchains=num_superchains,
+        )
+        driver = WarmUp(target, plan.moves, settings, count)
+    else:
+        earlier = sampler_of(tuning, target, first, "The start")
+        schedule = schedule_onward(_ONWARD_ITERATIONS if num_warmup is None else num_warmup, count)
+        start = Start(positions, earlier.transform)
+        driver = WarmUp(target, tuning._adapters, tuning._settings, count)
     limits = np.array([0, len(schedule.gain)], np.int32)
-    positions, tuning = _warm_up(driver, start, stream, schedule, limits)
-    refuse_if_declared(target, first, tuning._sampler.trajectory.is_certified)
-    return positions, tuning
+    positions, sampler = _warm_up(driver, earlier, start, stream, schedule, limits)
+    refuse_if_declared(target, first, sampler.trajectory.is_certified)
+    return positions, Tuning(sampler, driver.adapters, driver.settings)
 
 
 def renewed_tuning(
@@ -126,7 +146,7 @@ def renewed_tuning(
 ) -> tuple[PyTree, Tuning]:
     """Warm up again from these positions, under the settings of a tuning that other code stored."""
     _inputs.warn(OUTDATED)
-    return warm_up(key, target, initial_positions=positions, **tuning.settings.as_arguments())
+    return warm_up(key, target, initial_positions=positions, **tuning._settings.as_arguments())
 
 
 @Compiled

@@ -1,9 +1,13 @@
 """Make a tuning from an earlier run serve a target exactly, or refuse it."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
+from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
+from phmc_jax.mcmc.adaptation.following import followed
 from phmc_jax.mcmc.tuning import Sampler, Tuning
 from phmc_jax.run.storage.cache import restored_sampler
 from phmc_jax.target import Target, cast_floats
@@ -56,6 +60,16 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
 
 
 def sampler_of(tuning: Tuning, target: Target, like: PyTree, name: str) -> Sampler:
-    """The tuning's sampler, with this target's own numbers where its transform holds any."""
+    """The tuning's sampler, with the constraints and the weights of this target."""
     sampler = _checked_sampler(tuning, target, like, name)
-    return sampler.replace(transform=sampler.transform.renewed(target, like))
+    sampler = sampler.replace(transform=sampler.transform.renewed(target, like))
+    settings = cast_floats(tuning._settings.replace(mass=None), dtype_of(like))
+    return sampler.with_trajectory(**Compiled(followed, light=True)(sampler, target, settings))
+
+
+def refuse_beside_tuning(tuning: Tuning, method: str, **options: Any) -> None:
+    """A tuning brings its own method and settings."""
+    check_is_tuning(tuning)
+    options["method"] = None if method in ("p_hmc", tuning.method) else method
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(f"tuning= brings its own settings, so leave out {' and '.join(given)}.")

@@ -13,6 +13,7 @@ from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.streams import Streams
 from phmc_jax.mcmc.sweep import Shared, sampling_span
 from phmc_jax.mcmc.transform import Untransformed
+from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.planned import Launch
 from phmc_jax.run.progress import Interruption
@@ -51,7 +52,7 @@ class Run:
         warm_up = WarmUp(self.target, plan.moves, plan.settings, placement.num_chains)
         self.warm_up = placement.share(warm_up)
 
-    def begin(self, launch: Launch, given: PyTree) -> None:
+    def begin(self, launch: Launch, given: PyTree, tuned: Sampler | None = None) -> None:
         """Set the chains up, or explain why the starts that were ``given`` cannot serve."""
         plan, schedule, start = launch
         placement = self.placement
@@ -59,7 +60,11 @@ class Run:
         if not is_sound:
             refuse_bad_starts(self.target, transform, given)
         self._follow(plan, schedule, positions)
-        self.state = placement.share(placement.pooled(begin, transform, self.warm_up, positions))
+        if tuned is None:
+            state = placement.pooled(begin, transform, self.warm_up, positions)
+        else:
+            state = WarmUpState(on_host(tuned), ())
+        self.state = placement.share(state)
         points = placement.initialise(self.shared(), self.positions)
         gathered = placement.gather(points.without_smoothed())
         if (chain := first_not_finite(gathered)) is None:

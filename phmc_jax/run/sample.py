@@ -18,15 +18,10 @@ from phmc_jax.run.call import Call, salted
 from phmc_jax.run.devices.layout import find_layout
 from phmc_jax.run.planned import settings_of
 from phmc_jax.run.results.result import Result
-from phmc_jax.run.reuse import check_is_tuning
+from phmc_jax.run.reuse import refuse_beside_tuning
 from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
 from phmc_jax.structure.locality import check_declaration
 from phmc_jax.target import Store, Target, check_setup, storing, with_fewer_rows
-
-
-def _refuse_beside_tuning(**options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise ValueError(f"tuning= replaces warm-up, so leave out {' and '.join(given)}.")
 
 
 @lenient
@@ -106,11 +101,7 @@ def sample(
     fixed: dict[str, Any] = {"step_size": step_size, "smoothing": smoothing, "num_steps": num_steps}
     fixed |= {"inverse_mass": inverse_mass, "target_acceptance": target_acceptance}
     if tuning is not None:
-        check_is_tuning(tuning)
-        other_method = None if method in ("p_hmc", tuning.method) else method
-        _refuse_beside_tuning(
-            **fixed, num_warmup=num_warmup or None, method=other_method, plan=plan
-        )
+        refuse_beside_tuning(tuning, method, **fixed, num_warmup=num_warmup or None, plan=plan)
         method = tuning.method
         num_warmup = None
     elif each is not None:

@@ -136,5 +136,5 @@ def test_a_tuning_and_a_plan_of_another_release_are_renewed():
 
 
 def test_the_users_settings_outlive_the_tuning():
-    settings = phmc.load(HERE / "format_8/own_class").tuning.settings
+    settings = phmc.load(HERE / "format_8/own_class").tuning._settings
     assert settings.as_arguments() == {"method": "p_hmc", "target_acceptance": pytest.approx(0.9)}

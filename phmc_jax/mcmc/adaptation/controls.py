@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 
 from phmc_jax._core.trees import Numeric
-from phmc_jax.mcmc.hamiltonian import JITTER
+from phmc_jax.mcmc.hamiltonian import JITTER, Hamiltonian
 from phmc_jax.mcmc.metropolis import DIVERGENCE, Proposal
 from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.settings import Settings
@@ -108,6 +108,13 @@ class Steering(NamedTuple):
         """The state before the first iteration."""
         zero = jnp.zeros_like(controls.step)
         return cls(controls, controls, zero + math.log(10), zero)
+
+    def resumed(self, move: Hamiltonian) -> "Steering":
+        """The state whose controls are those of a move that was tuned earlier."""
+        width = self.controls.width if move.width is None else jnp.asarray(move.width)
+        return Steering.at(
+            Controls(jnp.log(move.step_size), width, jnp.log(move.trajectory_length))
+        )
 
     def shifted(self, change: jax.Array) -> "Steering":
         """With this much added to the logarithm of the step size."""

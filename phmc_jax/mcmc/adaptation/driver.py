@@ -85,6 +85,13 @@ def begin(transform: Transform, warm_up: WarmUp, positions: PyTree) -> WarmUpSta
     return _collected(transform, [each.init(context, like) for each in warm_up.adapters])
 
 
+def resume(sampler: Sampler, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
+    """The state before the first iteration, where warm-up goes on from a tuned sampler."""
+    fresh = begin(sampler.transform, warm_up, positions).adapters
+    each = zip(warm_up.adapters, sampler.moves, fresh, strict=True)
+    return WarmUpState(sampler, tuple(a.resumed(move, own) for a, move, own in each))
+
+
 def update(state: WarmUpState, warm_up: WarmUp, seen: Observation, stage: Stage) -> WarmUpState:
     """Update every adapter. ``seen`` holds the reports of all moves."""
     # Any rows beyond the number of chains only fill up a device.

@@ -122,6 +122,12 @@ def schedule_in_rounds(
     return schedule
 
 
+def schedule_onward(num_warmup: int, num_chains: int) -> Stage:
+    """A schedule for chains that have arrived: with no search, no leniency and no cap on steps."""
+    schedule = build_schedule(_inputs.count(num_warmup, "num_warmup", 0), 0, False, num_chains)
+    return schedule._replace(max_steps=np.full_like(schedule.max_steps, MAX_STEPS))
+
+
 def then_sampling(schedule: Stage) -> Stage:
     """The schedule with one more stage, which serves every iteration after warm-up."""
     return _joined(schedule, _stages(1, one_step_probability=ONE_STEP_PROBABILITY))

@@ -78,6 +78,9 @@ class TrajectoryAdapter(Adapter):
             settling=settling.begin(context.num_chains, flatten(like)),
         )
 
+    def resumed(self, move: Hamiltonian, state: TrajectoryState) -> TrajectoryState:
+        return state._replace(steering=state.steering.resumed(move))
+
     def has_settled(self, state: TrajectoryState) -> Array | bool:
         return state.settling is not None and state.settling.has_settled
 
@@ -263,4 +266,5 @@ def at_controls(context: Context, move: Hamiltonian, controls: Controls) -> Hami
             jnp.exp(controls.width + typical) if is_tuned else settings.smoothing, dtype
         ),
         smoothing_profile=profile if is_tuned else optax.tree.ones_like(profile),
+        width=controls.width if is_tuned else None,
     )

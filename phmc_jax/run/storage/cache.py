@@ -22,7 +22,7 @@ from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.rough import with_smooth_f
-from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.mcmc.tuning import Sampler, Tuning
 from phmc_jax.run.storage.archive import as_stored, restore
 from phmc_jax.target import Target
 
@@ -37,6 +37,11 @@ class Cache(NamedTuple):
     adapters: tuple  # their states, while warm-up lasts
     # Once sampling has begun. Computed again they would round differently, and so would all draws.
     points: Point | None
+
+    @property
+    def tuning(self) -> Tuning:
+        """The sampler, as users see it."""
+        return Tuning(self.sampler, self.plan.moves, self.plan.settings)
 
 
 @functools.cache

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 from phmc_jax._core.trees import PyTree
-from phmc_jax.mcmc.tuning import Tuning
 from phmc_jax.run.results.collector import Collector
 from phmc_jax.run.storage import archive, identity
 from phmc_jax.run.storage.archive import CheckpointError
@@ -128,7 +127,7 @@ class Checkpoint:
         }
         state = {
             "positions": positions,
-            "tuning": {name: getattr(Tuning(cache.sampler), name) for name in _TUNED},
+            "tuning": {name: getattr(cache.tuning, name) for name in _TUNED},
             "running": collector.running and vars(collector.running),
             "layout": jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), collector.layout),
             "cache": encoded(cache),

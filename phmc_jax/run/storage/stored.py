@@ -76,12 +76,12 @@ class StoredRun:
         notes = self.notes
         if self.cache is None:
             settings = Settings().updated(None, **notes["settings"])
-            attributes = self.state["tuning"] | {"positions": self.positions, "settings": settings}
-            tuning: Tuning = OutdatedTuning(None, **attributes)  # type: ignore[arg-type]
+            attributes = self.state["tuning"] | {"positions": self.positions}
+            tuning: Tuning = OutdatedTuning(None, (), settings, **attributes)  # type: ignore[arg-type]
             described = notes["plan"] | {"reasons": tuple(notes["plan"]["reasons"])}
             plan: Any = OutdatedPlan(Untransformed(), (), settings, **described)
         else:
-            tuning = Tuning(self.cache.sampler)
+            tuning = self.cache.tuning
             plan = self.cache.plan
         labels = Labels._make(notes[name] for name in Labels._fields)
         num_superchains = notes["identity"]["num_superchains"]

@@ -96,6 +96,9 @@ class ScaleMixtureAdapter(Adapter):
         )
         return at_controls(context, move, controls), state  # type: ignore[return-value]
 
+    def resumed(self, move: ScaleMixture, state: PyTree) -> PyTree:
+        return state._replace(steering=state.steering.resumed(move))
+
     def update(
         self, context: Context, move: ScaleMixture, state: PyTree, seen: Observation, stage: Stage
     ) -> tuple[ScaleMixture, PyTree]:
