@@ -51,6 +51,11 @@ class Origin:
     arguments: Any = dataclasses.field(compare=False)
     start: PyTree = dataclasses.field(compare=False)
 
+    @classmethod
+    def of(cls, arguments: Any, start: PyTree) -> "Origin":
+        """An origin that holds no traced value, since it may outlive the caller's ``jit``."""
+        return cls(arguments, start) if _inputs.is_concrete((arguments, start)) else cls(None, None)
+
 
 class Target(Node):
     """The potential ``U(x) = f(x, *args) + penalty(x)``, whose density is ∝ exp(−U).

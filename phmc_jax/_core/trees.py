@@ -22,7 +22,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(eq_default=False, field_specifiers=(static,))
+@dataclass_transform(eq_default=False, field_specifiers=(static, dataclasses.field))
 class Node(abc.ABC):  # noqa: B024  (its subclasses have the abstract methods)
     """A dataclass that is a pytree. Equinox has the like, but takes a tenth of a cold start.
 

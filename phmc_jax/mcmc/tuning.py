@@ -65,8 +65,8 @@ class Tuning(Node):
 
     _sampler: Sampler
     # What tuned each move, and around which settings, so that warm-up can go on later.
-    _adapters: tuple[Adapter, ...]
-    _settings: Settings
+    _adapters: tuple[Adapter, ...] = ()
+    _settings: Settings = Settings()
 
     @property
     def step_size(self) -> Numeric:

@@ -12,7 +12,7 @@ from jax.core import eval_context
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.shards import is_sharded
-from phmc_jax._core.trees import Node, Numeric
+from phmc_jax._core.trees import Numeric
 from phmc_jax.likelihoods.likelihood import FromArguments, Likelihood
 from phmc_jax.models.model import Model
 from phmc_jax.models.readers import Reader
@@ -62,9 +62,7 @@ def keeps_shards(build: Callable[P, Model]) -> Callable[P, Model]:
                     "vmap. glm, trend_filtering and inverse_problem take traced data and weights."
                 ) from error
         place = functools.partial(_sharded_like, list(filter(is_sharded, arguments)))
-        # Penalties and operators hold numbers that they have computed, so they are left out.
-        data = [each for each in arguments if not isinstance(each, Node)]
-        origin = Origin(data, start) if is_concrete else Origin(None, None)
+        origin = Origin.of(arguments, start)
         return Model(target.replace(args=jax.tree.map(place, target.args), origin=origin), start)
 
     return wrapped

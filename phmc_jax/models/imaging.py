@@ -102,6 +102,7 @@ def _total_variation(image: np.ndarray, isotropic: bool, channel_axis: int | Non
     return functools.partial(TotalVariation, isotropic=isotropic, channel_axis=channel_axis)
 
 
+@keeps_shards
 def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric | None) -> Model:
     """``observed ~ Normal(x, noise²)``, under the prior ``exp(−weight · Σ singular values of x)``.
 
@@ -122,6 +123,7 @@ def low_rank_denoising(observed: Any, *, weight: Numeric | None, noise: Numeric 
     return gaussian_model(data, NuclearNorm, weight, noise, **_labels_of_matrix(observed))
 
 
+@keeps_shards
 def matrix_completion(
     observed: Any,
     mask: Any = None,

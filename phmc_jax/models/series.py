@@ -9,6 +9,7 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Numeric
 from phmc_jax.likelihoods.operators import Identity, Mask
 from phmc_jax.models import tables
+from phmc_jax.models.building import keeps_shards
 from phmc_jax.models.families import family_named, given
 from phmc_jax.models.imaging import Data
 from phmc_jax.models.model import Model
@@ -35,6 +36,7 @@ def _bridged(values: np.ndarray, places: np.ndarray, order: int) -> Data:
     return Data(xp.nan_to_num(values), Mask(is_seen), xp.where(is_seen, values, bridged))
 
 
+@keeps_shards
 def trend_filtering(
     observed: Any,
     *,

@@ -185,7 +185,7 @@ class Call:
             stack.callback(placement.close)
             stack.enter_context(explaining_exhaustion())
             check_room(placement, self.target, self.first, None if store_draws else row.draws)
-            placement.fit(self.target, self.first, row, self.thin)
+            placement.fit(self.first, row, self.thin)
             run = Run(self.target, placement, self.streams, self.thin, collector)
             stored = None
             if checkpoint is not None:

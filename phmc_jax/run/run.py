@@ -105,7 +105,7 @@ class Run:
     def for_sampling(self, points: Point) -> Point:
         """Drop the smoothed energy, unless keeping it is cheap and saves a compilation."""
         placement = self.placement
-        shares = placement.shares_program and not placement.compiles_loop(self.state.sampler)
+        shares = placement.shares_program and not placement.compiles_loop(self.shared())
         is_cheap = self.plan.settings.method.force.has_cheap_value
         return points if shares and is_cheap else points.without_smoothed()
 

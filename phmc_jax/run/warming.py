@@ -55,7 +55,8 @@ def finish_warm_up(
             )
             end = int(min(first + longest, _end_of_window(run.schedule, first), next_check))
             limits = np.array([first, end], np.int32)
-            warmed = placement.warm(run.state, run.positions, run.warm_up, stream, padded, limits)
+            arguments = (run.state, run.positions, run.warm_up, stream, padded, limits)
+            warmed = placement.warm(run.shared(), *arguments)
             run.state = warmed.state
             run.positions = warmed.positions
             run.iteration = int(warmed.iteration)

@@ -59,9 +59,9 @@ def test_a_tuning_stays_as_it_is_on_its_own_target_and_follows_a_heavier_one(tun
         return phmc.warm_up(KEY, lasso(weight), **options)[1]
 
     jax.tree.map(np.testing.assert_array_equal, followed(1.0), tuning)
-    assert followed(0.25).step_size == pytest.approx(tuning.step_size)
-    assert followed(0.25).smoothing == pytest.approx(4 * tuning.smoothing, rel=1e-4)
-    assert followed(4.0).step_size == pytest.approx(tuning.step_size / 4, rel=1e-4)
+    assert followed(0.25).step_size == pytest.approx(float(tuning.step_size))
+    assert followed(0.25).smoothing == pytest.approx(4 * float(tuning.smoothing), rel=1e-4)
+    assert followed(4.0).step_size == pytest.approx(float(tuning.step_size) / 4, rel=1e-4)
 
 
 def test_settings_come_from_the_tuning():

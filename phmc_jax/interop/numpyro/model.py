@@ -28,7 +28,7 @@ from phmc_jax.penalties.base import Sum, as_penalty
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import Term
 from phmc_jax.penalties.varying import VaryingL1
-from phmc_jax.target import Target, prepare
+from phmc_jax.target import Origin, Target, prepare
 
 _NUM_STARTS = 100
 
@@ -190,7 +190,10 @@ def read_model(
     target = reading.target(args, kwargs)
     prepared, like = prepare(target.replace(output=None), start)
     about = Sites(given, None if target.args else _as_given(model, args, kwargs))
-    return Model(target.replace(about=about), _first_finite(prepared, like, key)), reading
+    start = _first_finite(prepared, like, key)
+    return Model(
+        target.replace(about=about, origin=Origin.of((args, kwargs), start)), start
+    ), reading
 
 
 @lenient

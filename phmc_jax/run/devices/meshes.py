@@ -16,7 +16,6 @@ from phmc_jax._core.trees import PyTree
 from phmc_jax.mcmc.adaptation.driver import Warmed
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.sweep import Shared
-from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.run.devices.layout import Layout
 from phmc_jax.run.devices.placement import Placement
 
@@ -103,7 +102,7 @@ class Shards(Placement):
     def inner(self) -> OnMesh:
         return OnMesh(mode=self.mode._replace(thin=1), layout=self.layout)
 
-    def compiles_loop(self, sampler: Sampler) -> bool:
+    def compiles_loop(self, shared: Shared) -> bool:
         # Across CPU hosts, collectives inside a branch can get out of step with those outside it.
         return not (self.spans_hosts and self.mode.platform == "cpu")
 

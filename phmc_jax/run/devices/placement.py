@@ -10,13 +10,12 @@ import numpy as np
 from phmc_jax._core.compiling import Compiled, bytes_needed
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, pick
-from phmc_jax.mcmc.adaptation.driver import Warmed, WarmUpState, run_iterations
+from phmc_jax.mcmc.adaptation.driver import Warmed, run_iterations
 from phmc_jax.mcmc.chains import Mode, Record
 from phmc_jax.mcmc.executor import Executor
-from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.mcmc.sweep import Shared
 from phmc_jax.run.devices.memory import refuse_if_larger
 from phmc_jax.run.results.collector import row_bytes
-from phmc_jax.target import Target
 
 T = TypeVar("T")
 
@@ -46,7 +45,7 @@ class Placement(Executor):
         self.slots = np.arange(self.group_size * num_groups) % num_chains
         self.has_run: set[Hashable] = set()  # the programs that have been called once
 
-    def fit(self, target: Target, like: PyTree, row: Record, thin: int) -> None:
+    def fit(self, like: PyTree, row: Record, thin: int) -> None:
         """Choose how many draws one call makes, given the shapes of a position and of a draw."""
         budget = CPU_CHUNK_BYTES if self.mode.platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
         count = budget // (self.group_size * row_bytes(row))
@@ -79,15 +78,15 @@ class Placement(Executor):
         """The executor that runs the chains from inside the compiled loop of warm-up."""
         return Executor(mode=self.mode._replace(thin=1))
 
-    def compiles_loop(self, sampler: Sampler) -> bool:
+    def compiles_loop(self, shared: Shared) -> bool:
         """Whether the loop of warm-up runs on the device, which then never waits for the host."""
         return True
 
-    def warm(self, state: WarmUpState, *args: PyTree) -> Warmed:
-        """Run `run_iterations`."""
-        if self.compiles_loop(state.sampler):
-            return self._run(run_iterations, state, *args, executor=self.inner())
-        return run_iterations(state, *args, executor=self)
+    def warm(self, shared: Shared, *args: PyTree) -> Warmed:
+        """Run `run_iterations` on these arguments."""
+        if self.compiles_loop(shared):
+            return self._run(run_iterations, *args, executor=self.inner())
+        return run_iterations(*args, executor=self)
 
     def per_chain(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
         return self._run(function, *args, **settings)

@@ -14,14 +14,13 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, pick, size
-from phmc_jax.mcmc.adaptation.driver import update
+from phmc_jax.mcmc.adaptation.driver import Warmed, update
 from phmc_jax.mcmc.chains import Chunk, Record, advance, initialise
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared
 from phmc_jax.mcmc.transform import Untransformed
-from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.run.devices.placement import Placement
-from phmc_jax.target import Target, is_little_work
+from phmc_jax.target import is_little_work
 
 T = TypeVar("T")
 
@@ -61,6 +60,7 @@ class Threads(Placement):
     """A group of chains for each CPU core. XLA runs a small program on one core only."""
 
     is_host = True
+    is_small: bool | None = None  # whether a transition is little work; known from the first call
 
     def __init__(self, num_chains: int, devices: Sequence[Any], num_cores: int) -> None:
         num_groups = math.ceil(num_chains / math.ceil(num_chains / num_cores))
@@ -69,24 +69,33 @@ class Threads(Placement):
         self.cores_per_group = num_cores // num_groups
         self.limits = contextlib.ExitStack()
 
-    def fit(self, target: Target, like: PyTree, row: Record, thin: int) -> None:
+    def fit(self, like: PyTree, row: Record, thin: int) -> None:
         # Here ``thin`` stays data, so that warm-up can use the program that makes the draws.
-        super().fit(target, like, row, thin)
+        super().fit(like, row, thin)
         self.mode = self.mode._replace(thin=None)
         self.capacity = max(self.capacity, _FEWEST_DRAWS)
         self.shares_program = self.group_size * size(like) < _FEWEST_FOR_OWN_PROGRAM
-        self.is_small = is_little_work(target, [like] * self.group_size)
+
+    def _is_small(self, shared: Shared) -> bool:
+        if self.is_small is None:
+            scale = shared.sampler.trajectory.mass.scale
+            self.is_small = is_little_work(shared.target, [scale] * self.group_size, shared.sampler)
+        return self.is_small
 
     def scatter(self, tree: PyTree) -> PyTree:
         return tree
 
-    def compiles_loop(self, sampler: Sampler) -> bool:
+    def compiles_loop(self, shared: Shared) -> bool:
         # That takes one core, and compiles the transition a second time.
+        sampler = shared.sampler
         is_few = self.num_chains * size(sampler.spread) <= _MOST_IN_ONE_PROGRAM
-        return is_few and self.is_small and isinstance(sampler.transform, Untransformed)
+        return is_few and isinstance(sampler.transform, Untransformed) and self._is_small(shared)
 
     def _run(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
-        warmed: Any = Compiled(function, light=True)(*args, **settings)
+        return Compiled(function, light=True)(*args, **settings)
+
+    def warm(self, *args: PyTree) -> Warmed:
+        warmed = super().warm(*args)
         # Always on the host, since JAX compiles apart for arguments that are on a device.
         return warmed._replace(positions=on_host(warmed.positions))
 
@@ -116,12 +125,12 @@ class Threads(Placement):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
 
     def initialise(self, shared: Shared, positions: PyTree) -> Point:
-        program = Compiled(initialise, light=self.is_small, quick=True)
+        program = Compiled(initialise, light=self._is_small(shared), quick=True)
         return self._by_group(lambda own: program(shared, own, mode=self.mode), positions)
 
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
         # On few entries, the quicker code generator gives a program that is just as fast.
-        program = Compiled(advance, quick=self.is_small)
+        program = Compiled(advance, quick=self._is_small(shared))
         capacity = 1 if shared.span.adapts and not self.shares_program else self.capacity
 
         def draw(points: Point, keys: Array) -> Chunk:

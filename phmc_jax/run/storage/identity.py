@@ -21,7 +21,7 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.inputs import as_sparse, is_key, is_sparse
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.tracing import Traced
-from phmc_jax._core.trees import PyTree, dtype_of, flatten, named_leaves, pick, probe
+from phmc_jax._core.trees import Node, PyTree, dtype_of, flatten, named_leaves, pick, probe
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.smoothing import smoothed
 from phmc_jax.run.storage.cache import source_key
@@ -46,12 +46,11 @@ def shapes(tree: PyTree) -> str:
 
 
 def _raw_arrays(value: Any) -> Iterator[Any]:
-    """The arrays among the arguments of a ready model, with a table's columns one by one.
-
-    Penalties and operators hold numbers that they have computed, so they are left out.
-    """
+    """The arrays among the arguments of a ready model, with a table's columns one by one."""
     import narwhals
 
+    if isinstance(value, Node):  # a penalty or an operator holds numbers that it has computed
+        return
     table = narwhals.from_native(value, pass_through=True)
     if isinstance(table, narwhals.DataFrame):
         value = [column.to_numpy() for column in table.iter_columns()]
@@ -77,19 +76,25 @@ def inputs_of(given: Target, target: Target, positions: PyTree) -> dict[str, str
     dtype = dtype_of(positions)
     kinds = [type(term).__name__ for term in descendants(target.penalty)]
     found = {"start": digest(positions), f"penalty (source {source_key()})": " ".join(kinds)}
-    if given.origin is not None:
-        own = cast_floats(given.origin.start, dtype)
-        if all(map(_are_all_equal, jax.tree.leaves(positions), jax.tree.leaves(own))):
-            found["start"] = "the model's own"
-        hashes = sorted(map(digest, _raw_arrays(given.origin.arguments)))
-        return found | {"set of data for its model": digest(np.array(hashes))}
     # Other code, or another JAX, finds other constants. So the name says which program it was.
     functions = list(filter(_is_traced, jax.tree.leaves(target, _is_traced)))
     constants = [function.constants for function in functions]
     outlines = [function.program.outline for function in functions]
-    program = digest(np.array(repr((jax.__version__, outlines, jax.tree.map(np.shape, constants)))))
+    code = (
+        jax.__version__,
+        given.origin and source_key(),
+        outlines,
+        jax.tree.map(np.shape, constants),
+    )
+    program = digest(np.array(repr(code)))
     found[f"target: its functions (program {program}) close over other data"] = digest(constants)
-    return found | {"set of data": digest(cast_floats((given.f, given.args), dtype))}
+    if given.origin is None:
+        return found | {"set of data": digest(cast_floats((given.f, given.args), dtype))}
+    own = jax.tree.leaves(cast_floats(given.origin.start, dtype))
+    if all(map(_are_all_equal, jax.tree.leaves(positions), own)):
+        found["start"] = "the model's own"
+    hashes = sorted(map(digest, _raw_arrays(given.origin.arguments)))
+    return found | {"set of data for its model": digest(np.array(hashes))}
 
 
 def _are_all_equal(starts: np.ndarray, start: np.ndarray) -> bool:
