@@ -8,6 +8,9 @@ import pytest
 
 import phmc_jax as phmc
 from benchmarks import common, paper, problems
+from benchmarks.own.peers import unconstrained
+from benchmarks.own.problems import PROBLEMS as OWN
+from benchmarks.own.problems import RATE
 from benchmarks.race import judging
 from benchmarks.race.ledger import Ledger
 from benchmarks.unknowns import entrant
@@ -109,3 +112,25 @@ def test_both_sides_of_a_whole_job_have_the_same_unknowns(job):
     peer, its_start = from_model(nuts.model_of(job))
     assert sum(leaf.size for leaf in its_start.values()) == count
     assert np.isfinite(peer(its_start)) and np.isfinite(target(start))
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize("name", OWN)
+def test_nuts_gets_the_posterior_of_each_own_problem(name, is_centred, float64):
+    """Its potential, less the log Jacobian and the weight's density given x, is our U."""
+    problem = OWN[name]()
+    form = unconstrained(problem, is_centred)
+
+    def gap(vector):
+        position = form.quantities(vector)
+        jacobian = jax.jacfwd(lambda v: flatten(form.quantities(v)))(vector)
+        energy = form.potential(vector) + jax.numpy.linalg.slogdet(jacobian)[1]
+        if (weight := position.pop("weight", None)) is not None:
+            x = position["x"]
+            terms = x[1:] - x[:-1] if problem.prior == "steps" else x
+            scale = 1 / (RATE + abs(terms).sum())
+            energy += jax.scipy.stats.gamma.logpdf(weight, 1 + terms.size, scale=scale)
+        return energy - problem.target(position)
+
+    gaps = jax.jit(jax.vmap(gap))(form.start + 0.01 * rng().normal(size=(3, len(form.start))))
+    assert np.ptp(gaps) < 1e-6

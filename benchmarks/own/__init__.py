@@ -1,0 +1,1 @@
+"""Posteriors whose f is a plain function of the user's, against two implementations of NUTS."""
