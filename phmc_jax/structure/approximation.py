@@ -94,7 +94,8 @@ class Approximation(NamedTuple):
     @property
     def may_have_funnel(self) -> bool:
         """Whether the signal may hold scales of its own, as with a user's f of several leaves."""
-        if any(getattr(each, "has_no_funnel", False) for each in self.target.args):
+        vouching = (*self.target.args, *self.hyperparameters.members)
+        if any(getattr(each, "has_no_funnel", False) for each in vouching):
             return False
         return self.target.likelihood is None and len(jax.tree.leaves(self.signal)) > 1
 

@@ -20,7 +20,7 @@ from phmc_jax._core.trees import Array, PyTree, probe
 from phmc_jax.likelihoods.likelihood import Likelihood, signal_in
 from phmc_jax.penalties.locality import LocalTerms, NotLocalError, local_terms
 from phmc_jax.penalties.unknown_weight import at_weights
-from phmc_jax.structure.hyperparameters.base import Hyperparameters
+from phmc_jax.structure.hyperparameters.base import Hyperparameters, by_path
 from phmc_jax.structure.leaves import terms_on_leaves
 from phmc_jax.target import Target
 
@@ -200,7 +200,7 @@ def reach_of_potential(
 
     None unless the signal is one array, no penalty sees another leaf, and all terms are local.
     """
-    terms = terms_on_leaves(target.penalty, like)
+    terms = by_path(terms_on_leaves(target.penalty, like))
     of_hyperparameters = (terms[name] for name in hyperparameters.leaves)
     if len(jax.tree.leaves(hyperparameters.signal_of(like))) > 1 or any(of_hyperparameters):
         return None

@@ -17,10 +17,8 @@ from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, size
 from phmc_jax.penalties.locality import grid_leaf
 from phmc_jax.structure.approximation import Approximation
+from phmc_jax.structure.asking import LARGEST_STAND_IN
 from phmc_jax.structure.hyperparameters.base import Hyperparameters
-
-# Traced data are replaced by NaN to measure the curvature, unless they are larger than this.
-_LARGEST_STAND_IN = 2**24
 
 
 class Spectra(NamedTuple):
@@ -78,7 +76,7 @@ def measure(approximation: Approximation, theta: Array) -> Spectra | None:
     a squared error does not depend on the data, so inside ``jit`` it is often known after all.
     """
     traced = [leaf for leaf in jax.tree.leaves(approximation) if not _inputs.is_concrete(leaf)]
-    can_stand_in = all(map(_inputs.is_floating, traced)) and size(traced) <= _LARGEST_STAND_IN
+    can_stand_in = all(map(_inputs.is_floating, traced)) and size(traced) <= LARGEST_STAND_IN
     if traced and not (can_stand_in and approximation.target.is_safe_anywhere):
         return None
     known = jax.tree.map(

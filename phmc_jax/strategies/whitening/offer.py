@@ -14,9 +14,11 @@ from phmc_jax.strategies.survey import Survey
 from phmc_jax.strategies.whitening import recipes
 from phmc_jax.strategies.whitening.classifier_mass import SeparableAdapter, has_small_design
 from phmc_jax.strategies.whitening.gibbs import Gibbs
+from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
 from phmc_jax.strategies.whitening.kronecker import KroneckerWhitening
 from phmc_jax.strategies.whitening.separation import PriorScaling
 from phmc_jax.structure.approximation import Approximation
+from phmc_jax.structure.coupling import coupling_of
 from phmc_jax.structure.leaves import terms_on_leaves
 
 # The time of a leapfrog step under a transform, over that of a plain step. It is one under a
@@ -97,7 +99,7 @@ def _on_a_grid(survey: Survey) -> Offer | None:
     has_edges = isinstance(found.transform, KroneckerWhitening)
     is_even = curvature.min() * recipes.MAX_CONTRAST > curvature.max()
     # That basis allows for edges, though not for a curvature that follows the image's brightness.
-    is_even |= has_edges and target.likelihood.family.is_quadratic  # type: ignore[union-attr]
+    is_even |= has_edges and coupling_of(survey.problem).is_quadratic
     if not curvature.any() or not (is_series or is_even):
         return None
     data: np.ndarray | float = float(curvature.mean())
@@ -105,7 +107,8 @@ def _on_a_grid(survey: Survey) -> Offer | None:
         data = spectra.weakest(survey.patch)
     elif not is_series and spectra.data.any():
         data = spectra.data
-    is_periodic = target.likelihood is not None and target.likelihood.operator.is_periodic
+    is_periodic = isinstance(found.transform, HarmonicWhitening) and found.transform.is_periodic
+    is_periodic |= target.likelihood is not None and target.likelihood.operator.is_periodic
     speedup = spectra.steps_an_orbit(data) / (1 if is_periodic else _COST)
     # The spectra do not show how slow the edges are, so a small figure says nothing there.
     is_unknown = has_edges and speedup <= 1 and not (survey.patch or is_constrained(target.penalty))

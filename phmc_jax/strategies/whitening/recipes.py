@@ -1,4 +1,4 @@
-"""Which basis suits a target, from the shapes of its signal and the kinds of its penalties.
+"""Which basis suits a target, from its shapes, its penalties, and how f couples its entries.
 
 An entry of the signal is *free* if no penalty is a prior on it, as with an intercept.
 """
@@ -15,7 +15,7 @@ from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.graphs import GraphTV
-from phmc_jax.penalties.locality import LocalTerms, grid_leaf
+from phmc_jax.penalties.locality import LocalTerms
 from phmc_jax.strategies.whitening.banded import BandedWhitening
 from phmc_jax.strategies.whitening.dense import DenseWhitening
 from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
@@ -25,7 +25,8 @@ from phmc_jax.strategies.whitening.levelled import LevelledWhitening
 from phmc_jax.strategies.whitening.parametric import ParametricWhitening, parameters_among
 from phmc_jax.strategies.whitening.separation import PriorScaling
 from phmc_jax.structure.approximation import Approximation
-from phmc_jax.structure.leaves import Terms, terms_on_leaves
+from phmc_jax.structure.coupling import Coupling, coupling_of
+from phmc_jax.structure.leaves import Terms, free_mask, terms_on_leaves
 from phmc_jax.structure.locality import reach_of, terms_of_f
 from phmc_jax.structure.probes import MOST_FOLLOWERS
 
@@ -54,8 +55,9 @@ def _leaves(problem: Approximation) -> list[tuple[jax.Array, Terms]]:
 
 def _free_entries(problem: Approximation) -> tuple[int, ...]:
     """Their places in the flattened signal."""
-    is_free = [np.full(size(leaf), not terms) for leaf, terms in _leaves(problem)]
-    return tuple(np.flatnonzero(np.concatenate(is_free)).tolist())
+    target, like, hyperparameters = problem
+    is_free = free_mask(target.penalty, like)[hyperparameters.signal_mask(like)]
+    return tuple(np.flatnonzero(is_free).tolist())
 
 
 def _may_be_hierarchical(problem: Approximation) -> bool:
@@ -99,19 +101,6 @@ def _bandwidth(reach: LocalTerms | None) -> int:
     return width if width <= _WIDEST_BAND else 0
 
 
-def _has_edges(problem: Approximation, axes: tuple[int, ...]) -> bool:
-    """Whether the operator is like a blur, which treats all pixels alike but the outermost."""
-    shape = grid_leaf(problem.like).shape
-    if (f := problem.target.likelihood) is None or len(axes) < 2:
-        return False
-    operator = f.operator
-    is_other = (
-        operator.is_pointwise or operator.is_periodic or operator.observed_entries is not None
-    )
-    is_short = max(shape[axis] for axis in axes) <= _LONGEST_FITTED_AXIS
-    return is_short and not is_other and operator.footprint(shape) is not None
-
-
 def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
     """The first that applies of a banded, dense, levelled, Kronecker and harmonic basis."""
     target, _, hyperparameters = problem
@@ -121,11 +110,11 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
     )
     dimension = size(problem.signal)
     free = _free_entries(problem)
-    operator = None if target.likelihood is None else target.likelihood.operator
-    sees_entries = operator is not None and operator.is_pointwise
     is_hierarchical = _may_be_hierarchical(problem)
-    may_be_coupled = _ties_entries(problem) or not sees_entries
-    is_small = dimension <= LARGEST_DENSE and may_be_coupled and not is_hierarchical
+    is_small = dimension <= LARGEST_DENSE and not is_hierarchical
+    # A dense basis is never bad for a small signal, so no probe is spent on one.
+    if is_small and target.likelihood is not None and not _ties_entries(problem):
+        is_small = not coupling_of(problem).is_pointwise
     if len(free) > MOST_FOLLOWERS or (is_hierarchical and dimension <= MAX_COUPLED):
         free = ()
     # A dense basis stays exact as a hyperparameter moves, which a banded one does only roughly.
@@ -133,18 +122,21 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
         return BandedWhitening(hyperparameters, width, is_pointwise(problem))
     if is_small:
         return DenseWhitening(hyperparameters)
-    if operator is not None and operator.is_pointwise_with_level and hyperparameters.leaves:
+    # Without a grid or a level there is nothing to choose, and so nothing to ask.
+    may_have_level = len(free) == 1 and hyperparameters.leaves
+    is_read = target.likelihood is None and reach is not None and is_pointwise(problem)
+    is_asked = (any(axes) or may_have_level) and not is_read
+    coupling = coupling_of(problem) if is_asked else Coupling()
+    if coupling.has_level and may_have_level:
         return LevelledWhitening(hyperparameters, free[0])
-    if len(axes) == 1 and _has_edges(problem, axes[0]):
+    sides = [jax.tree.leaves(problem.signal)[0].shape[axis] for axis in axes[0]]
+    if coupling.is_blur and len(sides) > 1 and max(sides) <= _LONGEST_FITTED_AXIS:
         return KroneckerWhitening(hyperparameters, axes[0])
-    is_periodic = operator is not None and operator.is_periodic
-    is_even = is_periodic or (sees_entries and operator.observed_entries is None)  # type: ignore[union-attr]
-    is_even = is_even and not np.ndim(target.likelihood.noise)  # type: ignore[union-attr,arg-type]
     # Even with gaps, a series is served better by cosines than by no basis.
-    may_be_uneven = any(axes) and not is_even and [len(each) for each in axes] != [1]
+    may_be_uneven = any(axes) and not coupling.is_even and [len(each) for each in axes] != [1]
     contrast = MAX_CONTRAST if may_be_uneven else None
     return HarmonicWhitening(
-        hyperparameters, axes, is_periodic, free, contrast, rank_of_data(problem)
+        hyperparameters, axes, coupling.is_periodic, free, contrast, rank_of_data(problem)
     )
 
 

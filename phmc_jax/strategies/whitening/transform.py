@@ -121,7 +121,7 @@ class Whitening(Transform):
         """
         if weights is None:
             weights = {w.name: w.mean(x) for w, x in unknown_weights(target.penalty, position)}
-        leaves = [position[name] for name in self.hyperparameters.leaves]
+        leaves = [each.value_in(position) for each in self.hyperparameters.members if each.leaf]
         theta = jnp.array([*map(jnp.log, weights.values()), *leaves], self.theta.dtype)
         offsets = theta - self.theta
         like = self.hyperparameters.signal_of(position)

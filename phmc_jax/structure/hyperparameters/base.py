@@ -13,13 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._core.trees import Array, Node, Numeric, PyTree, dtype_of
+from phmc_jax._core.trees import Array, Node, Numeric, PyTree, dtype_of, size
 from phmc_jax.penalties.bounds import bounds_of
 from phmc_jax.penalties.core import Term
 from phmc_jax.target import Target
 
 DATA_TERM = 0
 FIXED_TERM = 1
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def by_path(tree: PyTree) -> dict[str, Any]:
+    """The leaves under names such as ``net.log_noise``. Empty if two would share a name."""
+    leaves = jax.tree.leaves_with_path(tree)
+    named = {_name(path): leaf for path, leaf in leaves}
+    return named if len(named) == len(leaves) else {}
+
+
+def with_leaves(tree: PyTree, values: dict[Any, Any]) -> PyTree:
+    """The tree with other values at the names of `by_path`. Either value may be None."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: values.get(_name(path), leaf), tree, is_leaf=lambda leaf: leaf is None
+    )
 
 
 class Hyperparameter(Node):
@@ -33,6 +51,7 @@ class Hyperparameter(Node):
     description: ClassVar[str]  # what messages call it
     leaf: ClassVar[str | None]  # None if U has the hyperparameter integrated out
     power: ClassVar[float]
+    shape: ClassVar[tuple[int, ...]] = ()  # of the leaf, which has one entry
 
     @property
     def term(self) -> int:
@@ -41,10 +60,15 @@ class Hyperparameter(Node):
 
     def found_in(self, target: Target, like: PyTree) -> list[Self]:
         """Every hyperparameter of this kind that a target has. A leaf with bounds is left out."""
-        if not isinstance(like, dict) or getattr(like.get(self.leaf), "shape", None) != ():
+        leaves = by_path(like)
+        if self.leaf not in leaves or np.shape(leaves[self.leaf]) != self.shape:
             return []
-        bounds = jax.tree.unflatten(jax.tree.structure(like), bounds_of(target.penalty, like))
+        bounds = dict(zip(leaves, bounds_of(target.penalty, like), strict=True))
         return [] if bounds[self.leaf].exist else [self]
+
+    def value_in(self, position: PyTree) -> jax.Array:
+        """θ, if it is a leaf of the position."""
+        return jnp.reshape(by_path(position)[self.leaf], ())  # type: ignore[index]
 
     def typical(self, target: Target, like: PyTree) -> Numeric:
         """A value of θ that is typical under its prior. The fit begins there."""
@@ -111,12 +135,18 @@ class Hyperparameters(Node):
 
     def signal_of(self, position: PyTree) -> PyTree:
         """The signal, which is the position without its hyperparameters."""
-        return position | dict.fromkeys(self.leaves) if self.leaves else position
+        return with_leaves(position, dict.fromkeys(self.leaves)) if self.leaves else position
+
+    def signal_mask(self, like: PyTree) -> np.ndarray:
+        """For each entry of the flattened position, whether it belongs to the signal."""
+        leaves = jax.tree.leaves_with_path(like)
+        return np.concatenate([np.full(size(x), _name(p) not in self.leaves) for p, x in leaves])
 
     def position_of(self, signal: PyTree, theta: Array) -> PyTree:
         """Undo `signal_of`."""
-        values = {name: theta[index] for index, name in enumerate(self.leaves, self.num_weights)}
-        return signal | values if values else signal
+        own = enumerate(self.members[self.num_weights :], self.num_weights)
+        values = {each.leaf: theta[index].reshape(each.shape) for index, each in own}
+        return with_leaves(signal, values) if values else signal
 
     def multipliers(self, offsets: jax.Array) -> jax.Array:
         """The factor by which each term's Gaussian approximation grows when θ moves so far."""
