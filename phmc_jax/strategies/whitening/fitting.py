@@ -14,6 +14,7 @@ import optax
 
 from phmc_jax._core.trees import (
     PyTree,
+    dtype_of,
     flatten,
     have_same_structure,
     largest,
@@ -39,6 +40,8 @@ _SETTLED = 0.1  # the fit may stop once a round changes θ by less than this
 _ASCENT_ITERATIONS = 40
 _MAX_OFFSET = 3.0  # of θ, in one round
 _SOLVER_ITERATIONS = 40
+_SHARES = (0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-5)  # of a Newton step, to be tried
+_MAX_RETREAT = 1.5  # of θ, in a round whose expansion has failed
 
 
 class Diagonalised(NamedTuple):
@@ -105,8 +108,14 @@ class WhiteningRecipe(Recipe):
             step = found.basis.synthesise(mean * found.scale, approximation.signal)
         else:
             step = newton_step(approximation, terms, found, multipliers)
+        signal, fall, has_failed = _line_search(
+            approximation, state.signal, step, state.theta + offsets
+        )
+        # The offsets rest on a fall of the energy that the expansion promised. If that was false,
+        # following them would weaken the priors without end. So θ retreats toward a typical value.
+        retreat = jnp.clip(_typical_theta(approximation) - state.theta, -_MAX_RETREAT, _MAX_RETREAT)
+        offsets = jnp.where(has_failed, retreat, offsets)
         theta = state.theta + offsets
-        signal, fall = _line_search(approximation, state.signal, step, theta)
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
         is_near = (largest(offsets) < _SETTLED) & (fall < 1 + _SETTLED**2 * len(signal))
         free_energy = _free_energy(approximation, found, state.signal, state.theta)
@@ -195,11 +204,17 @@ def _first_signal(approximation: Approximation) -> jax.Array:
     return shares[jnp.argmin(jax.lax.map(energy, shares))] * signal
 
 
-def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
-    """A θ that makes the penalties weak. From strong ones the fit would shrink x to nothing."""
+def _typical_theta(approximation: Approximation) -> jax.Array:
+    """A θ that is typical under its prior."""
     target, like, hyperparameters = approximation
     typical = [each.typical(target, like) for each in hyperparameters.members]
-    theta = jnp.array(typical, signal.dtype)
+    return jnp.array(typical, dtype_of(like))
+
+
+def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
+    """A θ that makes the penalties weak. From strong ones the fit would shrink x to nothing."""
+    hyperparameters = approximation.hyperparameters
+    theta = _typical_theta(approximation)
     of_priors = np.array([each.term != DATA_TERM for each in hyperparameters.members], bool)
     if not of_priors.any():
         return theta
@@ -281,24 +296,30 @@ def newton_step(
 
 def _line_search(
     approximation: Approximation, signal: jax.Array, step: jax.Array, theta: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The best feasible point along the step, and how far the approximate energy falls there."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The best feasible point along the step, and how far the approximate energy falls there.
+
+    The third answer tells whether the expansion has failed: hardly any share of the step helps,
+    and along it the energy rises far more steeply than a quadratic can.
+    """
     bounds = bounds_map_of(*approximation)
 
     def moved(share: jax.Array) -> jax.Array:
         trial = signal + share * step
         return jnp.where(share == 0, signal, trial if bounds is None else jnp.clip(trial, *bounds))
 
-    def energy(share: jax.Array) -> jax.Array:
+    def energy(share: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = approximation.position(moved(share), theta)
         value = approximation.energy(moved(share), theta)
-        return jnp.where(
-            jnp.isfinite(value + approximation.target.penalty.value(x)), value, jnp.inf
-        )
+        return value, jnp.isfinite(value + approximation.target.penalty.value(x))
 
-    shares = jnp.array([0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001], signal.dtype)
-    energies = jax.lax.map(energy, shares)
-    return moved(shares[jnp.argmin(energies)]), energies[0] - jnp.min(energies)
+    shares = jnp.array(_SHARES, signal.dtype)
+    values, is_feasible = jax.lax.map(energy, shares)
+    energies = jnp.where(is_feasible, values, jnp.inf)
+    best = shares[jnp.argmin(energies)]
+    whole, quarter = (values[_SHARES.index(share)] - values[0] for share in (1, 0.25))
+    is_quadratic = whole < len(signal) + 100 * jnp.abs(quarter)
+    return moved(best), energies[0] - jnp.min(energies), (best < 0.01) & ~is_quadratic
 
 
 def _scales(

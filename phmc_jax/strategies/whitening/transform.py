@@ -32,6 +32,9 @@ from phmc_jax.target import Target
 
 # Chains start up to this many `Whitening.units` apart in θ, and within a factor of e.
 _DISPERSION = 5
+# At a draw of the posterior f exceeds its minimum by about ½ for each entry. A start at which it
+# exceeds its value at the user's by this much for each entry is a failure of the approximation.
+_MOST_RISE = 50
 
 
 class Whitening(Transform):
@@ -132,18 +135,20 @@ class Whitening(Transform):
         return self._coordinates(coefficients, offsets)
 
     def dispersed(self, target: Target, position: PyTree, key_data: jax.Array) -> PyTree:
-        """A draw from the approximation at a θ of its own, drawn in until U is finite there."""
+        """A draw from the approximation at a θ of its own, drawn in until U is moderate there."""
         of_theta = jnp.minimum(_DISPERSION, 1 / self.units)
         # The draw is uniform, and on ±√3 that has a variance of one.
         reach = jnp.concatenate([jnp.full_like(self.centre, 3**0.5), of_theta])
         uniform = scattered(key_data[0] + 3 * key_data[1], reach.shape, reach.dtype)
         away = optax.tree.sub(self.forward(target, reach * uniform)[0], position)
 
-        def is_infeasible(share: jax.Array) -> jax.Array:
-            energy = target(optax.tree.add_scale(position, share, away))
-            return (share > 1e-3) & ~jnp.isfinite(energy)
+        highest = target.smooth(position) + _MOST_RISE * len(reach)
 
-        share = jax.lax.while_loop(is_infeasible, lambda s: s / 2, jnp.ones_like(uniform[0]))
+        def is_too_far(share: jax.Array) -> jax.Array:
+            x = optax.tree.add_scale(position, share, away)
+            return (share > 1e-3) & ~(jnp.isfinite(target(x)) & (target.smooth(x) <= highest))
+
+        share = jax.lax.while_loop(is_too_far, lambda s: s / 2, jnp.ones_like(uniform[0]))
         return optax.tree.where(share > 1e-3, optax.tree.add_scale(position, share, away), position)
 
     def weights(self, target: Target, coordinates: jax.Array) -> dict[str, jax.Array]:
