@@ -31,6 +31,7 @@ class Bernoulli(Family):
     """Zeros and ones, whose predictor is the log odds."""
 
     may_separate = True
+    is_classifier = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         return softplus((1 - 2 * observed) * predictor)
@@ -51,6 +52,7 @@ class Bernoulli(Family):
 class Binomial(Bernoulli):
     """The number of successes in ``trials``. Its `mean` is the probability of a success."""
 
+    is_classifier = False
     trials: Array
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
@@ -87,6 +89,8 @@ class Categorical(Family):
 
 class Multinomial(Categorical):
     """Unordered classes. The predictor has a last axis of classes, over which a softmax runs."""
+
+    is_classifier = True
 
     def loss(self, predictor: jax.Array, observed: Array, inverse_scale: Numeric) -> jax.Array:
         is_own = observed[..., None] == jnp.arange(predictor.shape[-1], dtype=predictor.dtype)

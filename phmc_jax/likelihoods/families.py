@@ -30,6 +30,8 @@ class Family(Node):
     is_quadratic: ClassVar[bool] = False
     # Whether data can be fitted perfectly by a predictor that grows without bound.
     may_separate: ClassVar[bool] = False
+    # Whether each observation is one label out of unordered classes, which a plane may divide.
+    is_classifier: ClassVar[bool] = False
     # Whether the loss has points without a derivative, as |r| has.
     has_kinks: ClassVar[bool] = False
     # Whether the observations are independent, so that each has a log-likelihood of its own.

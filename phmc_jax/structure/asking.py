@@ -21,6 +21,8 @@ from phmc_jax.target import Target, is_little_work
 
 # Nothing stands in for more traced entries than this.
 LARGEST_STAND_IN = 2**24
+# Up to this many entries the mass that warm-up learns serves, so no question is worth compiling.
+FEWEST_ASKED = 16
 # Two vectors count as equal within this share of their length, which allows for float32.
 _TOLERANCE = 0.01
 

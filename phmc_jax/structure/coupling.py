@@ -12,11 +12,13 @@ import numpy as np
 from phmc_jax._core.trees import size
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.structure.approximation import Approximation
-from phmc_jax.structure.asking import Oracle, is_close
+from phmc_jax.structure.asking import FEWEST_ASKED, Oracle, is_close
 from phmc_jax.structure.leaves import free_mask
 
 # Responses to two impulses count as shifts of each other if their correlation passes this.
 _ALIKE = 0.9
+# The squared correlation that is too much for a dense mass, and for a diagonal one.
+_TIGHT = (0.999, 0.9)
 
 
 class Coupling(NamedTuple):
@@ -91,6 +93,29 @@ def _probed(problem: Approximation, oracle: Oracle) -> Coupling:
         is_blur=bool(is_small) and not is_periodic,
         is_quadratic=oracle.is_quadratic(in_signal),
     )
+
+
+def leans_on_intercept(problem: Approximation, is_large: bool) -> bool:
+    """Whether the data tie a free entry to the others more tightly than warm-up could learn.
+
+    So they do under a column that is far from zero. ``is_large`` tells that warm-up would learn
+    only a diagonal mass, for which a looser tie is already too much.
+    """
+    target, like, _ = problem
+    if target.likelihood is not None:
+        return target.likelihood.operator.couples_strongly(like, is_large)
+    is_free = free_mask(target.penalty, like)
+    is_asked = is_free.sum() == 1 and size(like) > FEWEST_ASKED
+    if not is_asked or (oracle := Oracle.of(target, like)) is None:
+        return False
+    of_free = oracle(oracle.start, is_free).curved
+    others = of_free * ~is_free
+    with np.errstate(all="ignore"):
+        others /= np.linalg.norm(others)
+        # This is the squared correlation, under the Hessian, of the entry with that direction.
+        curvatures = of_free[is_free][0] * (others @ oracle(oracle.start, others).curved)
+        correlation = (of_free @ others) ** 2 / curvatures
+    return bool(_TIGHT[is_large] < correlation < 1.001)
 
 
 def coupling_of(problem: Approximation) -> Coupling:

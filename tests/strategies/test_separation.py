@@ -11,6 +11,7 @@ from phmc_jax.models import glm
 from phmc_jax.penalties import L1, UnknownWeight
 from phmc_jax.strategies.whitening.classifier_mass import SharedByClasses
 from phmc_jax.strategies.whitening.rescaling import rescaled_about_level
+from phmc_jax.structure.wide import Table
 from phmc_jax.target import prepare
 from tests.strategies import exact
 from tests.truth import FALSE_ALARM, KEY, rng, trajectory_of
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
 @pytest.mark.parametrize("num_classes", [1, 3])
 def test_the_mass_is_a_power_of_one_matrix(num_classes, float64):
     basis = np.linalg.qr(rng().normal(size=(5, 2)))[0].T
-    correlation = SharedByClasses(basis, np.array([0.1, 0.6]), num_classes)
+    correlation = SharedByClasses(basis, np.array([0.1, 0.6]), Table(2, 5, num_classes, 0, 0))
     contrasts = np.eye(num_classes) - (num_classes > 1) / num_classes
     expected = np.eye(5 * num_classes + 2)
     expected[:-2, :-2] += np.kron(basis.T * [-0.9, -0.4] @ basis, contrasts)
@@ -56,9 +57,12 @@ def test_rescaling_about_the_level_holds_it_and_is_exact():
     means = np.array([5.0, -3, 0, 8])
     target, _, (draws, _) = three_rows(means)
     starts, truth = pick(draws, np.s_[:5000]), pick(draws, np.s_[5000:])
-    target, _ = prepare(target, pick(starts, 0), "x")
+    target, start = prepare(target, pick(starts, 0), "x")
+    whitening = jax.jit(phmc.plan(target, start).transform.fit)(target, start)
     keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 5000)
-    ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, x)))(keys, starts)
+    ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, whitening, x)))(
+        keys, starts
+    )
 
     levels = [x["intercept"] + means @ x["beta"] for x in (starts, ends)]
     np.testing.assert_allclose(*levels, atol=0.02)

@@ -1,6 +1,5 @@
 """The move that updates the unknown weights between two trajectories."""
 
-from phmc_jax._core.trees import named_leaves
 from phmc_jax.mcmc.move import Chain, Inputs, Move, Space, Step
 from phmc_jax.mcmc.streams import substream
 from phmc_jax.penalties.unknown_weight import draw_weights
@@ -27,14 +26,15 @@ class Gibbs(Move):
             # A fit that was not finite has been dropped, so the weights are integrated out.
             return lambda chain, inputs: (chain, None)
         rescales = target.likelihood is not None and target.likelihood.family.may_separate
+        rescales |= isinstance(transform, TemperedWhitening)
 
         def step(chain: Chain, inputs: Inputs) -> tuple[Chain, None]:
             coordinates = jumped(substream(inputs.key, 5), potential, transform, chain.point)
             x, _ = transform.forward(target, coordinates)
             x = rescaled(substream(inputs.key, 7), target, x) if rescales else x
             # This costs a few leapfrog steps, which only a wide classifier's trajectories dwarf.
-            if isinstance(transform, TemperedWhitening) and "intercept" in named_leaves(x):
-                x = rescaled_about_level(substream(inputs.key, 6), target, x)
+            if isinstance(transform, TemperedWhitening) and transform.free:
+                x = rescaled_about_level(substream(inputs.key, 6), target, transform, x)
             weights = draw_weights(substream(inputs.key, 3), target.penalty, x)
             if rescales:
                 coordinates = transform.inverse(target, x, weights)

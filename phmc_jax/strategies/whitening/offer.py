@@ -12,14 +12,15 @@ from phmc_jax.penalties.horseshoe import has_horseshoe
 from phmc_jax.strategies.offer import TRACED, Offer
 from phmc_jax.strategies.survey import Survey
 from phmc_jax.strategies.whitening import recipes
-from phmc_jax.strategies.whitening.classifier_mass import SeparableAdapter, has_small_design
+from phmc_jax.strategies.whitening.classifier_mass import SeparableAdapter
 from phmc_jax.strategies.whitening.gibbs import Gibbs
 from phmc_jax.strategies.whitening.harmonic import HarmonicWhitening
 from phmc_jax.strategies.whitening.kronecker import KroneckerWhitening
-from phmc_jax.strategies.whitening.separation import PriorScaling
+from phmc_jax.strategies.whitening.separation import PriorScaling, has_own_mass
 from phmc_jax.structure.approximation import Approximation
-from phmc_jax.structure.coupling import coupling_of
+from phmc_jax.structure.coupling import coupling_of, leans_on_intercept
 from phmc_jax.structure.leaves import terms_on_leaves
+from phmc_jax.structure.wide import is_wide_classifier, rank_of_data, table_of
 
 # The time of a leapfrog step under a transform, over that of a plain step. It is one under a
 # periodic operator, whose own FFTs then serve the transform too.
@@ -52,8 +53,8 @@ def offer(survey: Survey) -> Offer | None:
 
 def _offer(survey: Survey, reason: str, speedup: float | None = None) -> Offer:
     recipe = recipes.recipe_for(survey.problem, survey.reach)
-    has_own_mass = isinstance(recipe, PriorScaling) and has_small_design(survey.problem.target)
-    trajectory = SeparableAdapter() if has_own_mass else TrajectoryAdapter()
+    is_separable = isinstance(recipe, PriorScaling) and has_own_mass(table_of(survey.problem))
+    trajectory = SeparableAdapter() if is_separable else TrajectoryAdapter()
     moves = (Gibbs(), trajectory) if recipe.hyperparameters.num_weights else (trajectory,)
     return Offer(reason, recipe, moves, speedup, survey.obstacle_to_transform)
 
@@ -64,9 +65,9 @@ def _is_coupled_regression(problem: Approximation) -> bool:
     is_large = size(like) > MAX_COUPLED
     if is_guessed(target.penalty):
         return False
-    if target.likelihood and target.likelihood.operator.couples_strongly(like, is_large):
+    if leans_on_intercept(problem, is_large):
         return True
-    return is_large and recipes.rank_of_data(problem) is not None
+    return is_large and (rank_of_data(problem) is not None or is_wide_classifier(problem))
 
 
 def _non_centred(survey: Survey) -> Offer | None:

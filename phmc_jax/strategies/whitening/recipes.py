@@ -7,15 +7,13 @@ import jax
 import numpy as np
 
 from phmc_jax._core.trees import size
-from phmc_jax.likelihoods.counts import Bernoulli, Multinomial
-from phmc_jax.likelihoods.likelihood import Likelihood
-from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.mcmc.adaptation.mass import ALWAYS_DENSE, MAX_COUPLED
 from phmc_jax.penalties.approximation import OnGrid
 from phmc_jax.penalties.bounds import is_constrained
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.graphs import GraphTV
-from phmc_jax.penalties.locality import LocalTerms
+from phmc_jax.penalties.locality import LocalTerms, local_terms
+from phmc_jax.penalties.unknown_weight import at_weights
 from phmc_jax.strategies.whitening.banded import BandedWhitening
 from phmc_jax.strategies.whitening.dense import DenseWhitening
 from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
@@ -29,14 +27,13 @@ from phmc_jax.structure.coupling import Coupling, coupling_of
 from phmc_jax.structure.leaves import Terms, free_mask, terms_on_leaves
 from phmc_jax.structure.locality import reach_of, terms_of_f
 from phmc_jax.structure.probes import MOST_FOLLOWERS
+from phmc_jax.structure.wide import is_wide_classifier, rank_of_data
 
 # Up to this many entries a product with a dense basis costs no more than the rest of a step.
 LARGEST_DENSE = 512
 # A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures
 # may differ by at most this factor.
 MAX_CONTRAST = 3.0
-# A low-rank correction costs two products with this many rows a step, and a QR to fit.
-_MOST_ROWS = 2048
 # An f of the user's with more free entries than an intercept and a noise level may well be
 # hierarchical. Its Hessian at one point is then far from typical, and a basis that mixed entries
 # by it would hide their scales from warm-up. They are only scaled, and the mass learns the rest.
@@ -76,21 +73,16 @@ def is_mostly_hierarchy(problem: Approximation) -> bool:
     return are_few and _may_be_hierarchical(problem)
 
 
-def rank_of_data(problem: Approximation) -> int | None:
-    """A guess at the rank of f's Hessian: the rows of a wide matrix that could multiply a leaf."""
-    lengths = {size(leaf) for leaf in jax.tree.leaves(problem.signal)}
-    data = jax.tree.leaves(
-        (problem.target.f, problem.target.args), lambda x: hasattr(x, "is_sparse")
-    )
-    shapes = [getattr(leaf, "shape", ()) for leaf in data]
-    wide = [min(s) for s in shapes if len(s) == 2 and 1 < min(s) < max(s) and max(s) in lengths]
-    return max(wide) if wide and max(wide) <= _MOST_ROWS else None
-
-
 def is_pointwise(problem: Approximation) -> bool:
     """Whether f is a sum of terms of one entry each, so that its Hessian is diagonal."""
     reach = reach_of(lambda x: terms_of_f(problem.target, x), problem.like)
     return reach is not None and not any(reach.back + reach.ahead)
+
+
+def _reach_of_penalty(problem: Approximation) -> LocalTerms | None:
+    """How far the penalty's terms look, if they are local."""
+    penalty = at_weights(problem.target.penalty, problem.like, {})
+    return reach_of(lambda x: local_terms(penalty, x, None, None), problem.like)
 
 
 def _bandwidth(reach: LocalTerms | None) -> int:
@@ -127,6 +119,10 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
     is_read = target.likelihood is None and reach is not None and is_pointwise(problem)
     is_asked = (any(axes) or may_have_level) and not is_read
     coupling = coupling_of(problem) if is_asked else Coupling()
+    # Unlike tiles, a banded basis needs no proof from its program that an own f is local.
+    is_diagonal = coupling.is_pointwise and len(axes) == 1 and target.likelihood is None
+    if is_diagonal and (width := _bandwidth(_reach_of_penalty(problem))):
+        return BandedWhitening(hyperparameters, width, True)
     if coupling.has_level and may_have_level:
         return LevelledWhitening(hyperparameters, free[0])
     sides = [jax.tree.leaves(problem.signal)[0].shape[axis] for axis in axes[0]]
@@ -147,20 +143,12 @@ def gaussian_for(problem: Approximation, reach: LocalTerms | None = None) -> Whi
     return _basis_for(problem, reach)
 
 
-def _is_wide_classifier(problem: Approximation) -> bool:
-    """Whether it has more coefficients than rows, under a prior that `PriorScaling` can follow."""
-    target, like, hyperparameters = problem
-    f = target.likelihood
-    is_classifier = f is not None and type(f.family) in (Bernoulli, Multinomial)
-    if f is None or not (is_classifier and isinstance(f.operator, Design)):
-        return False
-    is_wide = size(like) > size(jax.eval_shape(Likelihood.linear_part, f, like))
-    # Many rows are seldom divided by a wide margin, however many columns there are.
-    is_separable = is_wide and len(f.observed) <= _MOST_ROWS
+def _follows_prior(problem: Approximation) -> bool:
+    """Whether it is a wide classifier, under a prior that `PriorScaling` can follow."""
+    target, _, hyperparameters = problem
     is_plain = len(hyperparameters) <= 1 and len(_free_entries(problem)) <= MOST_FOLLOWERS
-    return (
-        is_separable and is_plain and not (_ties_entries(problem) or is_constrained(target.penalty))
-    )
+    is_tied = _ties_entries(problem) or is_constrained(target.penalty)
+    return is_plain and not (is_tied or hyperparameters.leaves) and is_wide_classifier(problem)
 
 
 def recipe_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRecipe:
@@ -169,7 +157,7 @@ def recipe_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
     # Under a known weight the likelihood stays smooth on the prior's scale, and then a basis that
     # sees the data serves better.
     is_blind = isinstance(recipe, HarmonicWhitening) and recipe.rank is None
-    if not ((problem.hyperparameters or is_blind) and _is_wide_classifier(problem)):
+    if not ((problem.hyperparameters or is_blind) and _follows_prior(problem)):
         return recipe
     no_axes = ((),) * len(jax.tree.leaves(problem.signal))
     return PriorScaling(problem.hyperparameters, no_axes, False, _free_entries(problem), None, None)

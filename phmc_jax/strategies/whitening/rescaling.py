@@ -9,12 +9,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax._core.trees import PyTree, dtype_of, size
+from phmc_jax._core.trees import PyTree, dtype_of, size, unflatten
 from phmc_jax.mcmc.potential import Energy
 from phmc_jax.strategies.random_walk import metropolis
+from phmc_jax.strategies.whitening.separation import TemperedWhitening
 from phmc_jax.target import Target
 
 # The standard deviation of s in each step: one for a flat likelihood, and one for a likelihood
@@ -55,15 +57,18 @@ def rescaled(key: jax.Array, target: Target, x: PyTree) -> PyTree:
     return _walk(key, target, x, optax.tree.zeros_like, size(x), _SPREADS)
 
 
-def rescaled_about_level(key: jax.Array, target: Target, x: dict[str, jax.Array]) -> PyTree:
-    """Rescale the coefficients of a design, and hold the *level*: the predictor at the mean row.
+def rescaled_about_level(
+    key: jax.Array, target: Target, whitening: TemperedWhitening, x: PyTree
+) -> PyTree:
+    """Rescale the coefficients, and hold each *level*, such as the predictor at the mean row.
 
-    The prior of that level stops `rescaled` short once the coefficients are large, and a chain that
+    The levels' prior stops `rescaled` short once the coefficients are large, and a chain that
     has wandered to a small weight would then stay there long.
     """
 
-    def centre_of(x: dict[str, jax.Array]) -> PyTree:
-        level = target.likelihood.operator.level(x)  # type: ignore[union-attr]
-        return x | {"beta": jnp.zeros_like(x["beta"]), "intercept": level}
+    free = np.array(whitening.free, int)
 
-    return _walk(key, target, x, centre_of, x["beta"].size, _SPREADS_ABOUT_LEVEL)
+    def centre_of(x: PyTree) -> PyTree:
+        return unflatten(jnp.zeros(size(x), dtype_of(x)).at[free].set(whitening.levels(x)), x)
+
+    return _walk(key, target, x, centre_of, size(x) - len(free), _SPREADS_ABOUT_LEVEL)

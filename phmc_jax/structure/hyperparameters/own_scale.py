@@ -13,16 +13,14 @@ import numpy as np
 
 from phmc_jax._core.trees import Numeric, PyTree, size, static
 from phmc_jax.penalties.unknown_weight import unknown_weights
-from phmc_jax.structure.asking import Oracle, is_close
+from phmc_jax.structure.asking import FEWEST_ASKED, Oracle, is_close
 from phmc_jax.structure.hyperparameters.base import Hyperparameter, by_path, with_leaves
 from phmc_jax.structure.hyperparameters.prior_scale import PriorScale
 from phmc_jax.structure.leaves import free_mask
 from phmc_jax.structure.probes import MOST_FOLLOWERS
 from phmc_jax.target import Target
 
-# A scale makes a funnel that a learned mass cannot serve only if the signal has at least this many
-# entries, and there are at most this many observations for each.
-_FEWEST_ENTRIES = 16
+# With more observations than this for each entry, a scale is known too well to make a funnel.
 _MOST_OBSERVATIONS = 8
 # Once A's factor has grown by this power of e, the rest of f is negligible beside it.
 _DOMINANT = 20
@@ -67,7 +65,7 @@ class OwnScale(Hyperparameter):
         # With other hyperparameters the chains move under a transform in any case.
         has_others = unknown_weights(target.penalty, like) or PriorScale().found_in(target, like)
         leaves = by_path(like)
-        may_pay = has_others or size(like) > _FEWEST_ENTRIES
+        may_pay = has_others or size(like) > FEWEST_ASKED
         if is_declared or not (may_pay and 1 in map(size, leaves.values())):
             return []
         is_free = free_mask(target.penalty, like)
