@@ -50,6 +50,7 @@ class Stage(NamedTuple):
     adapts: Array
     searches: Array  # for the order of magnitude of the step size
     closes_window: Array
+    may_refit: Array  # whether enough iterations follow that window to tune in new coordinates
     is_early: Array  # whether two more windows are still to close
     is_halfway: Array  # through its round
     is_last: Array  # of its round

@@ -86,6 +86,15 @@ class Transform(Recipe):
         """
         return self
 
+    @property
+    def can_refit(self) -> bool:
+        """Whether `refitted` may find a better transform than this one."""
+        return False
+
+    def refitted(self, target: Target, positions: PyTree) -> "Transform":
+        """A transform of the same structure, fitted to the chains' positions during warm-up."""
+        return self
+
     def simplified(self) -> "Transform":
         """A quicker form of the same transform, for when its numbers are not traced."""
         return self

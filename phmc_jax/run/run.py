@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
+from phmc_jax._core.inputs import warn
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, pick
-from phmc_jax.mcmc.adaptation.driver import WarmUp, WarmUpState, begin
+from phmc_jax.mcmc.adaptation.driver import Warmed, WarmUp, WarmUpState, begin
 from phmc_jax.mcmc.move import Stage
 from phmc_jax.mcmc.plan import Plan
 from phmc_jax.mcmc.potential import Point
@@ -23,6 +25,10 @@ from phmc_jax.run.storage.cache import Cache
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.strategies.start import Start
 from phmc_jax.target import Target, explain_bad_start
+
+# A schedule is padded to a multiple of this length, so that another ``num_warmup`` seldom needs
+# another compilation.
+_SCHEDULE_LENGTH = 2**11
 
 
 @dataclasses.dataclass
@@ -81,9 +87,33 @@ class Run:
             refuse_bad_starts(self.target, transform, given)
             x = pick(positions, chain)
             raise ValueError(explain_bad_start(self.target, x, x))
-        plan = plan.noting("The transform was not finite at the start, and so was dropped.")
-        plain = Start(given, Untransformed())
-        self.begin(Launch(plan.replace(transform=plain.transform), schedule, plain), given)
+        self.begin_without_transform(plan, schedule, given)
+        self.report_dropped("The transform was not finite at the start")
+
+    def begin_without_transform(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
+        """Begin warm-up anew from these positions, in their own coordinates."""
+        plain = Start(positions, Untransformed())
+        self.iteration = 0
+        self.begin(Launch(plan.replace(transform=plain.transform), schedule, plain), positions)
+
+    def report_dropped(self, reason: str) -> None:
+        """Tell the user, in a warning and in the plan, why the transform is not used."""
+        sentence = f"{reason}, so it was dropped."
+        self.plan = self.plan.noting(sentence)
+        warn(f"{sentence} The draws stay exact, but an unknown weight or scale may mix slowly.")
+
+    def warm(self, end: int) -> Warmed:
+        """Make the iterations of warm-up before this one."""
+        padded = jax.tree.map(lambda x: np.pad(x, (0, -len(x) % _SCHEDULE_LENGTH)), self.schedule)
+        stream = self.streams.warmup
+        stream = stream._replace(chains=self.placement.scatter(stream.chains))
+        limits = np.array([self.iteration, end], np.int32)
+        arguments = (self.state, self.positions, self.warm_up, stream, padded, limits)
+        warmed = self.placement.warm(self.shared(), *arguments)
+        self.state = warmed.state
+        self.positions = warmed.positions
+        self.iteration = int(warmed.iteration)
+        return warmed
 
     def resume(self, cache: Cache, positions: PyTree) -> None:
         """Go on exactly where a checkpoint left off."""

@@ -2,7 +2,6 @@
 
 import time
 
-import jax
 import numpy as np
 
 from phmc_jax._core.shards import on_host
@@ -12,12 +11,10 @@ from phmc_jax.mcmc.potential import Energy
 from phmc_jax.run.progress import Interruption, Progress
 from phmc_jax.run.rounding import RoundingWatch
 from phmc_jax.run.run import Run
+from phmc_jax.run.slowness import iteration_of_trial, judge_transform, warn_if_slow
 from phmc_jax.structure.locality import refuse_if_declared
 
 _STRETCH_SECONDS = 1.0  # how long Ctrl-C or a checkpoint may have to wait
-# A schedule is padded to a multiple of this length, so that another ``num_warmup`` seldom needs
-# another compilation.
-_SCHEDULE_LENGTH = 2**11
 _GAVE_WAY = "Warm-up found that the tiles were not independent, so one test serves them all."
 
 
@@ -38,8 +35,9 @@ def finish_warm_up(
     placement = run.placement
     searches = int(run.schedule.searches.sum())
     total = len(run.schedule.gain) - searches
-    padded = jax.tree.map(lambda x: np.pad(x, (0, -len(x) % _SCHEDULE_LENGTH)), run.schedule)
-    stream = run.streams.warmup._replace(chains=placement.scatter(run.streams.warmup.chains))
+    trial = iteration_of_trial(run.schedule)
+    is_called_slow = False
+    seconds = 0.0
     longest = 1
 
     def energy_at(positions: PyTree) -> Energy:
@@ -48,20 +46,19 @@ def finish_warm_up(
 
     with Progress("warm-up", max(run.iteration - searches, 0), total, show) as progress:
         while run.is_warming:
+            if run.iteration == trial:
+                judge_transform(run, interruption)
             began = time.perf_counter()
             first = run.iteration
             next_check = (
                 np.inf if rounding.has_warned else max(searches + rounding.next_check, first + 1)
             )
             end = int(min(first + longest, _end_of_window(run.schedule, first), next_check))
-            limits = np.array([first, end], np.int32)
-            arguments = (run.state, run.positions, run.warm_up, stream, padded, limits)
-            warmed = placement.warm(run.shared(), *arguments)
-            run.state = warmed.state
-            run.positions = warmed.positions
-            run.iteration = int(warmed.iteration)
+            end = min(end, trial) if first < trial else end
+            warmed = run.warm(end)
             fitting = (end - first) * _STRETCH_SECONDS / (time.perf_counter() - began)
             if first >= searches:
+                seconds += time.perf_counter() - began
                 sums = placement.gather(warmed.stats)
                 acceptance = sums["acceptance_rate"].mean() / (end - first)
                 progress.report(run.iteration - first, acceptance, int(sums["diverging"].sum()))
@@ -76,6 +73,8 @@ def finish_warm_up(
                 run.plan = run.plan.noting(_GAVE_WAY)
             if end == next_check:
                 rounding.check(placement.gather(run.positions), energy_at, trajectory.num_tests)
+            if not (is_called_slow or rounding.has_warned):
+                is_called_slow = warn_if_slow(run, seconds)
             stop, longest = run.pause(interruption, int(np.clip(fitting, 1, total + 1)))
             if stop:
                 raise KeyboardInterrupt

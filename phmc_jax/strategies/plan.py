@@ -24,6 +24,7 @@ from phmc_jax.strategies.survey import Survey, obstacle_to
 from phmc_jax.strategies.tiles import offer as tiles
 from phmc_jax.strategies.tiles.adapter import TileAdapter
 from phmc_jax.strategies.whitening import offer as whitening
+from phmc_jax.strategies.whitening import pressed
 from phmc_jax.strategies.whitening.fitting import WhiteningRecipe
 from phmc_jax.strategies.whitening.recipes import gaussian_for, recipe_for
 from phmc_jax.structure.approximation import Approximation
@@ -35,6 +36,7 @@ STRATEGIES: list[Callable[[Survey], Offer | None]] = [
     whitening.offer,
     tiles.offer,
     multigrid.offer,
+    pressed.offer,
 ]
 _PLAIN = Offer("No transform and no tiles would pay, so warm-up learns a mass matrix.")
 

@@ -136,9 +136,13 @@ class Approximation(NamedTuple):
             leverage = jnp.minimum(size(self.signal) / likelihood.num_observations, 1)
             f = likelihood.replace(family=likelihood.family.approximated(leverage))
         gradient = flat(f.gradient_function()(x))
-        return Quadratic(
-            value, -gradient, lambda v: flat(hessian(self.position(v, 0 * theta))), None
-        )
+
+        def product(vector: jax.Array) -> jax.Array:
+            # U may be finite where its curvature is not, as |x|^1.5 is at zero.
+            curved = flat(hessian(self.position(vector, 0 * theta)))
+            return curved if likelihood is not None else jnp.where(jnp.isfinite(curved), curved, 0)
+
+        return Quadratic(value, -gradient, product, None)
 
     def _penalty_term(self, index: int, signal: jax.Array, theta: jax.Array) -> Quadratic:
         residual, forward = jax.linearize(lambda v: self.residuals(v, theta)[index], signal)
@@ -152,7 +156,25 @@ class Approximation(NamedTuple):
 
     def terms(self, signal: jax.Array, theta: jax.Array) -> list[Quadratic]:
         """The terms of the data, of the fixed penalties, and of each one of unknown weight."""
-        data = self._data_term(signal, theta)
+        return self._with_penalties(self._data_term(signal, theta), signal, theta)
+
+    def mean_terms(self, signals: jax.Array, theta: jax.Array) -> list[Quadratic]:
+        """`terms` at the mean of these rows, with the derivatives of f averaged over them."""
+
+        def mean(read: Callable[[Quadratic], jax.Array]) -> jax.Array:
+            return jnp.mean(jax.lax.map(lambda x: read(self._data_term(x, theta)), signals), 0)
+
+        data = Quadratic(
+            value=mean(lambda term: term.value),
+            negative_gradient=mean(lambda term: term.negative_gradient),
+            hessian=lambda v: mean(lambda term: term.hessian(v)),
+            noise=None,
+        )
+        return self._with_penalties(data, jnp.mean(signals, 0), theta)
+
+    def _with_penalties(
+        self, data: Quadratic, signal: jax.Array, theta: jax.Array
+    ) -> list[Quadratic]:
         indices = range(self.hyperparameters.num_weights + 1)
         penalties = [self._penalty_term(index, signal, theta) for index in indices]
         if (bounds := bounds_map_of(*self)) is not None:

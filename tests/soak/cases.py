@@ -36,7 +36,8 @@ BOUNDS = {
 EXTRAS = ("none", "none", "pressed", "boxed")
 TILED = ("tiles",)
 ON_ONE_ARRAY = (*TILED, "banded", "kronecker", "multigrid", "separable")
-STRUCTURES = ("planned", "plain", "dense", "cosine", "fourier", "low rank", *ON_ONE_ARRAY)
+WHITENED = ("dense", "refitted", "cosine", "fourier", "low rank")
+STRUCTURES = ("planned", "plain", *WHITENED, *ON_ONE_ARRAY)
 ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")
 NOISE, SHAPE = 0.7, 4.0  # the noise level or its prior's median; the Gamma prior's shape and rate
 

@@ -35,6 +35,12 @@ def test_a_random_case_never_disagrees_in_silence(seed):
     assert verdict in ("agrees", "warns", "wrong, but warns"), detail
 
 
+def test_draws_are_exact_after_the_transform_is_fitted_again():
+    case = dataclasses.replace(PLAIN, family="poisson", bounds="barely", unit=1.0, entry="jit")
+    verdict, detail = judge(dataclasses.replace(case, structure="refitted"), KEY)
+    assert verdict in ("agrees", "warns") and "ESS" not in detail, detail
+
+
 @pytest.mark.parametrize("build", PIECES, ids=lambda build: build.__name__)
 def test_each_piece_agrees_with_importance_sampling(build):
     verdict, detail = judge_piece(build, SHIFT, is_jitted=PIECES.index(build) % 3 == 1)

@@ -34,6 +34,14 @@ _FEWEST_EFFECTIVE = 400
 _QUADRATURE_ERROR = 0.005  # as a share of a tail's probability
 
 
+class Misfitted(DenseWhitening):
+    """Its first fit has scales so wrong that warm-up has to fit it again, to the chains."""
+
+    def fit(self, target, start):
+        fitted = super().fit(target, start)
+        return fitted.replace(scale=fitted.scale * 1e4)
+
+
 def _plan(case, target, start):
     """The plan's own choice, or a structure that is forced on this small problem."""
     plan = phmc.plan(target, start, method=case.method)
@@ -41,6 +49,7 @@ def _plan(case, target, start):
     axes, flat = ((),) * (case.extra != "none") + ((0,),), ((),) * (1 + (case.extra != "none"))
     transform = {
         "dense": DenseWhitening(unknown),
+        "refitted": Misfitted(unknown),
         "cosine": HarmonicWhitening(unknown, axes, False, (), 3.0, None),
         "fourier": HarmonicWhitening(unknown, axes, True, (), None, None),
         "low rank": HarmonicWhitening(unknown, flat, False, (), None, 3),

@@ -2,18 +2,25 @@
 
 An iteration makes one transition of every chain, and shows it to the adapter of each move. At the
 end of a window of iterations, the adapters also renew what they estimate from it, such as the mass.
+If trajectories are then much longer than a good transform would make them, the transform is fitted
+again, to the chains' positions, and the adapters begin anew in its coordinates.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.trees import Array, Node, PyTree, chain_count, pick, static
+from phmc_jax._core.platforms import run_if
+from phmc_jax._core.trees import Array, Node, PyTree, chain_count, pick, size, static
 from phmc_jax.mcmc.chains import Chunk
 from phmc_jax.mcmc.executor import Executor
+from phmc_jax.mcmc.hamiltonian import Hamiltonian
 from phmc_jax.mcmc.move import Adapter, Context, Observation, Stage
 from phmc_jax.mcmc.settings import Settings
 from phmc_jax.mcmc.streams import Stream
@@ -21,6 +28,11 @@ from phmc_jax.mcmc.sweep import Shared, Span
 from phmc_jax.mcmc.transform import Transform, coordinates_like
 from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.target import Target
+
+# On a standard normal of d entries a trajectory takes about d^¼ steps, and kinks double that.
+_SLOW = 4.0
+_FEWEST_SLOW_STEPS = 16
+_COLLAPSED_STEP = 1e-3
 
 
 class WarmUpState(NamedTuple):
@@ -54,9 +66,17 @@ class WarmUp(Node):
         """Show a transition to the adapters, and close the window if the stage says so."""
         seen = Observation(chunk.points, chunk.is_certified, chunk.reports)
         state = _when(stage.adapts, lambda s: executor.pooled(update, s, self, seen, stage), state)
-        return _when(
+        state = _when(
             stage.closes_window, lambda s: executor.pooled(close_window, s, self, stage), state
         )
+        is_never = _inputs.is_concrete(stage.may_refit) and not stage.may_refit
+        if is_never or not state.sampler.transform.can_refit:
+            return state
+        is_due = stage.may_refit & _is_slow(state.sampler.trajectory)
+        refitted = functools.partial(executor.pooled, refit, state, self, chunk.positions)
+        if _inputs.is_concrete(is_due):
+            return refitted() if is_due else state
+        return run_if(is_due, refitted, state)  # type: ignore[arg-type]
 
     def has_settled(self, state: WarmUpState) -> Array:
         """Whether every adapter agrees to cut warm-up short."""
@@ -76,6 +96,24 @@ def _when(
     if _inputs.is_concrete(condition):
         return change(state) if condition else state
     return jax.lax.cond(condition, change, lambda state: state, state)
+
+
+def mean_steps(move: Hamiltonian) -> Array:
+    """The mean number of leapfrog steps of a trajectory."""
+    return _inputs.library(move).divide(move.trajectory_length, move.step_size)
+
+
+def has_collapsed(move: Hamiltonian) -> Array:
+    """Whether a step hardly moves a typical coordinate, whose spread a transform makes about 1."""
+    library = _inputs.library(move)
+    scales = library.concatenate([library.ravel(x) for x in jax.tree.leaves(move.mass.scale)])
+    return library.log(move.step_size) + library.log(scales).mean() < np.log(_COLLAPSED_STEP)
+
+
+def _is_slow(move: Hamiltonian) -> Array:
+    """Whether trajectories fare far worse than they would on a standard normal."""
+    usual = max(_SLOW * size(move.mass.scale) ** 0.25, _FEWEST_SLOW_STEPS)
+    return (mean_steps(move) > usual) | has_collapsed(move)
 
 
 def begin(transform: Transform, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
@@ -111,6 +149,14 @@ def close_window(state: WarmUpState, warm_up: WarmUp, stage: Stage) -> WarmUpSta
     return _collected(
         context.transform, [a.close_window(context, m, own, stage) for a, m, own in each]
     )
+
+
+def refit(state: WarmUpState, warm_up: WarmUp, positions: PyTree) -> WarmUpState:
+    """Begin anew, under a transform that is fitted to the chains, unless that is not finite."""
+    positions = pick(positions, slice(warm_up.num_chains))
+    transform = state.sampler.transform.refitted(warm_up.target, positions)
+    is_finite = jnp.isfinite(optax.tree.sum(optax.tree.scale(0, transform)))
+    return optax.tree.where(is_finite, begin(transform, warm_up, positions), state)
 
 
 class Warmed(NamedTuple):

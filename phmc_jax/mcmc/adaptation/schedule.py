@@ -21,14 +21,16 @@ _SHORTEST_POOLED_WINDOW = 3  # with many chains
 _ROUND_ENDS = (1 / 16, 1 / 4)
 _FEWEST_TRANSITIONS = 12_800
 _SHORTEST_ROUND = 25
+# Before this iteration the chains still drift, which makes any transform look poor.
+_FIRST_REFIT = 25
 _ESCAPE = 0.15  # the share of warm-up in which the Metropolis test is lenient
+_FLAGS = ("adapts", "searches", "closes_window", "may_refit", "is_early", "is_halfway", "is_last")
 
 
 def _stages(count: int, **fields: Array | float) -> Stage:
     """Flags that are not given are false, and numbers zero."""
-    flags = ("adapts", "searches", "closes_window", "is_early", "is_halfway", "is_last")
     return Stage._make(
-        np.full(count, fields.get(name, 0), bool if name in flags else np.float32)
+        np.full(count, fields.get(name, 0), bool if name in _FLAGS else np.float32)
         for name in Stage._fields
     )
 
@@ -63,6 +65,7 @@ def build_schedule(num_warmup: int, dimension: int, search: bool, num_chains: in
         num_warmup,
         adapts=True,
         closes_window=np.isin(index + 1, ends),
+        may_refit=np.isin(index + 1, [end for end in ends[:-1] if end >= _FIRST_REFIT]),
         is_early=index < ends[max(len(ends) - 3, 0)],
         is_halfway=index == num_warmup // 2,
         is_last=index == num_warmup - 1,

@@ -14,7 +14,7 @@ from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.flags import lenient
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, pick, size
-from phmc_jax.mcmc.adaptation.driver import Warmed, update
+from phmc_jax.mcmc.adaptation.driver import Warmed, refit, update
 from phmc_jax.mcmc.chains import Chunk, Record, advance, initialise
 from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.sweep import Shared
@@ -100,7 +100,7 @@ class Threads(Placement):
         return warmed._replace(positions=on_host(warmed.positions))
 
     def pooled(self, function: Callable[..., T], *args: PyTree) -> T:
-        is_light = function is not update or size(args[0].adapters) <= _LIGHT_ENTRIES
+        is_light = function not in (update, refit) or size(args[0].adapters) <= _LIGHT_ENTRIES
         return Compiled(function, light=is_light, quick=True, donate_first=function is update)(
             *args
         )

@@ -2,6 +2,10 @@
 
 Each round expands the energy to second order at the current point, diagonalises that Gaussian,
 moves θ up its marginal likelihood, and takes a Newton step of the signal toward the mode.
+
+That is the first fit. If the chains turn out slow under it, warm-up fits again from their
+positions, with f's gradient and Hessian averaged over those. These are the conditions that the
+best Gaussian in the sense of variational inference meets.
 """
 
 import abc
@@ -18,15 +22,15 @@ from phmc_jax._core.trees import (
     flatten,
     have_same_structure,
     largest,
+    pick,
     random_signs,
     total,
     unflatten,
 )
-from phmc_jax.mcmc.transform import Recipe
 from phmc_jax.prox.conjugate import conjugate_gradients
 from phmc_jax.strategies.whitening.bases import Basis
 from phmc_jax.strategies.whitening.gaussian import Gaussian, Spectrum
-from phmc_jax.strategies.whitening.transform import Whitening
+from phmc_jax.strategies.whitening.transform import Refitting, Whitening
 from phmc_jax.structure.approximation import Approximation, Quadratic
 from phmc_jax.structure.bounds_map import bounds_map_of
 from phmc_jax.structure.hyperparameters import hyperparameters_of
@@ -41,6 +45,7 @@ _ASCENT_ITERATIONS = 40
 _MAX_OFFSET = 3.0  # of θ, in one round
 _SOLVER_ITERATIONS = 40
 _SHARES = (0, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-5)  # of a Newton step, to be tried
+_MOST_DRAWS = 8  # over which the Hessian is averaged, since each product with it visits them all
 _MAX_RETREAT = 1.5  # of θ, in a round whose expansion has failed
 
 
@@ -73,11 +78,13 @@ class _Round(NamedTuple):
     free_energy: jax.Array  # of that approximation
 
 
-class WhiteningRecipe(Recipe):
+class WhiteningRecipe(Refitting):
     """A way to fit a `Whitening`. Subclasses differ in the basis that they find."""
 
     # Whether the basis makes the whole precision diagonal, so that a Newton step needs no solver.
     is_exact: ClassVar[bool] = False
+    # Whether `fit_to_draws` gives a transform of the kind that `fit` does.
+    follows_draws: ClassVar[bool] = True
     hyperparameters: Hyperparameters
 
     @abc.abstractmethod
@@ -153,6 +160,12 @@ class WhiteningRecipe(Recipe):
         found = self.likeliest(approximation, *self.first_guess(approximation))
         return self.completed(approximation, *found)
 
+    def fit_to_draws(self, target: Target, draws: PyTree, theta: jax.Array) -> Whitening:
+        approximation = Approximation(target, pick(draws, 0), self.hyperparameters)
+        signals = jax.vmap(flatten)(self.hyperparameters.signal_of(pick(draws, slice(_MOST_DRAWS))))
+        found = self.diagonalise(approximation, approximation.mean_terms(signals, theta), theta)
+        return self.completed(approximation, found, jnp.mean(signals, 0), theta)
+
     def completed(
         self, approximation: Approximation, found: Diagonalised, centre: jax.Array, theta: jax.Array
     ) -> Whitening:
@@ -163,7 +176,10 @@ class WhiteningRecipe(Recipe):
         counts = [each.count(target, start) for each in hyperparameters.members]
         units = jax.lax.rsqrt(1 + jnp.array(counts, theta.dtype) / 4)
         sd = hyperparameters.position_of(unflatten(sd, approximation.signal), units)
-        return Whitening(hyperparameters, *found, centre, theta, units, sd, smoothness)
+        # A quadratic f has the same Hessian everywhere, so the chains could add nothing.
+        is_quadratic = target.likelihood is not None and target.likelihood.family.is_quadratic
+        recipe = self if self.follows_draws and not is_quadratic else None
+        return Whitening(hyperparameters, *found, centre, theta, units, sd, smoothness, recipe)
 
 
 def _free_energy(

@@ -28,6 +28,9 @@ _COST = 3.0
 # Below this many entries, moving the hyperparameters with the signal was always quicker than
 # drawing them in turn, so the two are not compared.
 _FEWEST_COMPARED = 2**15
+# From this many, one Metropolis test makes the step so small that for denoising, Gibbs draws of
+# the weights are taken to be quicker even where nothing can be measured.
+_FEWEST_ASSUMED = 2**18
 _TIED = "The penalty ties neighbouring entries, which makes smooth modes slow without a transform."
 _COUPLED = "The data couple the coefficients more tightly than warm-up could learn."
 
@@ -84,6 +87,9 @@ def _non_centred(survey: Survey) -> Offer | None:
     is_compared = size(problem.like) >= _FEWEST_COMPARED or survey.obstacle_to_transform
     if is_compared and survey.patch and survey.spectra:
         return _offer(survey, reason, survey.spectra.gibbs_turns(problem.hyperparameters) / _COST)
+    is_huge = size(problem.like) >= _FEWEST_ASSUMED and not problem.hyperparameters.leaves
+    if is_huge and survey.patch and recipes.is_pointwise(problem):
+        return _offer(survey, reason, 1.0)  # which gives way to tiles, and supplies their starts
     return _offer(survey, reason)
 
 

@@ -129,6 +129,7 @@ def _likeliest_offset(energies: jax.Array, score: jax.Array) -> jax.Array:
 class ParametricWhitening(WhiteningRecipe):
     """Another recipe, fitted at the likeliest parameters, with tables around them."""
 
+    follows_draws = False
     inner: WhiteningRecipe
 
     def describe(self) -> str:

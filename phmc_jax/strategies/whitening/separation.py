@@ -128,6 +128,8 @@ class PriorScaling(HarmonicWhitening):
     left once the coefficients' own spread is added to the noise of the latent log odds.
     """
 
+    follows_draws = False
+
     def describe(self) -> str:
         return "the scale of the prior, with a likelihood that is tempered in the force"
 

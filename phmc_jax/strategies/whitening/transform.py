@@ -10,6 +10,8 @@ z is nearly independent of θ. The coordinates are one vector: z, and then θ in
 nothing unknown the transform is linear, and acts as a structured mass matrix.
 """
 
+import abc
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -19,7 +21,7 @@ from phmc_jax._core.trees import Array, Numeric, PyTree, flatten, inner, scatter
 from phmc_jax.mcmc.forces import Force, PenaltyEnvelope
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.potential import Energy, Potential
-from phmc_jax.mcmc.transform import Transform
+from phmc_jax.mcmc.transform import Recipe, Transform
 from phmc_jax.penalties.bounds import Bounds, has_bounds
 from phmc_jax.penalties.seminorms import is_centred_at_zero
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
@@ -35,6 +37,14 @@ _DISPERSION = 5
 # At a draw of the posterior f exceeds its minimum by about ½ for each entry. A start at which it
 # exceeds its value at the user's by this much for each entry is a failure of the approximation.
 _MOST_RISE = 50
+
+
+class Refitting(Recipe):
+    """A recipe that can also fit a `Whitening` to draws."""
+
+    @abc.abstractmethod
+    def fit_to_draws(self, target: Target, draws: PyTree, theta: jax.Array) -> "Whitening":
+        """Fit at this θ, to positions that have a leading axis."""
 
 
 class Whitening(Transform):
@@ -56,6 +66,7 @@ class Whitening(Transform):
     # For the fixed penalties and each one of unknown weight: how much less its argument varies
     # under the approximation than if the entries were independent.
     smoothness: Array
+    recipe: Refitting | None  # that fits it to the chains; None if it stays as it is
 
     def describe(self) -> str:
         return "whitening, as fitted earlier"
@@ -69,8 +80,18 @@ class Whitening(Transform):
             )
         super().check(target, like)
 
+    @property
+    def can_refit(self) -> bool:
+        return self.recipe is not None
+
+    def refitted(self, target: Target, positions: PyTree) -> "Whitening":
+        assert self.recipe is not None
+        thetas = jax.vmap(lambda x: self._theta_at(target, x))(positions)
+        return self.recipe.fit_to_draws(target, positions, jnp.mean(thetas, 0))
+
     def simplified(self) -> "Whitening":
-        return self.replace(basis=self.basis.simplified())
+        # A later fit must have the same structure, whatever its numbers.
+        return self if self.can_refit else self.replace(basis=self.basis.simplified())
 
     @property
     def num_hyperparameters(self) -> int:
@@ -116,17 +137,19 @@ class Whitening(Transform):
     def _coordinates(self, coefficients: jax.Array, offsets: jax.Array) -> jax.Array:
         return jnp.concatenate([self.whitened(offsets, coefficients), offsets / self.units])
 
+    def _theta_at(self, target: Target, position: PyTree, weights: dict | None = None) -> jax.Array:
+        if weights is None:
+            weights = {w.name: w.mean(x) for w, x in unknown_weights(target.penalty, position)}
+        leaves = [each.value_in(position) for each in self.hyperparameters.members if each.leaf]
+        return jnp.array([*map(jnp.log, weights.values()), *leaves], self.theta.dtype)
+
     def inverse(self, target: Target, position: PyTree, weights: dict | None = None) -> jax.Array:
         """The coordinates of a position, and of ``weights``, which a position does not hold.
 
         By default they are their means given the position. Any will do, since a transition
         begins by drawing them.
         """
-        if weights is None:
-            weights = {w.name: w.mean(x) for w, x in unknown_weights(target.penalty, position)}
-        leaves = [each.value_in(position) for each in self.hyperparameters.members if each.leaf]
-        theta = jnp.array([*map(jnp.log, weights.values()), *leaves], self.theta.dtype)
-        offsets = theta - self.theta
+        offsets = self._theta_at(target, position, weights) - self.theta
         like = self.hyperparameters.signal_of(position)
         signal = flatten(like)
         if (bounds := bounds_map_of(target, position, self.hyperparameters)) is not None:
