@@ -12,6 +12,8 @@ from jax.tree_util import Partial
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.flags import lenient
+from phmc_jax._core.kinks.reading import Kink
+from phmc_jax._core.kinks.rounding import Gap, Widths, rounded, with_kinks
 from phmc_jax._core.labels import axis_labels, check_same_order
 from phmc_jax._core.platforms import full_precision
 from phmc_jax._core.tracing import Traced, equations, trace
@@ -61,8 +63,8 @@ class Target(Node):
     """The potential ``U(x) = f(x, *args) + penalty(x)``, whose density is ∝ exp(−U).
 
     Args:
-        f: ``f(x, *args)``, smooth and written in JAX, returns one number. The position x is an
-            array or any pytree of arrays.
+        f: ``f(x, *args)``, written in JAX, returns one number. The position x is an array or any
+            pytree of arrays. Kinks in f, such as ``abs`` or a ReLU, are found and smoothed.
         penalty: A penalty, None, or a pytree of these that matches the position.
         args: Arrays or sparse matrices for f. It may close over arrays too; neither kind is
             compiled in.
@@ -138,6 +140,18 @@ class Target(Node):
         if isinstance(self.f, FromArguments):
             return self.f.build(*self.args)
         return self.f if isinstance(self.f, Likelihood) else None
+
+    @property
+    def kinks(self) -> tuple[Kink, ...]:
+        """The kinks that are written into f, once the target has been prepared."""
+        return self.f.kinks.found if isinstance(self.f, Traced) and self.f.kinks else ()
+
+    def with_rounded_f(self, widths: Widths | None, gap: Gap) -> "Target":
+        """The target whose f has its kinks rounded. It is for the force, and has another U."""
+        if not (widths and self.kinks):
+            return self
+        f = Partial(lambda f, widths, *rest: rounded(f, widths, gap, *rest), self.f, widths)
+        return self.replace(f=f, derivative=None)
 
     @property
     def is_safe_anywhere(self) -> bool:
@@ -232,7 +246,7 @@ def _with_traced_f(target: Target, x: PyTree) -> Target:
         # Whatever needs the gradient of an f that has none will meet the same error itself.
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):
             derivative = trace(Partial(jax.grad(_one_number, 1), target.f), x, *target.args)
-    return target.replace(f=f, derivative=derivative)
+    return target.replace(f=with_kinks(f, x, *target.args), derivative=derivative)
 
 
 def prepare(target: Target, position: PyTree, name: str = "position") -> tuple[Target, PyTree]:

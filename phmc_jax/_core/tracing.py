@@ -31,18 +31,19 @@ def equations(jaxpr: Any) -> Iterator[core.JaxprEqn]:
     """Every equation of a traced program, the nested ones too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in _nested(equation):
+        for inner in nested(equation):
             yield from equations(inner)
 
 
-def _nested(equation: core.JaxprEqn) -> list[Any]:
+def nested(equation: core.JaxprEqn) -> list[Any]:
+    """The programs that an equation calls."""
     return [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
 
 
 def _holds_arrays(equation: core.JaxprEqn) -> bool:
     return any(
         getattr(inner, "consts", ()) or any(map(_holds_arrays, inner.eqns))
-        for inner in _nested(equation)
+        for inner in nested(equation)
     )
 
 
@@ -81,7 +82,7 @@ def _describe(value: Any) -> Hashable:
 
 def _describe_operation(equation: core.JaxprEqn) -> Hashable:
     name = equation.primitive.name
-    params = {"body": _nested(equation)} if name in _CUSTOM_RULES else equation.params
+    params = {"body": nested(equation)} if name in _CUSTOM_RULES else equation.params
     return name, tuple((key, _describe(value)) for key, value in params.items())
 
 
@@ -166,7 +167,7 @@ class Program:
             name = equation.primitive.name
             inputs = [read(a, name == "pow" and k == 1) for k, a in enumerate(equation.invars)]
             if name in self._inlined or (name == "jit" and _holds_arrays(equation)):
-                outputs = self._inline(_nested(equation)[0], inputs, constants)
+                outputs = self._inline(nested(equation)[0], inputs, constants)
             else:
                 outputs = [self._new_slot() for _ in equation.outvars]
                 self._operations.append(_Operation(equation, tuple(inputs), tuple(outputs)))
@@ -216,6 +217,7 @@ class Traced(Node):
     own: list[Array]  # the arguments of a ``Partial``
     constants: list[Array]
     pinned: Hashable = static(default=None)
+    kinks: Any = static(default=None)  # what `kinks.rounding.with_kinks` found in it
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.program(*self.own, *jax.tree.leaves(args), *self.constants)

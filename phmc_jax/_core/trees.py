@@ -130,7 +130,7 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), pieces)
 
 
-def probe(like: PyTree, seed: int = 0) -> PyTree:
+def probe(like: PyTree, seed: Numeric = 0) -> PyTree:
     """A fixed, irregular direction with entries in [-1, 1], cheap to compile."""
     index = jnp.arange(size(like), dtype=jnp.uint32) + jnp.uint32(1 + 7919 * seed)
     mixed = index * jnp.uint32(0x9E3779B1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._core.kinks.rounding import Widths
 from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, flatten, inner, probe, static
 from phmc_jax.penalties.kinks import HUBER, SmoothAbs
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
@@ -34,14 +35,22 @@ class Force(Node):
 
 
 class PenaltyEnvelope(Force):
-    """``∇f + ∇g^λ``: only the penalty is smoothed."""
+    """``∇f + ∇g^λ``: the penalty is smoothed, and so is each kink of f that has a width."""
 
     smooth_abs: SmoothAbs = HUBER
+    widths: Widths | None = None
 
     def smoothed(self, target: Target, smoothing: PyTree, like: PyTree) -> Smoothed:
         penalty = smoothed(target.penalty, smoothing, self.smooth_abs)
-        gradient = target.gradient_function()
-        return Smoothed(penalty.value, lambda x: optax.tree.add(gradient(x), penalty.gradient(x)))
+        rounded = target.with_rounded_f(self.widths, self.smooth_abs.gap)
+        gradient = rounded.gradient_function()
+
+        def value(x: PyTree) -> jax.Array:
+            if rounded is target:
+                return penalty.value(x)
+            return penalty.value(x) + (rounded.smooth(x) - target.smooth(x))
+
+        return Smoothed(value, lambda x: optax.tree.add(gradient(x), penalty.gradient(x)))
 
 
 class NoForce(Force):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from phmc_jax._core.kinks.rounding import Widths
 from phmc_jax._core.trees import Array, Numeric, PyTree, static
 from phmc_jax.mcmc.drifts import drift_for
 from phmc_jax.mcmc.masses import Mass
@@ -35,6 +36,8 @@ class Hamiltonian(Move):
     mass: Mass
     # The logarithm of each smoothing over its natural one. None if the user fixed the smoothing.
     width: Numeric | None = dataclasses.field(default=None, kw_only=True)
+    # The width over which the force rounds each kink that is written into f, if there are any.
+    kink_widths: Widths | None = dataclasses.field(default=None, kw_only=True)
 
     def describe(self) -> str:
         return "a trajectory, as tuned earlier"
@@ -61,7 +64,9 @@ class Hamiltonian(Move):
 
     def potential(self, target: Target, transform: Transform) -> Potential:
         """The force and the energy at these settings."""
-        return transform.potential(target, METHODS[self.method].force, self.smoothings, self.mass)
+        force = METHODS[self.method].force
+        force = force if self.kink_widths is None else force.replace(widths=self.kink_widths)
+        return transform.potential(target, force, self.smoothings, self.mass)
 
     def check(self, target: Target, like: PyTree) -> None:
         METHODS[self.method].force.check(target, self.method)

@@ -4,6 +4,7 @@ from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.composed import Composed
 from phmc_jax.penalties.constraints import Ball, Box, ConvexSet, NonNegative
 from phmc_jax.penalties.custom import Custom, check
+from phmc_jax.penalties.definite import PositiveDefinite
 from phmc_jax.penalties.differences import FusedLasso, TotalVariation, TrendFilter
 from phmc_jax.penalties.entrywise import L1, ElasticNet
 from phmc_jax.penalties.equalities import LinearEqualities, Simplex
@@ -39,6 +40,7 @@ __all__ = [
     "NonNegative",
     "NuclearNorm",
     "Penalty",
+    "PositiveDefinite",
     "Simplex",
     "TotalGeneralizedVariation",
     "TotalVariation",

@@ -316,7 +316,7 @@ class Tree(Combination):
             if part is not None and not isinstance(part, Penalty):
                 raise TypeError(
                     "A penalty must come from phmc_jax.penalties, or be None or a pytree of "
-                    f"these, but got {part!r}. Wrap your own in penalties.Custom(value, prox)."
+                    f"these, but got {part!r}. Wrap your own in penalties.Custom(value)."
                 )
         self.parts = tuple(Zero() if part is None else part for part in parts)
 

@@ -104,7 +104,7 @@ class NonNegative(Box):
         super().__init__(0.0)
 
 
-class _ProjectedSet(Penalty, Constraint, Proximable, Smoothable):
+class ProjectedSet(Penalty, Constraint, Proximable, Smoothable):
     """A convex set that is known by its projection. Its stand-in is distance² / (2 · smoothing)."""
 
     takes_trees = True
@@ -145,7 +145,7 @@ class _ProjectedSet(Penalty, Constraint, Proximable, Smoothable):
         return inner(displacement, displacement) / size(displacement)
 
 
-class BoxSet(_ProjectedSet, _Interval):
+class BoxSet(ProjectedSet, _Interval):
     """Bounds on a linear function Kx of the position. `polytope` collects these for reflection."""
 
 
@@ -158,7 +158,7 @@ def _project(projection: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree
         return optax.tree.cast_like(projection(widened, *args), x)
 
 
-class ConvexSet(_ProjectedSet, UserDefined):
+class ConvexSet(ProjectedSet, UserDefined):
     """The indicator of a convex set with volume: zero inside, and infinite outside.
 
     A force pushes trajectories back, and a proposal that ends outside is rejected. That grows
@@ -220,7 +220,7 @@ def _has_volume(constraint: ConvexSet, x: PyTree) -> jax.Array:
     return is_round | (is_kept & jnp.all(flatten(centre) + flatten(own) != flatten(centre)))
 
 
-class Ball(_ProjectedSet):
+class Ball(ProjectedSet):
     """``‖x − center‖₂ ≤ radius``, over all entries of an array or a pytree.
 
     Args:

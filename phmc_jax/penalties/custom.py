@@ -6,23 +6,35 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.tracing import trace
-from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, static, unflatten
+from phmc_jax._core.kinks.rounding import arguments, rounded, with_kinks
+from phmc_jax._core.tracing import Traced, trace
+from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, probe, static, unflatten
 from phmc_jax.penalties.base import Penalty
 from phmc_jax.penalties.core import UserDefined
+from phmc_jax.penalties.kinks import SmoothAbs
 from phmc_jax.penalties.seminorms import Seminorm
-from phmc_jax.penalties.splitting import Proximable
+from phmc_jax.penalties.smoothing import Smoothable, Smoothed, envelope_smoothing, moreau_envelope
+from phmc_jax.penalties.splitting import NoProxError, Proximable, Split, Splittable
+
+_NUM_PROBES = 16
+_NO_PROX = (
+    "This Custom penalty was given no prox. Sampling needs none, but find_map and Penalty.prox do. "
+    "Pass one, as in Custom(value, prox)."
+)
 
 
-class Custom(Penalty, Proximable, Seminorm, UserDefined):
-    """A convex penalty of your own. The draws follow its value exactly; its prox only steers.
+class Custom(Penalty, Proximable, Splittable, Smoothable, Seminorm, UserDefined):
+    """A penalty of your own. The draws follow its value exactly; its prox only steers.
 
     Args:
         value: ``value(x, *args)`` is g(x), as one number.
         prox: ``prox(x, smoothing, *args)`` is ``argmin_y g(y) + |y − x|² / (2 · smoothing)``.
+            `find_map` needs it. Without it the sampler rounds the kinks in the program of
+            ``value``, as it does those in f.
         args: Arrays for both.
         seminorm: Declares that the value scales with x, as `UnknownWeight` requires.
 
@@ -30,50 +42,100 @@ class Custom(Penalty, Proximable, Seminorm, UserDefined):
         >>> g = Custom(lambda x: jnp.sum(jnp.abs(x)), phmc.prox.soft_threshold)
         >>> g.force([0.25, -3.0], 0.5).tolist()
         [0.5, -1.0]
+        >>> Custom(lambda x: jnp.sum(jnp.abs(x))).force([0.25, -3.0], 0.5).tolist()
+        [0.5, -1.0]
     """
 
     takes_trees = True
     value_function: Callable[..., Numeric]
-    prox_function: Callable[..., PyTree]
+    prox_function: Callable[..., PyTree] | None
     args: tuple[PyTree, ...]
     is_homogeneous: bool = static()  # whether the user declared it a seminorm
 
     def __init__(
         self,
         value: Callable[..., Numeric],
-        prox: Callable[..., PyTree],
+        prox: Callable[..., PyTree] | None = None,
         *,
         args: tuple[Any, ...] = (),
         seminorm: bool = False,
     ) -> None:
-        if not (callable(value) and callable(prox)):
-            raise TypeError("Custom needs two functions: value(x) and prox(x, smoothing).")
-        self.value_function, self.prox_function = map(jax.tree_util.Partial, (value, prox))
+        if not (callable(value) and (prox is None or callable(prox))):
+            raise TypeError("Custom takes functions: value(x), and perhaps prox(x, smoothing).")
+        self.value_function = jax.tree_util.Partial(value)
+        self.prox_function = None if prox is None else jax.tree_util.Partial(prox)
         self.args = _inputs.map_arrays(_inputs.as_array, _inputs.as_arguments(args), "args")
         self.is_homogeneous = bool(seminorm)
 
     def fitted(self, like: PyTree) -> Self:
-        value, point = jax.eval_shape(lambda x: (self.value(x), self.proximal_point(x, 1.0)), like)
+        value = jax.eval_shape(lambda x: self.value(x), like)
         if value.shape:
             raise ValueError(
                 f"value must return one number, but returns shape {value.shape}. Sum it."
             )
+        if self.prox_function is None:
+            return self
+        point = jax.eval_shape(lambda x: self.proximal_point(x, 1.0), like)
         if jax.tree.map(np.shape, point) != jax.tree.map(np.shape, like):
             raise ValueError("prox must return arrays of the same structure and shapes as x.")
         return self
 
     def traced(self, like: PyTree) -> Self:
+        if self.prox_function is None:
+            return self.replace(value_function=self._with_kinks(like))
         smoothing = jax.ShapeDtypeStruct((), dtype_of(like))
         return self.replace(
             value_function=trace(self.value_function, like, *self.args),
             prox_function=trace(self.prox_function, like, smoothing, *self.args),
         )
 
+    def _with_kinks(self, like: PyTree) -> Traced:
+        return with_kinks(trace(self.value_function, like, *self.args), like, *self.args)
+
     def value(self, x: PyTree) -> jax.Array:
         return jnp.asarray(self.value_function(x, *self.args), dtype_of(x))
 
     def proximal_point(self, x: PyTree, smoothing: Numeric) -> PyTree:
+        assert self.prox_function is not None
         return self.prox_function(x, jnp.asarray(smoothing, dtype_of(x)), *self.args)
+
+    def split(self) -> Split:
+        if self.prox_function is None:
+            raise NoProxError(_NO_PROX)
+        return Split(self.proximal_point, is_entrywise=False, shrinks=True)
+
+    def smoothed(self, smoothing: PyTree, smooth_abs: SmoothAbs) -> Smoothed:
+        """Without a prox, the smoothing is the width of the kinks: one for all, or one for each."""
+        if self.prox_function is not None:
+            return moreau_envelope(self, smoothing)
+
+        def value(x: PyTree) -> jax.Array:
+            if (function := self._with_kinks(x)).kinks is None:
+                return self.value(x)
+            shared = {kink.key: smoothing for kink in function.kinks.found}
+            widths = smoothing if isinstance(smoothing, dict) else shared
+            return rounded(function, widths, smooth_abs.gap, x, *self.args).astype(dtype_of(x))
+
+        return Smoothed(value, jax.grad(value))
+
+    def natural_smoothing(self, displacement: PyTree) -> PyTree:
+        """Without a prox, a third of the root mean square change of each kink's argument.
+
+        That is taken between irregular points near zero, where the kinks of most penalties meet.
+        Warm-up may quadruple it, and a width of much more than one such change costs acceptance.
+        """
+        if self.prox_function is not None:
+            return envelope_smoothing(displacement)
+        if (function := self._with_kinks(displacement)).kinks is None:
+            return {}
+
+        def at(seed: jax.Array) -> PyTree:
+            x = optax.tree.mul(displacement, probe(displacement, seed))
+            return arguments(function, x, *self.args)
+
+        # The entries of a probe have a variance of a third.
+        found = jax.vmap(at)(jnp.arange(_NUM_PROBES))
+        return jax.tree.map(lambda r: jnp.nan_to_num(jnp.std(r, 0)) / 3**0.5, found)
 
     def rank(self, like: PyTree) -> None:
         return None

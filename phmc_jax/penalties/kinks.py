@@ -31,6 +31,16 @@ class SmoothAbs(Node):
     def derivative(self, r: jax.Array, width: Numeric) -> jax.Array:
         """The derivative of `value` in r."""
 
+    def gap(self, r: jax.Array, width: Numeric) -> jax.Array:
+        """`value` less |r|. Its derivative is in r alone, and is zero at r = 0."""
+        gap = jax.custom_jvp(self._gap)
+        gap.defjvps(lambda change, _, r, w: change * (self.derivative(r, w) - jnp.sign(r)), None)
+        return gap(r, width)
+
+    def _gap(self, r: jax.Array, width: Numeric) -> jax.Array:
+        r = jnp.clip(r, -_OVERSHOOT_REACH * width, _OVERSHOOT_REACH * width)  # it may be infinite
+        return self.value(r, width) - jnp.abs(r)
+
 
 class Huber(SmoothAbs):
     """The Moreau envelope of |r|, plus half the width: a parabola within one width of zero.

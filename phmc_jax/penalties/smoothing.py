@@ -105,11 +105,15 @@ def smoothed(term: Term, smoothing: PyTree, smooth_abs: SmoothAbs = HUBER) -> Sm
 
 
 def natural_smoothing(term: Term, displacement: PyTree) -> PyTree:
-    """`Smoothable.natural_smoothing`, for any term.
-
-    A Moreau envelope has a curvature of at most 1/λ, so a λ of several squared steps is stable
-    whatever the term is.
-    """
+    """`Smoothable.natural_smoothing`, for any term."""
     if isinstance(term, Smoothable):
         return term.natural_smoothing(displacement)
+    return envelope_smoothing(displacement)
+
+
+def envelope_smoothing(displacement: PyTree) -> jax.Array:
+    """The natural smoothing of a Moreau envelope.
+
+    Its curvature is at most 1/λ, so a λ of several squared steps is stable whatever the term is.
+    """
     return 16 * inner(displacement, displacement) / size(displacement)

@@ -18,6 +18,7 @@ from phmc_jax.mcmc.settings import Settings
 from phmc_jax.mcmc.transform import Transform, Untransformed
 from phmc_jax.strategies.equalities import offer as equalities
 from phmc_jax.strategies.horseshoe import offer as horseshoe
+from phmc_jax.strategies.kinks import remarks_on_kinks
 from phmc_jax.strategies.multigrid import offer as multigrid
 from phmc_jax.strategies.offer import Offer
 from phmc_jax.strategies.survey import Survey, obstacle_to
@@ -118,6 +119,7 @@ def choose(
         starts=starts[0] if starts else None,
         shapes=_shapes(start),
     )
+    plan = plan.replace(reasons=plan.reasons + remarks_on_kinks(target, start, settings))
     return Choice(plan, survey.fitted)
 
 

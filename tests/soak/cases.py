@@ -42,6 +42,10 @@ ENTRIES = ("sample", "jit", "vmap", "kernel", "numpyro")
 NOISE, SHAPE = 0.7, 4.0  # the noise level or its prior's median; the Gamma prior's shape and rate
 
 
+def _plainly(position, likelihood):
+    return likelihood(position)
+
+
 @dataclasses.dataclass(frozen=True)
 class Case:
     seed: int
@@ -146,10 +150,16 @@ class Case:
             f = Likelihood(
                 family, Identity(), self.unit * self.observed, noise and noise * self.unit
             )
+            args = ()
+            # Inside a plain function it declares nothing, so its noise level must be found.
+            is_probed = self.has_unknown_noise or self.structure == "separable"
+            is_probed &= self.structure not in TILED and self.family != "laplace"
+            if is_probed and self.seed % 2:
+                f, args = _plainly, (f,)
             if not self.has_unknown_noise:
-                return phmc.Target(f, self._penalty()), start
+                return phmc.Target(f, self._penalty(), args), start
             penalty = {"x": self._penalty(), "log_noise": None}
-            return phmc.Target(f, penalty), {"x": start, "log_noise": np.log(self.unit)}
+            return phmc.Target(f, penalty, args), {"x": start, "log_noise": np.log(self.unit)}
 
         def f(position, observed):
             value = jnp.sum(family.loss(position["x"] / self.unit, observed, 1 / NOISE))

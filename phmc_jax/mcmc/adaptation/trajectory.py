@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size, total
+from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size, total, unflatten
 from phmc_jax.mcmc.adaptation import controls as control
 from phmc_jax.mcmc.adaptation import settling, slow_direction
 from phmc_jax.mcmc.adaptation.constrained_mass import estimator_for
 from phmc_jax.mcmc.adaptation.controls import Controls, Steering
 from phmc_jax.mcmc.adaptation.mass import MassEstimator, Moments, accumulate
 from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
+from phmc_jax.mcmc.adaptation.widths import follow_kinks, no_widths
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.metropolis import Proposal
@@ -68,7 +69,7 @@ class TrajectoryAdapter(Adapter):
         )
         controls = Controls(step=step, width=zero - 0.5, length=step + math.log(4))
         blank = Hamiltonian(settings.method_name, 1.0, 1.0, 1.0, None, mass)
-        move = at_controls(context, blank, controls)
+        move = at_controls(context, blank.replace(kink_widths=no_widths(context, like)), controls)
         return _at_fixed_step(settings, move, controls), TrajectoryState(
             steering=Steering.at(controls),
             failures=jnp.zeros(context.num_chains, jnp.int32),
@@ -130,6 +131,9 @@ class TrajectoryAdapter(Adapter):
             lambda controls: _limited(settings, controls, state.slow.length, stage.max_steps),
         )
         move = at_controls(context, move, steering.controls)
+        if move.kink_widths is not None:
+            ends = seen.after.position, _one_step_on(move, seen)
+            move = follow_kinks(context, move, ends, 1, steering.controls, stage)
         if settings.step_size is not None:
             final = _at_fixed_step(settings, move, steering.controls)
             move = optax.tree.where(stage.is_last, final, move)
@@ -185,6 +189,14 @@ class TrajectoryAdapter(Adapter):
 def _momenta(mass: Mass, proposals: Proposal, exponent: float) -> jax.Array:
     """Each chain's last momentum, times a power of C: ½ whitens it, and 1 gives the velocity."""
     return _rows(jax.vmap(lambda p: mass.correlation.power(p, exponent))(proposals.momentum))
+
+
+def _one_step_on(move: Hamiltonian, seen: Observation) -> PyTree:
+    """Each chain's coordinates after a drift along its last momentum, set to its usual length."""
+    white = _momenta(move.mass, seen.report, 0.5)
+    velocity = _momenta(move.mass, seen.report, 1) / jnp.sqrt(jnp.mean(white**2, 1, keepdims=True))
+    moved = _rows(seen.after.position) + move.step_size * flatten(move.mass.scale) * velocity
+    return jax.vmap(lambda row: unflatten(row, move.mass.scale))(moved)
 
 
 def _travel(mass: Mass, weights: Array, moments: Moments, proposals: Proposal) -> control.Travel:

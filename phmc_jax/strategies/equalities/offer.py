@@ -7,8 +7,8 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax.mcmc.transform import Recipe
 from phmc_jax.penalties.core import descendants
 from phmc_jax.penalties.equalities import Equality, equalities_of
+from phmc_jax.strategies.equalities.leafwise import Leafwise, kinds_of_leaves
 from phmc_jax.strategies.equalities.planes import HullRecipe, PlaneRecipe, constraints_of
-from phmc_jax.strategies.equalities.softmax import Softmax, simplex_axes
 from phmc_jax.strategies.offer import Offer
 from phmc_jax.strategies.survey import Survey
 
@@ -20,8 +20,8 @@ def offer(survey: Survey) -> Offer | None:
     reason = (
         "The constraints leave a set without volume, so the chains move in its own coordinates."
     )
-    if (axes := simplex_axes(target, like)) is not None:
-        transform = Softmax.of(axes, like)
+    if (kinds := kinds_of_leaves(target, like)) is not None:
+        transform = Leafwise.of(kinds, like)
     elif not _inputs.is_concrete(constraints := constraints_of(target, like)):
         stated = [each for each in descendants(target.penalty) if isinstance(each, Equality)]
         if not stated:

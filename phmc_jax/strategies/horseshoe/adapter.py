@@ -11,6 +11,7 @@ from phmc_jax._core.trees import PyTree, flatten, size, static
 from phmc_jax.mcmc.adaptation import controls as control
 from phmc_jax.mcmc.adaptation.controls import Controls, Steering
 from phmc_jax.mcmc.adaptation.trajectory import at_controls
+from phmc_jax.mcmc.adaptation.widths import follow_kinks, no_widths
 from phmc_jax.mcmc.masses import Mass
 from phmc_jax.mcmc.move import Adapter, Context, Observation, Stage
 from phmc_jax.strategies.horseshoe.coefficients import Coefficients
@@ -80,6 +81,7 @@ class ScaleMixtureAdapter(Adapter):
         move = ScaleMixture(
             *(context.settings.method_name, 1.0, 1.0, 1.0, None),
             mass=Mass(jnp.ones_like(like).at[: len(sd)].set(sd)),
+            kink_widths=no_widths(context, like),
             curvature=jnp.diag(sd**-2) if self.is_dense else None,
             noise_entry=self.noise_entry,
             log_noise=zero if self.noise_entry is None else transform.start[self.noise_entry],
@@ -117,6 +119,9 @@ class ScaleMixtureAdapter(Adapter):
             log_stiffness=move.log_stiffness
             + gain * (jnp.mean(log_stiffness) - move.log_stiffness),
         )
+        # Successive draws lie √2 standard deviations apart, and a step covers a share of one.
+        ends = state.coordinates, seen.after.position[:_MOST_CHAINS]
+        move = follow_kinks(context, move, ends, move.step_size / 2**0.5, steering.controls, stage)
         squares = jnp.mean(seen.after.force[:, : size(state.squared_force)] ** 2, 0)
         state = ScaleMixtureState(
             steering=steering,

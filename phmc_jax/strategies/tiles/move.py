@@ -159,10 +159,13 @@ class Tiled(Hamiltonian):
         return functools.partial(self._step, space, space.potential)
 
     def _gap(self, target: Target, x: PyTree) -> jax.Array:
-        """Each local term of the smoothed penalty, less the exact one."""
+        """Each local term of the smoothed potential, less the exact one."""
         smooth_abs = METHODS[self.method].force.smooth_abs  # type: ignore[attr-defined]
         smoothed = local_terms(target.penalty, x, self.smoothings, smooth_abs)
-        return smoothed.values - _penalty_terms(target, x)
+        gap = smoothed.values - _penalty_terms(target, x)
+        if (rounded := target.with_rounded_f(self.kink_widths, smooth_abs.gap)) is target:
+            return gap
+        return gap + (terms_of_f(rounded, x).values - terms_of_f(target, x).values)
 
     def _step(
         self, space: Space, potential: Potential, chain: Chain, inputs: Inputs
