@@ -81,19 +81,26 @@ def is_wide_classifier(problem: Approximation) -> bool:
     if (likelihood := problem.target.likelihood) is not None:
         return likelihood.family.is_classifier
     oracle = Oracle.of(problem.target, problem.like)
-    if oracle is None or oracle.is_quadratic(problem.hyperparameters.signal_mask(problem.like)):
+    if oracle is None or problem.hyperparameters.leaves:
         return False
+    are_coefficients = np.zeros(len(oracle.start), bool)
+    are_coefficients[table.places] = True
+    # The loss of a label is log 2 or more at the origin, so the fall is of the order of the rows.
+    first, further = _falls(oracle, np.ones_like(are_coefficients))
+    levels_off = first > 0.05 * table.num_rows and 0.9 * first < further < 2 * first
+    # So may the loss of a regression, if the step raises its noise level. Now that is held still.
+    return bool(levels_off and np.less(*_falls(oracle, are_coefficients)))
+
+
+def _falls(oracle: Oracle, moving: np.ndarray) -> np.ndarray:
+    """How far f falls from the origin in one Newton step of these entries, and in four."""
     from scipy.sparse import linalg
 
     origin = NEAR_ZERO * oracle.noise(0)
     value, gradient, _ = oracle(origin, origin)
-    if not np.isfinite(gradient).all():
-        return False
     hessian = linalg.LinearOperator(
-        (len(origin),) * 2, lambda v: oracle(origin, v).curved, dtype=float
+        (len(origin),) * 2, lambda v: moving * oracle(origin, moving * v).curved, dtype=float
     )
     with np.errstate(all="ignore"):
-        step, _ = linalg.cg(hessian, -gradient, rtol=1e-3, maxiter=_SOLVER_ITERATIONS)
-        first, further = (value - oracle(k * step, step).value for k in (1, 4))
-    # The loss of a label is log 2 or more at the origin, so the fall is of the order of the rows.
-    return bool(first > 0.05 * table.num_rows and 0.9 * first < further < 2 * first)
+        step, _ = linalg.cg(hessian, -gradient * moving, rtol=1e-3, maxiter=_SOLVER_ITERATIONS)
+        return np.array([value - oracle(k * step, step).value for k in (1, 4)])

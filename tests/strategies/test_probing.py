@@ -90,6 +90,16 @@ def test_only_a_loss_that_levels_off_is_a_classifier(name):
     assert is_classifier == ("tempered" in plan_inside_jit(f, UNKNOWN_L1, start, *data))
 
 
+@pytest.mark.parametrize("loss", [lambda r: r**2 / 2, lambda r: 2.5 * jnp.log1p(r**2 / 4)])
+def test_a_wide_regression_is_no_classifier_although_its_noise_level_can_rise(loss):
+    def f(x):
+        noise = jax.nn.softplus(x["s"])
+        return jnp.sum(loss((WIDE @ x["beta"] - 3 * LABELS) / noise)) + 20 * jnp.log(noise)
+
+    target = phmc.Target(f, {"beta": UNKNOWN_L1, "s": None})
+    assert "tempered" not in str(phmc.plan(target, {"beta": np.zeros(200), "s": 0.0}))
+
+
 def squares(beta):
     return jnp.sum((WIDE @ beta - LABELS) ** 2) / 2
 
@@ -97,6 +107,8 @@ def squares(beta):
 SCALES = {
     "a noise level": (lambda b, s: squares(b) * jnp.exp(-2 * s) + 20 * s, [-2]),
     "a variance": (lambda b, s: squares(b) / jnp.exp(s) + 10 * s + s**2, [-1]),
+    "beside a wide prior": (lambda b, s: squares(b) * jnp.exp(-2 * s) + 20 * s + b @ b, [-2]),
+    "beside a tight prior": (lambda b, s: squares(b) * jnp.exp(-2 * s) + 1e3 * b @ b, []),
     "an intercept of counts": (
         lambda b, s: jnp.sum(jnp.exp(WIDE @ b + s) - LABELS * (WIDE @ b + s)),
         [],

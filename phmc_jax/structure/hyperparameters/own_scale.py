@@ -1,8 +1,9 @@
 """A scale in the user's own position, such as the logarithm of a noise level.
 
-A leaf s of one entry is a scale if ``f = exp(power · s) · A(signal) + c(s)``. The gradient and the
-Hessian in the signal then grow by the same factor with each unit of s, which a few probes show.
-The terms of a few entries without a penalty, such as the prior of an intercept, need not follow.
+A leaf s of one entry is a scale if ``f = exp(power · s) · A(signal) + B(signal) + c(s)``, where B,
+such as a wide normal prior, curves much less than the first term. The changes of the gradient and
+of the Hessian in the signal then grow by the same factor with each unit of s, which a few probes
+show. A few entries without a penalty, such as an intercept, need not follow.
 """
 
 from typing import Self
@@ -24,6 +25,8 @@ from phmc_jax.target import Target
 _MOST_OBSERVATIONS = 8
 # Once A's factor has grown by this power of e, the rest of f is negligible beside it.
 _DOMINANT = 20
+# The largest share of the curvature at the start that B may have.
+_LARGEST_REST = 0.2
 
 
 def _power_and_count(oracle: Oracle, place: int, scaled: np.ndarray) -> tuple[float, float]:
@@ -34,16 +37,17 @@ def _power_and_count(oracle: Oracle, place: int, scaled: np.ndarray) -> tuple[fl
     step = np.arange(len(scaled)) == place
     answers = [oracle(oracle.nearby(0) + k * step, scaled * oracle.noise(1)) for k in range(3)]
     with np.errstate(all="ignore"):
-        lengths = [np.linalg.norm(each.curved[scaled]) for each in answers]
+        # Differences leave out whatever does not depend on the entry.
+        gradients, curved = np.diff([each[1:] for each in answers], axis=0).swapaxes(0, 1)
+        lengths = np.linalg.norm(curved[:, scaled], axis=1)
         power = np.round(2 * np.log(lengths[1] / lengths[0])) / 2
         growth = np.exp(power)
-        follows = all(
-            is_close(after[scaled], growth**k * before[scaled])
-            for k in (1, 2)
-            for before, after in zip(answers[0][1:], answers[k][1:], strict=True)
-        )
+        follows = all(is_close(growth * a[scaled], b[scaled]) for a, b in (gradients, curved))
+        whole = answers[0].curved[scaled]
+        rest = whole - curved[0, scaled] / (growth - 1)
+        is_dominant = np.linalg.norm(rest) < _LARGEST_REST * np.linalg.norm(whole)
         slope = (answers[1].gradient - growth * answers[0].gradient)[place] / (1 - growth)
-        return (float(power), -2 * slope / power) if follows else (0.0, 0.0)
+        return (float(power), -2 * slope / power) if follows and is_dominant else (0.0, 0.0)
 
 
 class OwnScale(Hyperparameter):
