@@ -29,11 +29,13 @@ exclude_docs: griffe_extension.py
 nav:
   - index.md
   - getting-started.md
+  - kinks.md
   - regression.md
   - imaging.md
   - models.md
   - penalties.md
   - tuning.md
+  - strategies.md
   - long-runs.md
   - accelerators.md
   - interop.md
