@@ -20,7 +20,8 @@ SIGNATURES = {
     for name, arguments in json.loads(path.read_text()).items()
 }
 TARGET, START = phmc.Target(squares, phmc.penalties.L1(2.0), (1.0,)), np.zeros(2)
-CHANGED = {("inverse_problem", "noise")}  # defaults, each with its step in CHANGELOG.md
+# Defaults that have changed, each with its step in CHANGELOG.md.
+CHANGED = {("inverse_problem", "noise"), ("sample", "thin")}
 FLAGS = {
     "accelerators": "platform cases chains",
     "imaging": "problems size",

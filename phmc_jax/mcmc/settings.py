@@ -25,6 +25,12 @@ class Settings(Node):
         """The sampler."""
         return METHODS[self.method_name]
 
+    @property
+    def leaves_all_to_warm_up(self) -> bool:
+        """Whether the user has chosen neither the method nor any number of the transition."""
+        fixed = (self.step_size, self.smoothing, self.num_steps, self.mass)
+        return self.method_name == "p_hmc" and all(each is None for each in fixed)
+
     def as_arguments(self) -> dict[str, Any]:
         """The method and the numbers that are fixed, as `sample` takes them."""
         given = {name: value for name in _NUMBERS if (value := getattr(self, name)) is not None}

@@ -34,6 +34,7 @@ from phmc_jax.run.run import Run
 from phmc_jax.run.storage import identity
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.storage.stored import StoredRun
+from phmc_jax.run.thinning import default_thin
 from phmc_jax.run.warming import finish_warm_up
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.hyperparameters import hyperparameters_of
@@ -61,7 +62,7 @@ class Call:
     layout: Layout | None
     num_warmup: int | None
     num_superchains: int | None
-    thin: int
+    thin: int | None
 
     @property
     def first(self) -> PyTree:
@@ -80,7 +81,6 @@ class Call:
             | {
                 "num_chains": chain_count(self.positions),
                 "num_superchains": self.num_superchains,
-                "thin": self.thin,
                 "store_draws": store_draws,
                 "position shape": identity.shapes(self.first),
                 "draw shape": identity.shapes(row.draws),
@@ -90,9 +90,9 @@ class Call:
                 "tuning": self.tuning and float(self.tuning.step_size),
             }
         )
-        # The default length depends on the plan, which may differ by release and by device.
-        if self.num_warmup is not None:
-            call["num_warmup"] = self.num_warmup
+        # The defaults of these depend on the plan, which may differ by release and by device.
+        chosen = {"num_warmup": self.num_warmup, "thin": self.thin}
+        call |= {name: value for name, value in chosen.items() if value is not None}
         call |= identity.inputs_of(self.given, self.target, self.positions)
         return {"identity": call, "settings": settings, **labels._asdict()}
 
@@ -152,6 +152,16 @@ class Call:
             run.checkpoint.notes["identity"].setdefault("num_warmup", length)
             run.save()
 
+    def _choose_thin(self, run: Run, num_draws: int) -> None:
+        """Once warm-up is over, settle the transitions for each draw. A stored run keeps its own."""
+        kept = {} if run.checkpoint is None else run.checkpoint.notes["identity"]
+        if not (thin := self.thin or kept.get("thin")):
+            sampler = on_host(run.state.sampler)
+            thin = default_thin(self.target, sampler, run.placement.num_chains, num_draws)
+            if thin > 1:
+                run.plan = run.plan.noting(f"Transitions are cheap, so each draw takes {thin}.")
+        run.thin = kept["thin"] = thin
+
     def _row(self) -> Record:
         """The shapes of one draw."""
         row = record_layout(self.target, self.first)
@@ -186,7 +196,7 @@ class Call:
             stack.enter_context(explaining_exhaustion())
             check_room(placement, self.target, self.first, None if store_draws else row.draws)
             placement.fit(self.first, row, self.thin)
-            run = Run(self.target, placement, self.streams, self.thin, collector)
+            run = Run(self.target, placement, self.streams, collector)
             stored = None
             if checkpoint is not None:
                 notes = self._notes(row, labels, store_draws)
@@ -199,6 +209,7 @@ class Call:
             interruption = stack.enter_context(Interruption())
             show = progress and placement.is_leader
             finish_warm_up(run, rounding, interruption, show)
+            self._choose_thin(run, num_draws)
             drawing = Drawing(run, interruption, None if self.target.output is None else Glimpses())
             is_enough = drawing.draw(num_draws, min_ess, show)
             collector.settle()

@@ -38,7 +38,6 @@ class Run:
     target: Target
     placement: Placement
     streams: Streams
-    thin: int
     collector: Collector
     checkpoint: Checkpoint | None = None
     # The rest is set by `begin` or by `resume`.
@@ -48,7 +47,9 @@ class Run:
     state: WarmUpState = dataclasses.field(init=False)
     positions: PyTree = None
     iteration: int = 0  # of warm-up
-    points: Point | None = None  # once sampling has begun
+    # These two are set once sampling begins.
+    points: Point | None = None
+    thin: int = 1
 
     def _follow(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
         placement = self.placement

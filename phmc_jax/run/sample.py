@@ -37,7 +37,7 @@ def sample(
     num_superchains: int | None = None,
     num_warmup: int | None = None,
     num_draws: int = 1000,
-    thin: int = 1,
+    thin: int | None = None,
     step_size: Numeric | None = None,
     smoothing: Numeric | None = None,
     num_steps: Numeric | None = None,
@@ -66,7 +66,8 @@ def sample(
         num_warmup: Iterations of tuning. By default the plan's, which is usually 400, and
             is cut short if the chains have settled.
         num_draws: Draws kept from each chain.
-        thin: Transitions for each draw kept.
+        thin: Transitions for each draw kept. By default up to 8, if they are so cheap that they
+            add about a tenth to a first call; and 1 if you fix any part of the transition.
         step_size: Held fixed if given, like the next three; the others are tuned around it.
         smoothing: λ, for every term of the penalty.
         num_steps: The mean number of leapfrog steps. Trajectories vary by 40% around it.
@@ -111,8 +112,10 @@ def sample(
     if not _inputs.is_concrete((streams, target, positions, settings, tuning)):
         raise TypeError("sample cannot run inside jit or vmap. Use warm_up and run_chains there.")
     num_draws = _inputs.count(num_draws, "num_draws")
-    thin = _inputs.count(thin, "thin")
-    if num_draws * thin >= 2**31:
+    if thin is None and (tuning is not None or not settings.leaves_all_to_warm_up):
+        thin = 1
+    thin = None if thin is None else _inputs.count(thin, "thin")
+    if num_draws * (thin or 1) >= 2**31:
         raise ValueError("num_draws × thin must stay below 2³¹. Use more chains instead.")
     streams, positions = jax.tree.map(np.asarray, (streams, positions))
     if tuning is not None:

@@ -45,7 +45,7 @@ class Placement(Executor):
         self.slots = np.arange(self.group_size * num_groups) % num_chains
         self.has_run: set[Hashable] = set()  # the programs that have been called once
 
-    def fit(self, like: PyTree, row: Record, thin: int) -> None:
+    def fit(self, like: PyTree, row: Record, thin: int | None) -> None:
         """Choose how many draws one call makes, given the shapes of a position and of a draw."""
         budget = CPU_CHUNK_BYTES if self.mode.platform == "cpu" else _ACCELERATOR_CHUNK_BYTES
         count = budget // (self.group_size * row_bytes(row))

@@ -69,7 +69,7 @@ class Threads(Placement):
         self.cores_per_group = num_cores // num_groups
         self.limits = contextlib.ExitStack()
 
-    def fit(self, like: PyTree, row: Record, thin: int) -> None:
+    def fit(self, like: PyTree, row: Record, thin: int | None) -> None:
         # Here ``thin`` stays data, so that warm-up can use the program that makes the draws.
         super().fit(like, row, thin)
         self.mode = self.mode._replace(thin=None)

@@ -1,0 +1,68 @@
+"""How many transitions a draw takes by default.
+
+A small problem's call is mostly compilation, and its draws are correlated. Several transitions for
+each draw then multiply the effective sample size at almost no cost. That cost is counted from the
+target's program and never read from a clock, so that a key always gives the same draws.
+
+The unit of work is one operation on one entry, of which a core does about three a nanosecond.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from phmc_jax._core.tracing import nested
+from phmc_jax._core.trees import size
+from phmc_jax.mcmc.adaptation.driver import mean_steps
+from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.target import Target
+
+# The further transitions may take this much work, which is about a tenth of a first call.
+_SPARE_WORK = 4e9
+# Tuned chains seldom have a longer autocorrelation time, so more transitions would add little.
+_MOST_TRANSITIONS = 8
+# Shorter runs are all thinned alike, so that each is the beginning of the longer ones.
+_FEWEST_DRAWS = 1000
+_START_OF_OPERATION = 30
+_PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one unit
+# A gradient costs about two evaluations more, and the rest of a transition about four steps.
+_EVALUATIONS_A_STEP = 3
+_OTHER_STEPS = 4
+_PASSES_A_STEP = 10  # over the position, by the leapfrog, the smoothing and a transform
+_FACTORISATIONS = ("cholesky", "eigh", "lu", "qr", "svd")
+
+
+def _work(jaxpr: Any) -> float:
+    """A rough count of the work in a program. It is infinite if a loop's length is unknown."""
+    work = 0.0
+    for each in jaxpr.eqns:
+        name = each.primitive.name
+        entries = [math.prod(getattr(v.aval, "shape", ())) for v in (*each.invars, *each.outvars)]
+        if name == "while" or "callback" in name:
+            return math.inf
+        if inner := nested(each):
+            work += each.params.get("length", 1) * sum(map(_work, inner))
+        elif name in ("dot_general", "conv_general_dilated"):
+            work += _START_OF_OPERATION + math.prod(entries) ** 0.5 / _PRODUCTS_A_UNIT
+        else:
+            # A factorisation of a square matrix of n entries takes n^1.5 operations.
+            power = 1.5 if name in _FACTORISATIONS else 1
+            work += _START_OF_OPERATION + max(entries, default=0) ** power
+    return work
+
+
+def work_of_transition(target: Target, sampler: Sampler) -> float:
+    """A rough count of the work in one transition of one chain."""
+    like = sampler.spread
+    of_energy = _work(jax.make_jaxpr(lambda x: target.smooth(x) + target.penalty.value(x))(like))
+    of_sampler = _PASSES_A_STEP * size(like) + size(sampler) / _PRODUCTS_A_UNIT
+    steps = float(mean_steps(sampler.trajectory)) + _OTHER_STEPS
+    return steps * (_EVALUATIONS_A_STEP * of_energy + of_sampler)
+
+
+def default_thin(target: Target, sampler: Sampler, num_chains: int, num_draws: int) -> int:
+    """The number of transitions for each draw."""
+    work = work_of_transition(target, sampler) * num_chains * max(num_draws, _FEWEST_DRAWS)
+    return int(np.clip(1 + _SPARE_WORK / work, 1, _MOST_TRANSITIONS))
