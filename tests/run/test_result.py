@@ -8,8 +8,10 @@ import pytest
 from scipy import signal
 
 import phmc_jax as phmc
+from phmc_jax.diagnostics.batch_means import batch_diagnostics
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.devices.sums import DeviceSums
+from phmc_jax.run.results.running import NUM_BINS, RunningStats
 from tests.diagnostics.runs import LABELS, START, f, run
 from tests.truth import KEY, rng
 
@@ -77,7 +79,8 @@ def test_the_sd_of_blocks_with_and_without_draws(stored, running, leaf, rows, co
 def test_an_old_run_without_sums_over_blocks_has_its_other_summaries(running):
     old = copy.copy(running)
     sums = running._running
-    old._running = dataclasses.replace(sums, squares=sums.squares[:, : len(sums.origin)])
+    entries = np.s_[:, : len(sums.origin)]
+    old._running = dataclasses.replace(sums, squares=sums.squares[entries], lost=sums.lost[entries])
     np.testing.assert_array_equal(old._running.sd, sums.sd)
     assert old.summary().equals(running.summary())
     with pytest.raises(ValueError, match="no sums over blocks"):
@@ -90,14 +93,18 @@ def test_a_leaf_without_axes_has_numbers_for_summaries(stored):
         stored.ess("median")
 
 
-def summed(draws, chunk, is_host=False):
-    """The running summaries of draws with axes (chain, draw, entry)."""
+def summed(draws, chunk, is_host=False, running=None):
+    """The running summaries of draws with axes (chain, draw, ...)."""
     placement = Placement(len(draws), jax.devices()[:1])
     placement.is_host = is_host
-    sums = DeviceSums(placement, None, draws)
+    placement.capacity = chunk
+    sums = DeviceSums(placement, running, draws)
     for start in range(0, draws.shape[1], chunk):
         part = draws[:, start : start + chunk]
-        sums.add(np.pad(part, [(0, 0), (0, chunk - part.shape[1]), (0, 0)]), part.shape[1])
+        sums.add(
+            np.pad(part, [(0, 0), (0, chunk - part.shape[1])] + [(0, 0)] * (draws.ndim - 2)),
+            part.shape[1],
+        )
     return sums.read()
 
 
@@ -118,9 +125,96 @@ def test_every_draw_is_counted_once_however_the_run_is_cut(chains, chunk, is_hos
     draws = rng().normal(size=(chains, 77, 900)).astype(np.float32)
     stats = summed(draws, chunk, is_host)
     assert (stats.histogram.sum(1) == 77 * chains).all()
-    # The middle edge of the bins is the centre.
-    below = np.sum(draws < stats.origin + stats.centre, (0, 1))
-    assert np.mean(stats.histogram[:, :64].sum(1) != below) < 0.02
+    # The middle edge of the bins is the centre. The first 32 draws are rounded before they count.
+    first = summed(draws[:, :32], chunk, is_host).histogram[:, : NUM_BINS // 2].sum(1)
+    offsets = draws - (stats.origin + stats.centre)
+    below = np.sum(offsets[:, 32:] < 0, (0, 1))
+    assert np.mean(stats.histogram[:, : NUM_BINS // 2].sum(1) - first != below) < 0.02
+    assert np.all(np.sum(offsets[:, :32] < -0.04, (0, 1)) <= first)
+    assert np.all(np.sum(offsets[:, :32] < 0.04, (0, 1)) >= first)
+
+
+def assert_summarises(stats, draws, tolerance=0.05):
+    exact = draws.astype(float)
+    sd = exact.std((0, 1))
+    assert np.all(abs(stats.mean - exact.mean((0, 1))) <= 1e-5 * sd)
+    np.testing.assert_allclose(stats.sd, sd, rtol=1e-5)
+    for level in (0.025, 0.5, 0.975):
+        assert np.all(
+            abs(stats.quantile(level) - np.quantile(exact, level, (0, 1))) <= tolerance * sd
+        )
+
+
+def test_four_chains_take_at_most_450_bytes_a_pixel():
+    stats = summed(rng().normal(size=(4, 1, 64, 64)).astype(np.float32), 1, True)
+    held = sum(np.asarray(field).nbytes for field in vars(stats).values())
+    assert held <= RunningStats.bytes_needed(4, 64**2) <= 450 * 64**2
+
+
+@pytest.mark.parametrize(("chains", "length"), [(4, 70_000), (32, 5000), (3000, 70)])
+def test_no_bin_overflows_and_early_draws_weigh_as_much_as_late_ones(chains, length):
+    draws = rng().normal(size=(chains, length, 4)).astype(np.float32)
+    draws[..., 1] = 7
+    draws[..., 2] *= draws[..., 2] > 1.5
+    draws[..., 3] += np.linspace(0, 5, length)
+    stats = summed(draws, 4096 // chains * 4, True)
+    assert np.ptp(stats.histogram.sum(1)) == 0 and stats.histogram[1].max() > 15_000
+    assert_summarises(stats, draws)
+
+
+def test_no_digit_depends_on_the_chunks_or_on_resuming():
+    draws = rng().standard_t(3, size=(32, 2200, 6, 5)).astype(np.float32)
+    whole = summed(draws, 500, True)
+    resumed = summed(draws[:, 19:1030], 7, running=summed(draws[:, :19], 7))
+    resumed = summed(draws[:, 1030:], 7, running=resumed)
+    np.testing.assert_equal(vars(resumed), vars(whole))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [20, 3000])
+def test_running_summaries_in_any_units(length, dtype):
+    noise = rng().normal(size=(4, length, 5))
+    noise[..., 1] = rng().standard_cauchy(size=(4, length))
+    noise[..., 2] += 1000 * np.arange(4)[:, None]
+    noise[..., 3] += np.arange(length) / 300
+    noise[..., 4] += 1e3 if dtype == np.float32 else 1e10
+    draws = np.concatenate([unit * noise for unit in (1e-8, 1, 1e8)], 2).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        stats = summed(draws, 500)
+    # The median of chains that lie far apart is anywhere between them.
+    assert_summarises(stats, draws, np.tile([0.05, 0.05, 0.5, 0.05, 0.05], 3))
+    size = stats.batch_size
+    means = draws[:, : length // size * size].reshape(4, -1, size, 15).mean(2, float)
+    exact = batch_diagnostics(means, (draws - draws[:, :1]).var(1, float), size)
+    rhat, ess = stats.diagnostics()
+    np.testing.assert_allclose(rhat, exact[0], rtol=0.1)
+    np.testing.assert_allclose(ess, exact[1] * length / (length // size * size), rtol=0.03)
+
+
+def test_an_entry_that_wakes_late_has_its_moments_and_its_ess():
+    draws = 1e-8 * rng().normal(size=(4, 3000, 1)).astype(np.float32)
+    draws[:, :100] = 0
+    stats = summed(draws, 500)
+    np.testing.assert_allclose(stats.sd, draws.std(dtype=float), rtol=1e-5)
+    assert stats.diagnostics()[1] > 5000
+    with pytest.warns(phmc.SamplingWarning, match="beyond the running histogram"):
+        assert np.isnan(stats.figures([0.975])).all()
+
+
+def test_the_wider_arrays_of_an_old_run_go_on():
+    draws = (1e-3 * rng().normal(size=(4, 3000, 5))).astype(np.float32)
+    old = dataclasses.replace(
+        RunningStats.empty(4, draws[0, 0], 5),
+        count=1,
+        histogram=np.zeros((5, 128), np.uint32),
+        batches=np.pad(draws[:, :1] - draws[0, 0], [(0, 0), (0, 31), (0, 0)]),
+        step=np.ones((4, 5)),
+        total=draws[:, 0] - draws[0, 0],
+        squares=(draws[:, 0] - draws[0, 0]) ** 2,
+    )
+    stats = summed(draws[:, 1:], 500, running=old)
+    assert_summarises(stats, draws)
+    np.testing.assert_allclose(stats.diagnostics(), summed(draws, 500).diagnostics(), rtol=0.03)
 
 
 def test_dims_that_do_not_fit():

@@ -168,12 +168,14 @@ class Result:
             # The running sums are of squared distances from `origin`, and not from the mean.
             offsets = jax.tree.leaves(unflatten(running.mean - running.origin, self._layout))
             shifts = [pyramid(each, 0) for each in offsets]
-            squares = running.squares[:, len(running.origin) :].mean(0, float) / running.count
+            squares = (running.squares + running.lost)[:, len(running.origin) :].mean(0, float)
             if len(squares) < size(shifts):
                 raise ValueError(
                     "This run is from a release that kept no sums over blocks. Run anew."
                 )
-            pairs = zip(unflatten(squares, shifts)[index], shifts[index], strict=True)
+            pairs = zip(
+                unflatten(squares / running.count, shifts)[index], shifts[index], strict=True
+            )
             variances = [np.maximum(square - shift**2, 0) for square, shift in pairs]
         by_side = {2 ** (k + 1): np.sqrt(variance) for k, variance in enumerate(variances)}
         return {1: named_leaves(self.sd)[name]} | by_side

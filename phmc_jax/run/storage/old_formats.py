@@ -124,6 +124,10 @@ def upgraded(notes: Plain, state: Plain) -> tuple[Plain, Plain]:
         plan = {name: _static(fields)[name] for name in ("num_warmup", "reasons")}
         moves = "; then ".join(next(iter(move)) for move in fields["moves"])
         parts = [f"  transform: {next(iter(fields['transform']))}", f"  moves: {moves}"]
+    if running := state["running"]:  # those formats kept the batch means themselves
+        means = running["batches"]
+        means[:, running["count"] // running["batch_size"] :] = 0
+        running |= {"total": means.sum(1, float), "step": np.ones_like(running["pending"])}
     lines = [f"Plan for {call['method']}", *parts, f"  warm-up: {plan['num_warmup']} iterations"]
     # Each row has a multiple of f or of g at the first chain's position, and its absolute value.
     f, _, g, _ = (np.copysign(size, multiple) for multiple, size in notes["behaviour"])
