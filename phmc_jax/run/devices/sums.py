@@ -64,6 +64,7 @@ def _counted(histogram: jax.Array, z: jax.Array, counts: Array, scatters: bool) 
 
 
 def _rounded(levels: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Levels in the type of the batches. Those of an earlier release are floats, unrounded."""
     return (jnp.rint(levels) if dtype == jnp.uint8 else levels).astype(dtype)
 
 
@@ -76,6 +77,7 @@ def _lowest_level(sums: _Sums, num_batches: Array | int) -> jax.Array:
 def _finish_batch(index: jax.Array, sums: _Sums, batch_size: Array) -> _Sums:
     """Make the pending sum the batch at ``index``, and spread the levels until they span it."""
     mean = sums.pending / batch_size
+    # This is the new mean's height above level 0, which drops to meet it if that is negative.
     height = jnp.where(index > 0, mean - _lowest_level(sums, jnp.maximum(index, 1)), 0)
     drop = jnp.maximum(-height, 0)
     step = jnp.maximum(sums.step + drop / 255, height / 255)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from phmc_jax._core.inputs import warn
-from phmc_jax._core.trees import Array
 from phmc_jax.diagnostics.batch_means import batch_diagnostics
 from phmc_jax.diagnostics.between_chains import ChainMoments
 from phmc_jax.diagnostics.convergence import by_entries
@@ -16,10 +15,10 @@ from phmc_jax.diagnostics.convergence import by_entries
 NUM_BATCHES = 32
 NUM_BINS = 92
 # A standardised value z lies at asinh(z) / _WIDTH on a scale from −64 to 64, which reaches 200
-# standard deviations each way. Out to _KNEE, or 7 standard deviations, a bin is one unit of that
-# scale. The other bins share the rest evenly, so with 128 bins every bin is one unit.
+# standard deviations each way. Out to _KNEE, or 21 of them, a bin is one unit of that scale.
+# The other bins share the rest evenly, so with 128 bins every bin is one unit.
 _WIDTH = 6 / 64
-_KNEE = 28
+_KNEE = 40
 
 
 def bin_of(z: jax.Array, num_bins: int) -> jax.Array:
@@ -30,9 +29,9 @@ def bin_of(z: jax.Array, num_bins: int) -> jax.Array:
     return jnp.clip(jnp.copysign(bins, z) + num_bins / 2, 0, num_bins - 1).astype(jnp.uint8)
 
 
-def decoded(codes: Array, total: Array, step: Array) -> Array:
+def decoded(levels: np.ndarray, total: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The means of the finished batches, from the fields of `RunningStats` that hold them."""
-    return total[:, None] / codes.shape[1] + step[:, None] * (codes - codes.mean(1, keepdims=True))
+    return total[:, None] / levels.shape[1] + step[:, None] * (levels - levels.mean(1)[:, None])
 
 
 @dataclasses.dataclass
@@ -115,8 +114,8 @@ class RunningStats:
         """R-hat and the ESS of each entry."""
         variances = (self._mean_squares - self._chain_means**2) * (self.highest > self.lowest)
         rhat, ess = by_entries(
-            lambda codes, total, step, variances: batch_diagnostics(
-                decoded(codes, total, step), variances, self.batch_size
+            lambda levels, total, step, variances: batch_diagnostics(
+                decoded(levels, total, step), variances, self.batch_size
             ),
             *(self._finished, self.total, self.step, variances),
         )
