@@ -27,6 +27,8 @@ T = TypeVar("T")
 # A call copies the chains' state, and passes over the running histogram. For a large image either
 # takes as long as a draw, so each call makes at least this many.
 _FEWEST_DRAWS = 4
+# Each iteration of warm-up clears the room for this many draws, although it makes only one.
+_MOST_DRAWS = 128
 # From this many entries in a group, warm-up gets a program of its own that has room for one draw.
 _FEWEST_FOR_OWN_PROGRAM = 2**19
 # Up to this many entries in all chains, an iteration of warm-up takes far less than its calls do.
@@ -73,7 +75,7 @@ class Threads(Placement):
         # Here ``thin`` stays data, so that warm-up can use the program that makes the draws.
         super().fit(like, row, thin)
         self.mode = self.mode._replace(thin=None)
-        self.capacity = max(self.capacity, _FEWEST_DRAWS)
+        self.capacity = min(max(self.capacity, _FEWEST_DRAWS), _MOST_DRAWS)
         self.shares_program = self.group_size * size(like) < _FEWEST_FOR_OWN_PROGRAM
 
     def _is_small(self, shared: Shared) -> bool:
