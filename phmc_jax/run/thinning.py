@@ -16,10 +16,12 @@ import numpy as np
 from phmc_jax._core.tracing import nested
 from phmc_jax._core.trees import size
 from phmc_jax.mcmc.adaptation.driver import mean_steps
+from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.target import Target
 
-# The further transitions may take this much work, which is about a tenth of a first call.
+# The further transitions may take this much work, which is about a tenth of a first call. A
+# call that fits a transform takes twice as long, so it can spare twice as much.
 _SPARE_WORK = 4e9
 # Tuned chains seldom have a longer autocorrelation time, so more transitions would add little.
 _MOST_TRANSITIONS = 8
@@ -31,7 +33,8 @@ _PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one u
 _EVALUATIONS_A_STEP = 3
 _OTHER_STEPS = 4
 _PASSES_A_STEP = 10  # over the position, by the leapfrog, the smoothing and a transform
-_FACTORISATIONS = ("cholesky", "eigh", "lu", "qr", "svd")
+# The work of these grows as such a power of their number of entries.
+_POWERS = dict.fromkeys(("cholesky", "eigh", "lu", "qr", "svd", "fft", "sort"), 1.5)
 
 
 def _work(jaxpr: Any) -> float:
@@ -48,8 +51,7 @@ def _work(jaxpr: Any) -> float:
             work += _START_OF_OPERATION + math.prod(entries) ** 0.5 / _PRODUCTS_A_UNIT
         else:
             # A factorisation of a square matrix of n entries takes n^1.5 operations.
-            power = 1.5 if name in _FACTORISATIONS else 1
-            work += _START_OF_OPERATION + max(entries, default=0) ** power
+            work += _START_OF_OPERATION + max(entries, default=0) ** _POWERS.get(name, 1)
     return work
 
 
@@ -65,4 +67,5 @@ def work_of_transition(target: Target, sampler: Sampler) -> float:
 def default_thin(target: Target, sampler: Sampler, num_chains: int, num_draws: int) -> int:
     """The number of transitions for each draw."""
     work = work_of_transition(target, sampler) * num_chains * max(num_draws, _FEWEST_DRAWS)
-    return int(np.clip(1 + _SPARE_WORK / work, 1, _MOST_TRANSITIONS))
+    spare = _SPARE_WORK * (1 if isinstance(sampler.transform, Untransformed) else 2)
+    return int(np.clip(1 + spare / work, 1, _MOST_TRANSITIONS))
