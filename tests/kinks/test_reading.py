@@ -154,6 +154,16 @@ def test_smooth_functions_jumps_and_guards_are_left_alone(name):
     assert prepared(SMOOTH[name]).kinks == ()
 
 
+@pytest.mark.parametrize("loss", [jnp.abs, nn.relu, nn.leaky_relu])
+def test_missing_data_that_f_masks_leave_the_force_finite(loss):
+    y = np.float32([0.0, np.nan, 1.0])
+    target = prepared(lambda x: jnp.where(np.isnan(y), 0, loss(x - y)))
+    (kink,) = target.kinks
+    smooth = target.with_rounded_f({kink.key: 1e-3}, OVERSHOOT.gap)
+    force, exact = (jax.jit(each.gradient_function())(X) for each in (smooth, target))
+    np.testing.assert_allclose(force, exact, equal_nan=False)
+
+
 def test_the_reading_is_the_same_with_traced_data():
     def read(y):
         def f(x, y):

@@ -103,6 +103,8 @@ def _run_graph(
             value, r, factor = _met(each, slots) if each.branches else _parts(each, values)
             found[each.key] = r = jnp.broadcast_to(r, value.shape).astype(value.dtype)
             if each.key in widths:
+                # Missing data that f masks later must put no NaN into the gradient.
+                r = jnp.where(jnp.isnan(r), jnp.inf, r)
                 value += factor * gap(r, jnp.asarray(widths[each.key], r.dtype))
             outputs = [value]
         elif keys := _keys_within(each):
@@ -144,7 +146,7 @@ def _parts(kink: Operation, values: list[Any]) -> tuple[jax.Array, Any, Any]:
     """
     first = jnp.asarray(values[0])
     if kink.name == "abs" and not jnp.iscomplexobj(first):
-        return jnp.sign(first) * first, first, 1
+        return jnp.where(first == 0, 0, jnp.abs(first)), first, 1
     if kink.name in ("abs", "sqrt", "hypot"):
         squares = functools.reduce(jnp.add, [jnp.real(v * jnp.conj(v)) for v in values])
         squares = first if kink.name == "sqrt" else squares
