@@ -22,8 +22,9 @@ _PARTIAL = {"div": 1, "rem": 1} | dict.fromkeys(
     sqrt triangular_solve""".split(),  # noqa: SIM905
     0,
 )
-# The results of these have a sign or a range that does not depend on any guard before them.
-_SELF_GUARDED = ("abs", "cos", "erf", "exp", "hypot", "logistic", "sin", "square", "tanh")
+# The results of these have a range, or a sign, that does not depend on any guard before them.
+_BOUNDED = ("cos", "erf", "logistic", "sin", "tanh")
+_POSITIVE = ("abs", "exp", "hypot")
 _KINDS = {"abs": "abs", "max": "maximum", "min": "minimum", "hypot": "norm"}
 _MARGIN = 1e-5
 
@@ -65,6 +66,7 @@ def _guarded(graph: Graph, outputs: set[int]) -> set[int]:
     """The slots whose range a later operation relies on, given that these outputs are such."""
     guarded = {graph.outputs[index] for index in outputs}
     capped = set()  # those that go straight into an exponential, which may overflow
+    subtracted: set[int] = set()  # those that must stay small, as r² must in log(1 − r²)
     for each in reversed(graph.operations):
         is_bound = each.name in ("max", "min") and each.outputs[0] in capped
         if each.name in ("exp", "expm1") or is_bound:
@@ -74,8 +76,12 @@ def _guarded(graph: Graph, outputs: set[int]) -> set[int]:
             guarded.update(slot for index, slot in enumerate(each.inputs) if index in inside)
         elif each.name in _PARTIAL:
             guarded.add(each.inputs[_PARTIAL[each.name]])
-        if each.body is not None or each.name in _SELF_GUARDED or _is_square(each):
+        is_small = not subtracted.isdisjoint(each.outputs)
+        is_positive = each.name in _POSITIVE or _is_square(each)
+        if each.body is not None or each.name in _BOUNDED or (is_positive and not is_small):
             continue
+        if is_small or (each.name in ("sub", "neg") and each.outputs[0] in guarded):
+            subtracted.update(each.inputs if is_small else each.inputs[-1:])
         within = {e.primitive.name for body in nested(each.equation) for e in equations(body)}
         is_partial = within & _PARTIAL.keys() or (
             each.name == "integer_pow" and each.equation.params["y"] < 0
@@ -203,6 +209,8 @@ def _own_kind(operation: Operation, shadow: Shadow) -> str | None:
             if _is_sum_of_squares(shadow.graph, operation.inputs[0], shadow.varying)
             else None
         )
+    if operation.name == "hypot" and not shadow.varying.issuperset(operation.inputs):
+        return None  # the constant side keeps it off zero
     if operation.name == "abs" and operation.equation.invars[0].aval.dtype.kind == "c":
         return "norm"
     return _KINDS.get(operation.name)
