@@ -13,7 +13,7 @@ from jax.interpreters import ad
 from jax.scipy import special
 
 import phmc_jax as phmc
-from phmc_jax._core.kinks import rounding
+from phmc_jax._core.kinks import rounding, shadow
 from phmc_jax.penalties.kinks import OVERSHOOT
 from phmc_jax.target import prepare
 
@@ -178,6 +178,35 @@ def test_the_reading_is_the_same_with_traced_data():
     read(Y)
     jax.eval_shape(read, Y)
     assert found[0] == found[1] and len(found[0]) == 1
+
+
+@pytest.mark.parametrize("bend", [nn.relu, nn.leaky_relu])
+def test_an_unrolled_loop_is_read_in_linear_time(bend, monkeypatch):
+    def work(length):
+        def recurrence(x):
+            state, total = x, 0
+            for turn in range(length):
+                state = bend(0.9 * state + x - 0.01 * turn)
+                total += jnp.sum(state + nn.elu(x))
+            return total
+
+        products.clear()
+        assert len(prepared(recurrence).kinks) == length
+        return len(products)
+
+    products = []
+    monkeypatch.setitem(shadow._RULES, "mul", lambda a, b: products.append(0) or a * b)
+    assert work(60) < 2.5 * work(30)
+
+
+def test_a_sum_of_squares_that_shares_its_terms_is_read_once():
+    def deviation(x):
+        old = new = x**2
+        for _ in range(60):
+            old, new = new, (old + new) / 2
+        return jnp.sqrt(new)
+
+    assert [kink.kind for kink in prepared(deviation).kinks] == ["norm"]
 
 
 def test_an_unknown_primitive_is_run_as_it_is():

@@ -47,9 +47,10 @@ def _is_square(operation: Operation) -> bool:
 
 def _is_sum_of_squares(graph: Graph, slot: int, varying: set[int]) -> bool:
     """Whether the slot holds a weighted sum of squares. One with a constant added has no kink."""
-    pending = [slot]
+    pending = {slot}
     while pending:
-        if (maker := graph.makers.get(pending.pop())) is None:
+        pending.remove(slot := max(pending))  # the latest first, so that none is met twice
+        if (maker := graph.makers.get(slot)) is None:
             return False
         if _is_square(maker):
             continue
@@ -58,7 +59,7 @@ def _is_sum_of_squares(graph: Graph, slot: int, varying: set[int]) -> bool:
         is_summed = maker.name in ("add", "reduce_sum", "broadcast_in_dim", *COPIES)
         if not (is_scaled or (is_summed and moving == maker.inputs)):
             return False
-        pending += moving
+        pending.update(moving)
     return True
 
 
@@ -103,14 +104,18 @@ def _guarded_in(operation: Operation, guarded: set[int]) -> set[int]:
     return _guarded_in(operation, guarded | {operation.outputs[index] for index in fed_back})
 
 
+def _not_terms(graph: Graph) -> set[int]:
+    """The slots to which the program does more than to scale them and add them up."""
+    slots: set[int] = set()
+    for each in reversed(graph.operations):
+        is_linear = each.name in ("add", "sub", "neg", "mul", "div", "reduce_sum", *COPIES)
+        if not (is_linear and slots.isdisjoint(each.outputs)):
+            slots.update(each.inputs)
+    return slots
+
+
 def _acts_on(graph: Graph, kink: Operation, varying: set[int]) -> str | None:
-    """Whether an abs or a norm is a term of f, on the position's entries or their differences."""
-    slots = set(kink.outputs)
-    for each in graph.operations:
-        if not slots.isdisjoint(each.inputs):
-            if each.name not in ("add", "sub", "neg", "mul", "div", "reduce_sum", *COPIES):
-                return None
-            slots.update(each.outputs)
+    """Whether an abs or a norm acts on the position's entries, or on their differences."""
     slot = kink.inputs[0]
     while (maker := graph.makers.get(slot)) is not None:
         moving = [each for each in maker.inputs if each in varying]
@@ -146,13 +151,14 @@ def mark_kinks(
     varying = graph.downstream(moving)
     guarded = _guarded(graph, set()) if guarded is None else guarded
     shadow = Shadow(graph, known, varying)
-    kinds = _kinds(shadow, guarded)
+    kinds, not_terms = _kinds(shadow, guarded), _not_terms(graph)
     for index, each in enumerate(graph.operations):
         if each in kinds:
             shape = (*lengths, *each.equation.outvars[0].aval.shape)
             each.key = f"{place}{index} {shape}"
-            is_term = kinds[each] in ("abs", "norm") and not lengths
-            acts_on = _acts_on(graph, each, varying) if is_term else None
+            is_term = not lengths and not_terms.isdisjoint(each.outputs)
+            is_norm = kinds[each] in ("abs", "norm")
+            acts_on = _acts_on(graph, each, varying) if is_term and is_norm else None
             yield Kink(each.key, kinds[each], math.prod(shape), acts_on)
         elif each.name == "scan" and each.body and not varying.isdisjoint(each.outputs):
             start, end = each.scanned
@@ -196,7 +202,8 @@ def _kinds(shadow: Shadow, guarded: set[int]) -> dict[Operation, str]:
         elif is_entrywise and shadow.bends(each, values):
             each.branches = shadow.branches(each, step, values)
             # Its rounding covers any kink at the same place on the way to it.
-            kinds = {k: v for k, v in kinds.items() if k not in each.branches.signs}
+            for covered in each.branches.signs:
+                kinds.pop(covered, None)
             kinds[each] = "where"
     return kinds
 

@@ -34,6 +34,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "reduce_sum": lambda entry: entry + 1,  # the other entries add something
 }
 _LARGEST_READ = 2**20
+# An entry is followed this many operations back and on, so that an unrolled loop takes linear time.
+_HORIZON = 64
 _DECADES = np.logspace(-9, 9, 37)
 _GRID = np.concatenate([-_DECADES[::-1], _DECADES])
 
@@ -51,6 +53,8 @@ class Shadow:
         # The slots whose values go on to where we cannot follow them.
         others = (each for each in graph.operations if each not in self.followed)
         self.exits = {*graph.outputs, *(slot for each in others for slot in each.inputs)}
+        self.last_readers = {slot: each for each in graph.operations for slot in each.inputs}
+        self.places = {each: index for index, each in enumerate(graph.operations)}
         self.live = graph.live()
         self.numbers |= self._values(list(self.followed), {})
 
@@ -82,40 +86,49 @@ class Shadow:
             values[each.outputs[0]] = np.asarray(_RULES[each.name](*inputs), float)
         return values
 
-    def _path(self, source: int) -> list[Operation]:
-        """The operations that we can follow from this slot."""
+    def _near(self, operation: Operation) -> list[Operation]:
+        """The operations that we can follow within the horizon of this one, in order."""
+        place = self.places[operation]
+        near = self.graph.operations[max(place - _HORIZON, 0) : place + _HORIZON + 1]
+        return [each for each in near if each in self.followed]
+
+    def _path(self, source: int, among: list[Operation]) -> list[Operation]:
+        """Those of these operations that depend on this slot."""
         reached, path = {source}, []
-        for each in self.followed:
+        for each in among:
             if not reached.isdisjoint(each.inputs):
                 reached.update(each.outputs)
                 path.append(each)
         return path
 
-    def _sources(self, slots: list[int]) -> tuple[list[int], set[Operation]]:
+    def _sources(
+        self, slots: list[int], among: list[Operation]
+    ) -> tuple[list[int], list[Operation]]:
         """The varying slots of which these are entrywise functions, and the operations between."""
+        entrywise = {each for each in among if each.name != "reduce_sum"}
         sources, between, pending = [], set(), list(slots)
         while pending:
             slot = pending.pop()
             maker = self.graph.makers.get(slot)
             if slot not in self.varying or maker in between:
                 continue
-            if maker in self.followed and maker.name != "reduce_sum":
+            if maker is not None and maker in entrywise:
                 between.add(maker)
                 pending += maker.inputs
-            else:
+            elif slot not in sources:
                 sources.append(slot)
-        return sources, between
+        return sources, [each for each in among if each in between]
 
     def _argument(self, slots: list[int], values: dict[int, Any]) -> Any:
         """The difference of two slots, or the value of one."""
         first, *second = (values.get(slot, self._number(slot)) for slot in slots)
         return first - sum(second)
 
-    def _crossing(self, slots: list[int]) -> tuple[int, float] | None:
+    def _crossing(self, slots: list[int], among: list[Operation]) -> tuple[int, float] | None:
         """A source, and a value of it at which the `_argument` of these slots changes sign."""
-        sources, between = self._sources(slots)
+        sources, between = self._sources(slots, among)
         for source in sources:
-            path = [each for each in self._path(source) if each in between]
+            path = self._path(source, between)
             grid = _GRID
             for _ in range(9):  # each round divides the interval by 128
                 values = self._values(path, {source: grid})
@@ -134,18 +147,29 @@ class Shadow:
 
         It is empty if the switch never turns. A norm turns where its own value is zero.
         """
-        crossing = (switch.outputs[0], 0.0) if is_norm else self._crossing(switch.compared)
+        near = self._near(switch)
+        crossing = (switch.outputs[0], 0.0) if is_norm else self._crossing(switch.compared, near)
         if crossing is None:
             return {}
         source, root = crossing
         points = root + 1e-5 * max(1, abs(root)) * np.arange(-2, 3)
-        return self._values(self._path(source), {source: abs(points) if is_norm else points})
+        return self._values(self._path(source, near), {source: abs(points) if is_norm else points})
 
     def bends(self, operation: Operation, values: dict[int, np.ndarray]) -> bool:
         """Whether these values have a kink at this operation, which nothing after it undoes."""
-        after = {k for each in [operation, *self._path(operation.outputs[0])] for k in each.outputs}
-        kinked = {slot for slot in after & self.live & values.keys() if _has_kink(values[slot])}
-        return operation.outputs[0] in kinked and not kinked.isdisjoint(self.exits)
+
+        def is_kinked(slot: int) -> bool:
+            return slot in self.live and slot in values and _has_kink(values[slot])
+
+        def is_last(slot: int) -> bool:
+            """Whether it goes on to where we cannot follow it, or beyond the horizon."""
+            return slot in self.exits or self.last_readers[slot].outputs[0] not in values
+
+        (first,) = operation.outputs
+        if not is_kinked(first):
+            return False
+        after = [first, *(each.outputs[0] for each in self._path(first, self._near(operation)))]
+        return any(slot in self.live and is_last(slot) and is_kinked(slot) for slot in after)
 
     def branches(self, operation: Operation, step: Operation, values: dict[int, Any]) -> Branches:
         """The `Branches` that meet in an operation, given the values `around` its step."""
@@ -154,9 +178,8 @@ class Shadow:
             signs = np.sign(self._argument(switch.compared, values) + np.zeros(5))
             return int(signs[-1]) if signs[0] * signs[-1] == -1 else 0
 
-        between = self._sources(operation.outputs)[1]
         signs: dict[Operation, int] = {}
-        for each in filter(between.__contains__, self.followed):
+        for each in self._sources(operation.outputs, self._near(operation))[1]:
             sign = turn(each) * turn(step) if each.name in SWITCHES else 0
             if sign or any(self.graph.makers.get(slot) in signs for slot in each.inputs):
                 signs[each] = sign
