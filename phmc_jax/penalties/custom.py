@@ -90,6 +90,9 @@ class Custom(Penalty, Proximable, Splittable, Smoothable, Seminorm, UserDefined)
         )
 
     def _with_kinks(self, like: PyTree) -> Traced:
+        # Read it only once. Later its numbers are traced, and without them a guard seems a kink.
+        if isinstance(self.value_function, Traced):
+            return self.value_function
         return with_kinks(trace(self.value_function, like, *self.args), like, *self.args)
 
     def value(self, x: PyTree) -> jax.Array:

@@ -167,6 +167,10 @@ def test_missing_data_that_f_masks_leave_the_force_finite(loss):
     np.testing.assert_allclose(force, exact, equal_nan=False)
 
 
+def test_a_weight_of_zero_hides_no_kink():
+    assert prepared(lambda x: 0.0 * jnp.abs(x)).kinks == prepared(lambda x: 2.0 * jnp.abs(x)).kinks
+
+
 def test_the_reading_is_the_same_with_traced_data():
     def read(y):
         def f(x, y):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import optax
 import pytest
 from jax import lax, nn
 
@@ -12,6 +13,7 @@ import phmc_jax as phmc
 from phmc_jax.interop.numpyro import from_model
 from phmc_jax.mcmc.potential import Energy, Potential
 from phmc_jax.penalties import Custom
+from phmc_jax.target import prepare
 from tests.strategies.exact import share_moved, untuned, with_trajectory
 from tests.truth import (
     KEY,
@@ -103,6 +105,23 @@ def test_only_a_tuned_sampler_of_an_f_with_kinks_has_widths():
     assert trajectory_of(untuned(smooth, np.ones(2))).kink_widths is None
     fixed = phmc.p_hmc(phmc.Target(lambda x: jnp.abs(x)), step_size=0.1, num_steps=2, smoothing=9.0)
     assert fixed.init(0.01).force == 1
+
+
+def test_a_smooth_penalty_gains_no_kinks_once_its_numbers_are_traced():
+    huber = Custom(lambda x: jnp.sum(jnp.where(x < 1, x**2 / 2, x - 0.5) + optax.huber_loss(x)))
+    target, x = prepare(phmc.Target(jnp.sum, huber), np.ones(2))
+    assert jax.eval_shape(lambda g: g.natural_smoothing(x), target.penalty) == {}
+
+
+def test_a_tuning_serves_the_same_penalty_at_a_weight_of_zero():
+    def target_at(weight):
+        return phmc.Target(squares, Custom(lambda x: weight * jnp.sum(jnp.abs(x))), (0.0,))
+
+    def retuned():
+        starts, tuning = phmc.warm_up(KEY, target_at(1.0), np.ones(2), num_warmup=0, step_size=0.3)
+        return phmc.warm_up(KEY, target_at(0.0), initial_positions=starts, tuning=tuning)[0]
+
+    assert jax.eval_shape(retuned).shape == (4, 2)
 
 
 def test_a_penalty_without_a_prox_says_where_one_is_needed():

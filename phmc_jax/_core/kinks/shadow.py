@@ -82,6 +82,9 @@ class Shadow:
         values = dict(given)
         for each in operations:
             inputs = [values.get(slot, self._number(slot)) for slot in each.inputs]
+            if each.name == "mul":  # a weight of zero hides no kink, so that tunings carry over
+                pairs = zip(each.inputs, inputs, strict=True)
+                inputs = [v if k in self.varying or np.any(v) else _arbitrary(k) for k, v in pairs]
             inputs += [each.equation.params["y"]] if each.name == "integer_pow" else []
             values[each.outputs[0]] = np.asarray(_RULES[each.name](*inputs), float)
         return values
