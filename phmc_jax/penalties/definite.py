@@ -72,7 +72,11 @@ class PositiveDefinite(Sum):
     """The array is a symmetric positive-definite matrix, such as a precision or a covariance.
 
     The density exp(−U) is that of the entries on and below the diagonal. Leading axes are a batch.
-    The chains move a Cholesky factor, so f is only ever given such a matrix.
+    The chains move a Cholesky factor, so f is only ever given such a matrix. A start that is not
+    symmetric is averaged with its transpose, and if it is not definite the identity replaces it.
+
+    Beside an `UnknownWeight`, give that a ``rank`` which counts each pair of entries once: for the
+    L1 norm of a whole n × n matrix it is n(n + 1) / 2.
 
     Example:
         >>> g = PositiveDefinite()

@@ -14,7 +14,7 @@ from phmc_jax._core.tracing import equations, nested
 # The rule of any other, such as logaddexp, is there because the body alone would mislead.
 _PIECEWISE_LINEAR = {"jit", "max", "min", "abs", "neg", "convert_element_type"}
 _KNOWN_BY_NAME = ("logaddexp", "xlogy", "xlog1py")
-# The operations that do one thing or another, by the sign of their argument. The first jump there.
+# A *switch* does one thing or another, by the sign of its argument. A *step* is one that jumps.
 STEPS = ("gt", "ge", "lt", "le", "sign")
 SWITCHES = (*STEPS, "abs", "max", "min")
 _FLAT = ("stop_gradient", "floor", "ceil", "round", *STEPS)
@@ -24,8 +24,8 @@ class Branches(NamedTuple):
     """How to compute either branch of a value that depends on the sign of some r."""
 
     step: "Operation"  # the comparison that tests r
-    # The operations that lead to the value, in order. Each of the `SWITCHES` that turns at r = 0
-    # has the sign that its argument has where r > 0. The others have zero.
+    # The operations that lead to the value, in order. A switch that flips at r = 0 maps to the sign
+    # of its own argument where r > 0, and any other operation to zero.
     signs: "dict[Operation, int]"
 
 
@@ -43,7 +43,7 @@ class Operation:
 
     @property
     def compared(self) -> list[int]:
-        """For one of the `SWITCHES`: slots a and b for which it turns on a > b. One means a > 0."""
+        """For a switch: the slots [a, b] if it tests a > b, or [a] if it tests a > 0."""
         return self.inputs[::-1] if self.name in ("lt", "le") else self.inputs
 
     @property

@@ -35,7 +35,7 @@ class Kink(NamedTuple):
     key: str  # its place in the program, and the shape of its argument
     kind: str  # "abs", "maximum", "minimum", "where" or "norm"
     size: int
-    # "entries" or "differences" if f adds up this function of those of the position. Else None.
+    # For a term of f such as Σ|xᵢ|, "entries"; for one such as Σ|xᵢ₊₁ − xᵢ|, "differences".
     acts_on: str | None
 
 

@@ -41,7 +41,10 @@ _GRID = np.concatenate([-_DECADES[::-1], _DECADES])
 
 
 class Shadow:
-    """A graph in which every slot holds one number."""
+    """A graph in which every slot holds one number.
+
+    ``known`` has the values of some inputs, and ``varying`` the slots that depend on the position.
+    """
 
     def __init__(self, graph: Graph, known: dict[int, Any], varying: set[int]) -> None:
         self.graph = graph
@@ -146,9 +149,9 @@ class Shadow:
         return None
 
     def around(self, switch: Operation, is_norm: bool = False) -> dict[int, np.ndarray]:
-        """The slots that move with a switch's argument, at five even points around where it turns.
+        """The slots' values at five evenly spaced points, in the middle of which a switch flips.
 
-        It is empty if the switch never turns. A norm turns where its own value is zero.
+        It is empty if the switch never flips. For a norm the middle is where its value is zero.
         """
         near = self._near(switch)
         crossing = (switch.outputs[0], 0.0) if is_norm else self._crossing(switch.compared, near)
