@@ -14,6 +14,8 @@ from phmc_jax._core.tracing import equations, nested
 # The rule of any other, such as logaddexp, is there because the body alone would mislead.
 _PIECEWISE_LINEAR = {"jit", "max", "min", "abs", "neg", "convert_element_type"}
 _KNOWN_BY_NAME = ("logaddexp", "xlogy", "xlog1py")
+# A norm and a smooth function, whose bodies use abs only to avoid overflow and cancellation.
+_UNOPENED = ("hypot", "_betaln")
 # A *switch* does one thing or another, by the sign of its argument. A *step* is one that jumps.
 STEPS = ("gt", "ge", "lt", "le", "sign")
 SWITCHES = (*STEPS, "abs", "max", "min")
@@ -94,8 +96,8 @@ class Graph:
             clip = jax.make_jaxpr(lambda low, x, high: jax.lax.min(jax.lax.max(x, low), high))
             return self._inline(clip(*(atom.aval for atom in equation.invars)), inputs)
         body = None
-        if name == "jit" and equation.params["name"] == "hypot":
-            name = "hypot"  # a norm, whose body is written to avoid overflow
+        if name == "jit" and equation.params["name"] in _UNOPENED:
+            name = equation.params["name"]
         elif name in ("jit", "scan", "custom_jvp_call", "custom_vjp_call"):
             body = nested(equation)[0]
             inside = (each.primitive.name for each in equations(body))
