@@ -9,6 +9,7 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.labels import in_order, keeping_labels
+from phmc_jax._core.moments import sum_along
 from phmc_jax._core.trees import Array, Numeric, static
 from phmc_jax.penalties.approximation import MEAN_ABSOLUTE, Approximated
 from phmc_jax.penalties.base import Penalty
@@ -40,7 +41,7 @@ class L2Norm(Penalty, Proximable, Additive, Seminorm, Approximated):
 
     def gather(self, entries: jax.Array) -> jax.Array:
         """Sum an array that is shaped like x over each *group*: the entries of one norm."""
-        return jnp.sum(entries, self.axis)
+        return jnp.sum(entries) if self.axis is None else sum_along(entries, self.axis)
 
     def spread(self, per_group: jax.Array) -> jax.Array:
         """Arrange one number for each group so that it broadcasts to that group's entries."""
