@@ -8,14 +8,14 @@ import time
 
 import jax
 
-from tests.soak import imaging_pieces, statistical_pieces
+from tests.soak import imaging_pieces, own_pieces, statistical_pieces
 from tests.soak.cases import Case
 from tests.soak.equalities import judge_equalities
 from tests.soak.formulas import judge_formula
 from tests.soak.tables import disagreeing_forms
 from tests.soak.trials import judge, judge_piece
 
-PIECES = statistical_pieces.PIECES + imaging_pieces.PIECES
+PIECES = statistical_pieces.PIECES + imaging_pieces.PIECES + own_pieces.PIECES
 
 
 def main():
