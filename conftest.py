@@ -80,6 +80,22 @@ def unoptimised_if_brief(request):
     jax.config.update("jax_disable_most_optimizations", is_brief)
 
 
+# These take the default thinning. The others judge the mixing of single transitions, which it
+# would flatter, and would only be slower with it.
+THINNED = ("tests/run/test_thinning.py", "tests/test_docs.py", "tests/faults/", "tests/soak/")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Unlike a fixture, this also covers the results that a module's tests share."""
+    from phmc_jax.run import thinning
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.nodeid.startswith(THINNED):
+            patch.setattr(thinning, "_MOST_TRANSITIONS", 1)
+        return (yield)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64():

@@ -153,7 +153,7 @@ class Call:
             run.save()
 
     def _choose_thin(self, run: Run, num_draws: int) -> None:
-        """Once warm-up is over, settle the transitions for each draw. A stored run keeps its own."""
+        """After warm-up, settle the transitions for each draw. A stored run keeps its own."""
         kept = {} if run.checkpoint is None else run.checkpoint.notes["identity"]
         if not (thin := self.thin or kept.get("thin")):
             sampler = on_host(run.state.sampler)

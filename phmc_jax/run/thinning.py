@@ -55,7 +55,7 @@ def _work(jaxpr: Any) -> float:
     return work
 
 
-def work_of_transition(target: Target, sampler: Sampler) -> float:
+def _work_of_transition(target: Target, sampler: Sampler) -> float:
     """A rough count of the work in one transition of one chain."""
     like = sampler.spread
     of_energy = _work(jax.make_jaxpr(lambda x: target.smooth(x) + target.penalty.value(x))(like))
@@ -65,7 +65,9 @@ def work_of_transition(target: Target, sampler: Sampler) -> float:
 
 
 def default_thin(target: Target, sampler: Sampler, num_chains: int, num_draws: int) -> int:
-    """The number of transitions for each draw."""
-    work = work_of_transition(target, sampler) * num_chains * max(num_draws, _FEWEST_DRAWS)
+    """The number of transitions for each draw. One that repeats its own moves needs no more."""
+    if "num_sweeps" in sampler.trajectory.constant_stats:
+        return 1
+    work = _work_of_transition(target, sampler) * num_chains * max(num_draws, _FEWEST_DRAWS)
     spare = _SPARE_WORK * (1 if isinstance(sampler.transform, Untransformed) else 2)
     return int(np.clip(1 + spare / work, 1, _MOST_TRANSITIONS))
