@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._core.kinks.rounding import Widths
+from phmc_jax._core.kinks.rounding import Widths, finite
 from phmc_jax._core.trees import Node, Numeric, PyTree, dtype_of, flatten, inner, probe, static
 from phmc_jax.penalties.kinks import HUBER, SmoothAbs
 from phmc_jax.penalties.smoothing import Smoothed, natural_smoothing, smoothed
@@ -44,6 +44,7 @@ class PenaltyEnvelope(Force):
         penalty = smoothed(target.penalty, smoothing, self.smooth_abs)
         rounded = target.with_rounded_f(self.widths, self.smooth_abs.gap)
         gradient = rounded.gradient_function()
+        gradient = gradient if rounded is target else finite(gradient)
 
         def value(x: PyTree) -> jax.Array:
             if rounded is target:

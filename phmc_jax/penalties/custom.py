@@ -10,7 +10,7 @@ import optax
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.flags import lenient
-from phmc_jax._core.kinks.rounding import arguments, rounded, with_kinks
+from phmc_jax._core.kinks.rounding import arguments, finite, rounded, with_kinks
 from phmc_jax._core.tracing import Traced, trace
 from phmc_jax._core.trees import Numeric, PyTree, dtype_of, flatten, probe, static, unflatten
 from phmc_jax.penalties.base import Penalty
@@ -119,7 +119,7 @@ class Custom(Penalty, Proximable, Splittable, Smoothable, Seminorm, UserDefined)
             widths = smoothing if isinstance(smoothing, dict) else shared
             return rounded(function, widths, smooth_abs.gap, x, *self.args).astype(dtype_of(x))
 
-        return Smoothed(value, jax.grad(value))
+        return Smoothed(value, finite(jax.grad(value)))
 
     def natural_smoothing(self, displacement: PyTree) -> PyTree:
         """Without a prox, a third of the root mean square change of each kink's argument.

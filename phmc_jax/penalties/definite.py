@@ -75,8 +75,8 @@ class PositiveDefinite(Sum):
     The chains move a Cholesky factor, so f is only ever given such a matrix. A start that is not
     symmetric is averaged with its transpose, and if it is not definite the identity replaces it.
 
-    Beside an `UnknownWeight`, give that a ``rank`` which counts each pair of entries once: for the
-    L1 norm of a whole n × n matrix it is n(n + 1) / 2.
+    An `UnknownWeight` of a norm of the whole matrix keeps its prior. If the norm leaves out the
+    diagonal, give it a ``rank`` that counts each pair of entries once: n(n − 1) / 2.
 
     Example:
         >>> g = PositiveDefinite()

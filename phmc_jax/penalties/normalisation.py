@@ -217,7 +217,8 @@ def _report(weighted: UnknownWeight) -> None:
         f"The unknown weight {weighted.name!r} does not keep its Gamma prior: a bound or a second "
         "penalty acts on the same entries, and is no cone around the penalty's centre, so it "
         "changes the normalising constant. Fix the weight; or, if the product of the terms is the "
-        f"prior that you mean, say so with rank={weighted.known_rank}."
+        f"prior that you mean, say so with rank={weighted.known_rank}. Under equalities, such as "
+        "the symmetry of a matrix, pass the rank that the penalty has on their plane."
     )
     if not is_centred_at_zero(weighted.norm):
         raise ValueError(message)

@@ -11,8 +11,10 @@ from jax import lax, nn
 
 import phmc_jax as phmc
 from phmc_jax.interop.numpyro import from_model
+from phmc_jax.mcmc.forces import PenaltyEnvelope
 from phmc_jax.mcmc.potential import Energy, Potential
 from phmc_jax.penalties import Custom
+from phmc_jax.penalties.kinks import Overshoot
 from phmc_jax.target import prepare
 from tests.strategies.exact import share_moved, untuned, with_trajectory
 from tests.truth import (
@@ -98,6 +100,15 @@ def test_tuned_draws_agree_with_quadrature_in_the_tails(target):
     draws = phmc.sample(KEY, target, np.zeros(len(KINKS)), num_draws=4000).draws
     assert_moments(draws, [t.mean[0] for t in TRUTHS], [t.sd[0] for t in TRUTHS])
     assert_true_tails(draws)
+
+
+def test_the_force_is_finite_wherever_f_is():
+    target, x = prepare(phmc.Target(lambda x: -jnp.sum(jnp.sqrt(1 - jnp.abs(x)))), [0.0])
+    widths = {kink.key: 8.0 for kink in target.kinks}
+    smoothed = PenaltyEnvelope(Overshoot(), widths).smoothed(target, (), x)
+    points = np.linspace(-0.99, 0.99, 100, dtype=np.float32)[:, None]
+    assert np.isnan(jax.vmap(smoothed.value)(points)).any()
+    assert np.isfinite(jax.vmap(smoothed.gradient)(points)).all()
 
 
 def test_only_a_tuned_sampler_of_an_f_with_kinks_has_widths():

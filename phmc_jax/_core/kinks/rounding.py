@@ -78,6 +78,15 @@ def rounded(function: Traced, widths: Widths, gap: Gap, x: PyTree, *args: PyTree
     return _run(function, x, args, widths, gap)[0]
 
 
+def finite(gradient: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """The gradient of a rounded function, with zeros where it is not finite.
+
+    Rounding may carry a value out of a later operation's domain, as in log(1 − |x|), at points
+    where the true function is finite. A force of NaN there would keep every chain away.
+    """
+    return lambda x: jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient(x))
+
+
 def arguments(function: Traced, x: PyTree, *args: PyTree) -> Widths:
     """The argument r of each kink, whose entries are zero where they lie on it."""
     return _run(function, x, args, {}, None)[1]
