@@ -111,7 +111,9 @@ class Threads(Placement):
         """Map a function over the groups' shares of its arguments, and join its answers."""
 
         def run(group: np.ndarray) -> T:
-            return jax.tree.map(np.asarray, work(*pick(each, group)))
+            # A slice copies nothing, but only indices can repeat a chain in a spare slot.
+            rows = np.s_[group[0] : group[-1] + 1] if group[-1] >= group[0] else group
+            return jax.tree.map(np.asarray, work(*pick(each, rows)))
 
         first, *others = np.split(self.slots, self.num_groups)
         if (signature := jax.tree.structure(each)) in self.has_run:
