@@ -123,6 +123,14 @@ def test_any_length_of_warm_up(num_warmup):
     assert result.stats["acceptance_rate"].mean() > 0.3
 
 
+def test_an_entry_that_stood_still_takes_the_units_of_the_others():
+    positions = 0.01 * rng().normal(size=(200, 3)) * [1, 1, 0]
+    batch = jnp.stack([positions, positions / 0.01**2], 1)
+    moments = mass.accumulate(mass.empty_moments(3, "float32", False), batch)
+    scale = mass.estimate_scale(moments, jnp.ones(3), True, False)
+    np.testing.assert_allclose(scale, [0.01, 0.01, 0.005], rtol=0.1)
+
+
 def test_identical_draws_leave_a_positive_mass():
     moments = mass.accumulate(mass.empty_moments(3, "float32", True), jnp.full((20, 2, 3), 0.1))
     scale = mass.estimate_scale(moments, jnp.ones(3), True, False)

@@ -248,3 +248,16 @@ def test_tiles_with_an_unknown_weight_and_noise():
     tiled, whole = with_tiles(model, (8, 8), 10_000), phmc.sample(KEY, *model, num_draws=3000)
     for read in (lambda r: r.draws["log_noise"], lambda r: np.log(r.weights["weight"])):
         assert_mean(read(tiled), read(whole).mean(), standard_error(read(whole)))
+
+
+def test_no_tile_is_left_on_the_kinks_of_a_flat_start():
+    """The bright part falls away from that start, and the dark part has no slope to help it."""
+    bright = np.broadcast_to(np.arange(96) >= 24, (96, 96))
+    y = 0.7 * bright + 0.1 * rng().normal(size=bright.shape)
+    target = phmc.Target(
+        lambda x: 50 * jnp.sum((x - y) ** 2), p.TotalVariation(8.0, isotropic=True)
+    )
+    plan = plan_with_tiles(target, 0 * y, (8, 8))
+    positions, tuning = phmc.warm_up(KEY, target, 0 * y, plan=plan, num_warmup=133)
+    assert np.all(np.asarray(positions) != 0)
+    assert np.quantile(tuning.inverse_mass, 0.01) > np.median(tuning.inverse_mass) / 4

@@ -25,6 +25,7 @@ MAX_COUPLED = 1024
 _LEADING_SHARE = 4
 # An entry's scale may be at most this many times the spread of its draws in the window.
 MAX_GROWTH = 10
+_STUCK_SHRINKAGE = 2
 # One entry's share of a step's fixed work, in multiply-adds.
 ENTRY_COST = 64
 
@@ -75,7 +76,7 @@ def estimate_scale(
     is_constrained: bool,
     is_early: Array | bool = False,
 ) -> jax.Array:
-    """The scale of each entry, which stays as it was where the window shows no movement."""
+    """The scale of each entry. All stay as they were if the window shows no movement."""
     spread, stiffness = jnp.sqrt(jnp.maximum(moments.variance, 0))
     # Forces do not show constraints, and a constant force says nothing of the scale.
     ceiling = spread * (1 if is_constrained or not use_forces else MAX_GROWTH)
@@ -86,6 +87,10 @@ def estimate_scale(
     scale = jnp.fmin(jnp.sqrt(spread) / jnp.sqrt(stiffness), ceiling) if use_forces else ceiling
     usable = jnp.isfinite(scale) & (scale > 0)
     change = jnp.log(jnp.where(usable, scale, old) / old)
+    # An entry that stood still while others moved had too long a step. Its old scale is in other
+    # units than their new ones, so it takes their mean change, and shrinks further.
+    of_others = jnp.mean(change, where=usable) - jnp.log(_STUCK_SHRINKAGE)
+    change = jnp.where(usable | ~jnp.any(usable), change, of_others)
     # James–Stein shrinkage toward a common factor, limited so that true outliers keep theirs.
     noise = 1 / moments.total
     deviation = change - jnp.mean(change)

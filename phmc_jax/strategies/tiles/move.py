@@ -199,6 +199,19 @@ class Tiled(Hamiltonian):
         by_tile = (error, drawn.threshold + inputs.tolerance / self.num_tests)
         error, threshold = skip_unless(~self.is_split, all_at_once, by_tile)
         error = jnp.where(jnp.isneginf(error), jnp.nan, error)
+
+        def without_gap() -> jax.Array:
+            gaps = grid.sums(self._gap(target, end.position) - self._gap(target, old.position))
+            return error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
+
+        integration_error = None
+        if old.energy.smoothed is not None:  # which only warm-up keeps
+            integration_error = skip_unless(inputs.adapts, without_gap, error)
+            # A tile that starts flat sits on all its kinks, and the gap there would hold it for
+            # good, since the smoothing suits the others. So a lenient test overlooks the gap.
+            gap = jnp.nan_to_num(error - integration_error, posinf=0)
+            threshold += jnp.where(inputs.tolerance > 0, jnp.maximum(gap, 0), 0)
+            integration_error = integration_error.ravel()
         is_accepted = stored(lambda: error < threshold)
         is_taken = stored(lambda: grid.spread(is_accepted))
         x = jax.tree.map(
@@ -210,15 +223,8 @@ class Tiled(Hamiltonian):
             step = drawn.is_free * grid_leaf(self.mass.scale) * self.step_size
             return are_independent(target, old, end, new, is_taken, step)
 
-        def without_gap() -> jax.Array:
-            gaps = grid.sums(self._gap(target, end.position) - self._gap(target, old.position))
-            return error + jnp.where(self.is_split, gaps, jnp.sum(gaps))
-
         checks = jnp.logical_or(inputs.checks, inputs.adapts) & self.is_split
         is_certified = skip_unless(checks, certify, jnp.asarray(True))
-        integration_error = None
-        if old.energy.smoothed is not None:  # which only warm-up keeps
-            integration_error = skip_unless(inputs.adapts, without_gap, error).ravel()
         energy = new.energy.f + new.energy.g
         info = Info(
             acceptance_rate=jnp.mean(jnp.nan_to_num(jnp.exp(-jnp.maximum(error, 0)))),
