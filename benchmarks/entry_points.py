@@ -40,7 +40,7 @@ def _efficiency(drawn: Drawn) -> float:
 
 
 def _sample(key: jax.Array, model: Model) -> Drawn:
-    result = phmc.sample(key, model, num_draws=_DRAWS)
+    result = phmc.sample(key, model, num_draws=_DRAWS, thin=1)
     return Drawn(result.draws, result.weights, result.stats["n_steps"], result.tuning)
 
 

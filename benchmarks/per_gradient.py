@@ -27,7 +27,7 @@ def measure(problem: str, seed: int) -> list[float]:
     """The figures of one run."""
     model = PROBLEMS[problem]()
     num_draws = 10_000 if size(model.initial_position) < 100 else 1000
-    result = phmc.sample(jax.random.key(seed), *model, num_draws=num_draws)
+    result = phmc.sample(jax.random.key(seed), *model, num_draws=num_draws, thin=1)
     draws = dict(result.draws) if isinstance(result.draws, dict) else {"x": result.draws}
     plain, slow = common.slow_ess(draws.pop("x"))
     unknown = [common.slow_ess(x[..., None])[1][0] for x in (draws | result.weights).values()]

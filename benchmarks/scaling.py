@@ -51,7 +51,12 @@ def measure(problem: str, size: int | None, chains: int, draws: int, bare: bool 
     chosen = np.random.default_rng(0).permutation(model.initial_position.size)[:64]
     with common.clock(Drawing, "draw") as seconds:
         result = phmc.sample(
-            key, *model, num_chains=chains, num_draws=draws, store=lambda x: x.ravel()[chosen]
+            key,
+            *model,
+            num_chains=chains,
+            num_draws=draws,
+            thin=1,
+            store=lambda x: x.ravel()[chosen],
         )
     gradients, peak = common.gradients(result), common.peak_megabytes()
     row = {

@@ -41,7 +41,7 @@ def _ours(problem: str, seed: int, limit: float, **options: Any) -> tuple:
     key, model = jax.random.key(seed), RACED[problem]()
     options["num_draws"] = 1000 if model.initial_position.size < 2**15 else 500
     with common.clock(Drawing, "draw") as sampling:
-        result = phmc.sample(key, *model, **options)
+        result = phmc.sample(key, *model, thin=1, **options)
         ready = time.time() - sampling[0]
         while (factor := _shortfall(result.draws, sampling[-1], limit)) > 1:
             going_on = {"initial_positions": result.positions, "tuning": result.tuning}

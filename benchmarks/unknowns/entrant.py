@@ -50,11 +50,11 @@ def _figures(target: phmc.Target, draws: dict[str, np.ndarray], seconds: float) 
 
 
 def ours(problem: str, seed: int) -> dict[str, Any]:
-    """On its defaults."""
+    """On its defaults, with every transition kept."""
     warnings.simplefilter("ignore", phmc.SamplingWarning)
     model = PROBLEMS[problem]()
     with common.clock(Drawing, "draw") as seconds:
-        result = phmc.sample(jax.random.key(seed), *model)
+        result = phmc.sample(jax.random.key(seed), *model, thin=1)
     end = np.asarray(flatten(pick(result.positions, 0))).tolist()
     return _figures(fit(*model)[0], result.draws, seconds[0]) | {"end": end}
 
