@@ -34,7 +34,7 @@ from phmc_jax.run.run import Run
 from phmc_jax.run.storage import identity
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.storage.stored import StoredRun
-from phmc_jax.run.thinning import default_thin
+from phmc_jax.run.thinning import default_thin, may_be_thinned
 from phmc_jax.run.warming import finish_warm_up
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.hyperparameters import hyperparameters_of
@@ -152,15 +152,27 @@ class Call:
             run.checkpoint.notes["identity"].setdefault("num_warmup", length)
             run.save()
 
-    def _choose_thin(self, run: Run, num_draws: int) -> None:
-        """After warm-up, settle the transitions for each draw. A stored run keeps its own."""
-        kept = {} if run.checkpoint is None else run.checkpoint.notes["identity"]
-        if not (thin := self.thin or kept.get("thin")):
+    def _known_thin(self, run: Run, num_draws: int) -> int | None:
+        """The transitions for each draw, unless they depend on warm-up. A stored run has its own.
+
+        An accelerator saves a loop if that number is compiled in.
+        """
+        stored = run.checkpoint and run.checkpoint.notes["identity"].get("thin")
+        if thin := self.thin or stored:
+            return thin
+        may_be = may_be_thinned(self.target, self.first, run.placement.num_chains, num_draws)
+        return None if may_be else 1
+
+    def _settle_thin(self, run: Run, thin: int | None, num_draws: int) -> None:
+        """Give the run its transitions for each draw, once warm-up is over."""
+        if thin is None:
             sampler = on_host(run.state.sampler)
             thin = default_thin(self.target, sampler, run.placement.num_chains, num_draws)
             if thin > 1:
                 run.plan = run.plan.noting(f"Transitions are cheap, so each draw takes {thin}.")
-        run.thin = kept["thin"] = thin
+        run.thin = thin
+        if run.checkpoint is not None:
+            run.checkpoint.notes["identity"]["thin"] = thin
 
     def _row(self) -> Record:
         """The shapes of one draw."""
@@ -195,7 +207,6 @@ class Call:
             stack.callback(placement.close)
             stack.enter_context(explaining_exhaustion())
             check_room(placement, self.target, self.first, None if store_draws else row.draws)
-            placement.fit(self.first, row, self.thin)
             run = Run(self.target, placement, self.streams, collector)
             stored = None
             if checkpoint is not None:
@@ -205,11 +216,12 @@ class Call:
                 stored = self._resume(run, run.checkpoint)
             if stored is not None and stored.cache is None and collector.count == num_draws:
                 return stored.result(collector)  # no draw is missing, so no tuning is needed
+            placement.fit(self.first, row, thin := self._known_thin(run, num_draws))
             self._open(run, stored)
             interruption = stack.enter_context(Interruption())
             show = progress and placement.is_leader
             finish_warm_up(run, rounding, interruption, show)
-            self._choose_thin(run, num_draws)
+            self._settle_thin(run, thin, num_draws)
             drawing = Drawing(run, interruption, None if self.target.output is None else Glimpses())
             is_enough = drawing.draw(num_draws, min_ess, show)
             collector.settle()

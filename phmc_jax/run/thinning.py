@@ -14,15 +14,16 @@ import jax
 import numpy as np
 
 from phmc_jax._core.tracing import nested
-from phmc_jax._core.trees import size
+from phmc_jax._core.trees import PyTree, size
 from phmc_jax.mcmc.adaptation.driver import mean_steps
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.mcmc.tuning import Sampler
 from phmc_jax.target import Target
 
-# The further transitions may take this much work, which is about a tenth of a first call. A
-# call that fits a transform takes twice as long, so it can spare twice as much.
+# The further transitions may take this much work, which is about a tenth of a first call.
 _SPARE_WORK = 4e9
+# A call that fits a transform takes this many times as long, and can spare as much more.
+_TRANSFORM_FACTOR = 2
 # Tuned chains seldom have a longer autocorrelation time, so more transitions would add little.
 _MOST_TRANSITIONS = 8
 # Shorter runs are all thinned alike, so that each is the beginning of the longer ones.
@@ -55,19 +56,29 @@ def _work(jaxpr: Any) -> float:
     return work
 
 
-def _work_of_transition(target: Target, sampler: Sampler) -> float:
-    """A rough count of the work in one transition of one chain."""
-    like = sampler.spread
+def _work_of_step(target: Target, like: PyTree) -> float:
+    """A rough count of the work in one leapfrog step of one chain, without a mass matrix."""
     of_energy = _work(jax.make_jaxpr(lambda x: target.smooth(x) + target.penalty.value(x))(like))
-    of_sampler = _PASSES_A_STEP * size(like) + size(sampler) / _PRODUCTS_A_UNIT
-    steps = float(mean_steps(sampler.trajectory)) + _OTHER_STEPS
-    return steps * (_EVALUATIONS_A_STEP * of_energy + of_sampler)
+    return _EVALUATIONS_A_STEP * of_energy + _PASSES_A_STEP * size(like)
+
+
+def _affordable(work: float, num_chains: int, num_draws: int) -> int:
+    """How many transitions of this much work a draw can take."""
+    count = num_chains * max(num_draws, _FEWEST_DRAWS)
+    return int(np.clip(1 + _SPARE_WORK / (work * count), 1, _MOST_TRANSITIONS))
+
+
+def may_be_thinned(target: Target, like: PyTree, num_chains: int, num_draws: int) -> bool:
+    """False if `default_thin` will be 1, whatever warm-up finds."""
+    least = (1 + _OTHER_STEPS) * _work_of_step(target, like) / _TRANSFORM_FACTOR
+    return _affordable(least, num_chains, num_draws) > 1
 
 
 def default_thin(target: Target, sampler: Sampler, num_chains: int, num_draws: int) -> int:
     """The number of transitions for each draw. One that repeats its own moves needs no more."""
     if "num_sweeps" in sampler.trajectory.constant_stats:
         return 1
-    work = _work_of_transition(target, sampler) * num_chains * max(num_draws, _FEWEST_DRAWS)
-    spare = _SPARE_WORK * (1 if isinstance(sampler.transform, Untransformed) else 2)
-    return int(np.clip(1 + spare / work, 1, _MOST_TRANSITIONS))
+    work = _work_of_step(target, sampler.spread) + size(sampler) / _PRODUCTS_A_UNIT
+    work *= float(mean_steps(sampler.trajectory)) + _OTHER_STEPS
+    is_plain = isinstance(sampler.transform, Untransformed)
+    return _affordable(work if is_plain else work / _TRANSFORM_FACTOR, num_chains, num_draws)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import phmc_jax as phmc
-from phmc_jax.run.thinning import default_thin
+from phmc_jax.run.thinning import default_thin, may_be_thinned
 from phmc_jax.target import prepare
 from tests.truth import KEY
 
@@ -50,6 +50,12 @@ def test_more_work_is_thinned_less(default):
     assert thin(repeated(2)) == thin(repeated(2), num_draws=10) == 8
     assert thin(repeated(10**4)) == thin(of_unknown_length) == 1
     assert thin(repeated(2), num_chains=4096) == thin(repeated(2), num_draws=10**6) == 1
+
+
+def test_many_chains_are_known_not_to_be_thinned_before_warm_up():
+    target, start = prepare(TARGET, START)
+    assert may_be_thinned(target, start, 4, 1000)
+    assert not may_be_thinned(target, start, 16_384, 1000)
 
 
 def test_a_checkpoint_keeps_its_thinning(default, tmp_path):
