@@ -152,8 +152,8 @@ class Case:
             )
             args = ()
             # Inside a plain function it declares nothing, so its noise level must be found.
-            is_probed = self.has_unknown_noise or self.structure == "separable"
-            is_probed &= self.structure not in TILED and self.family != "laplace"
+            is_probed = self.has_unknown_noise and self.family == "gaussian"
+            is_probed = (is_probed and self.structure not in TILED) or self.structure == "separable"
             if is_probed and self.seed % 2:
                 f, args = _plainly, (f,)
             if not self.has_unknown_noise:

@@ -126,6 +126,16 @@ def test_a_scale_is_a_leaf_whose_exponential_multiplies_the_rest(name):
     assert [each.power for each in found.members] == powers
 
 
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_beside_an_unknown_weight_a_noise_level_is_a_scale_and_an_intercept_of_counts_is_not(start):
+    def scales(f):
+        target = phmc.Target(lambda x: f(x["beta"], x["s"]), {"beta": UNKNOWN_L1, "s": None})
+        return hyperparameters_of(*prepare(target, {"beta": np.full(200, start), "s": 0.0})).leaves
+
+    assert scales(lambda b, s: squares(jnp.tanh(b)) * jnp.exp(-2 * s) + 20 * s) == ["s"]
+    assert scales(SCALES["an intercept of counts"][0]) == []
+
+
 def test_a_scale_that_makes_no_funnel_or_has_bounds_is_left_alone():
     def f(x, count):
         return squares(x["beta"]) * jnp.exp(-2 * x["s"]) + count * x["s"]

@@ -3,7 +3,8 @@
 A leaf s of one entry is a scale if ``f = exp(power · s) · A(signal) + B(signal) + c(s)``, where B,
 such as a wide normal prior, curves much less than the first term. The changes of the gradient and
 of the Hessian in the signal then grow by the same factor with each unit of s, which a few probes
-show. A few entries without a penalty, such as an intercept, need not follow.
+show. A few entries without a penalty, such as an intercept, need not follow. Unless f is quadratic
+in the signal, B must leave the penalised entries alone.
 """
 
 from typing import Self
@@ -25,6 +26,8 @@ from phmc_jax.target import Target
 _MOST_OBSERVATIONS = 8
 # Once A's factor has grown by this power of e, the rest of f is negligible beside it.
 _DOMINANT = 20
+# A start may lie far up an exponential. Once it has fallen by this power of e, A is negligible.
+_VANISHING = 80
 # The largest share of the curvature at the start that B may have.
 _LARGEST_REST = 0.2
 
@@ -48,6 +51,17 @@ def _power_and_count(oracle: Oracle, place: int, scaled: np.ndarray) -> tuple[fl
         is_dominant = np.linalg.norm(rest) < _LARGEST_REST * np.linalg.norm(whole)
         slope = (answers[1].gradient - growth * answers[0].gradient)[place] / (1 - growth)
         return (float(power), -2 * slope / power) if follows and is_dominant else (0.0, 0.0)
+
+
+def _has_no_rest(oracle: Oracle, place: int, power: float, entries: np.ndarray) -> bool:
+    """Whether the gradient in these entries vanishes with the factor, so that B has none.
+
+    The intercept of a Poisson regression multiplies f's curvature too, but not the counts' pull.
+    """
+    here = oracle.nearby(0)
+    there = here - (np.arange(len(here)) == place) * _VANISHING / power
+    near, far = (np.linalg.norm(oracle(x, here).gradient[entries]) for x in (here, there))
+    return bool(far < 2 * np.exp(-_VANISHING) * near)
 
 
 class OwnScale(Hyperparameter):
@@ -88,6 +102,8 @@ class OwnScale(Hyperparameter):
             if not power:
                 continue
             is_quadratic = oracle.is_quadratic(signal)
+            if not (is_quadratic or _has_no_rest(oracle, place, power, scaled & ~is_free)):
+                continue
             if has_others or (is_quadratic and count <= _MOST_OBSERVATIONS * size(like)):
                 return each.replace(power=power, has_no_funnel=is_quadratic).found_in(target, like)
         return []
