@@ -1,12 +1,10 @@
 """Whether f reads a table with more columns than rows, and whether it classifies those rows."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._core.trees import size
+from phmc_jax._core.trees import Node, size, static
 from phmc_jax.structure.approximation import Approximation
 from phmc_jax.structure.asking import Oracle
 
@@ -18,15 +16,15 @@ NEAR_ZERO = 1e-12
 _SOLVER_ITERATIONS = 200
 
 
-class Table(NamedTuple):
+class Table(Node):
     """The sizes of a wide matrix, and where its coefficients lie in the flattened signal."""
 
-    num_rows: int
-    num_columns: int
-    num_classes: int = 1  # the number of coefficients for each column
-    first: int = 0
+    num_rows: int = static()
+    num_columns: int = static()
+    num_classes: int = static(default=1)  # the number of coefficients for each column
+    first: int = static(default=0)
     # The axis of their leaf along which the columns run. None if its shape does not tell.
-    axis: int | None = None
+    axis: int | None = static(default=None)
 
     @property
     def places(self) -> slice:

@@ -216,8 +216,9 @@ add("format_6/kronecker", cropped_blur)
 add("format_6/tempered", tempered)
 
 
-def horseshoe():
-    prior = p.Horseshoe(slab=2.0 / Y.std())
+def horseshoe(slab=2.0):
+    """The slab is in the units of y, as it was when these were stored."""
+    prior = p.Horseshoe(slab=slab / Y.std())
     return from_constant(1, models.glm(X, Y, penalty=prior, standardize=False))
 
 
@@ -273,7 +274,7 @@ add("format_8/own_class", own_class, target_acceptance=0.9, thin=2)
 add("format_8/blurred", blurred, store_draws=False)
 add("format_8/mixed", mixed)
 add("format_8/plane", plane)
-add("format_8/horseshoe", horseshoe)
+add("format_8/horseshoe", lambda: horseshoe(2.0 / Y.std()))
 add("format_8/tiles", denoising)
 add("format_9/own_class", own_class, target_acceptance=0.9, thin=2)
 add("format_9/blurred", blurred, store_draws=False)

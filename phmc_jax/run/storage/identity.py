@@ -45,7 +45,7 @@ def shapes(tree: PyTree) -> str:
     return ", ".join(f"{k}: {v.dtype}{list(v.shape)}" for k, v in named_leaves(tree).items())
 
 
-def _raw_arrays(value: Any) -> Iterator[Any]:
+def _raw_arrays(value: Any, dtype: np.dtype) -> Iterator[Any]:
     """The arrays among the arguments of a ready model, with a table's columns one by one."""
     import narwhals
 
@@ -60,11 +60,13 @@ def _raw_arrays(value: Any) -> Iterator[Any]:
         value = jax.tree.leaves(as_sparse(value, "X"))
     if isinstance(value, tuple | list) and not all(map(np.isscalar, value)):
         for each in value:
-            yield from _raw_arrays(each)
+            yield from _raw_arrays(each, dtype)
     elif isinstance(value, tuple | list) or (hasattr(value, "__array__") and np.ndim(value)):
         array = on_host(value) if isinstance(value, jax.Array) else np.asarray(value)
-        # The type of a number, and the layout of text, differ by platform and by library.
-        yield array.astype(np.result_type(array, float) if array.dtype.kind in "biufc" else str)
+        # The type of a number, and the layout of text, differ by platform and by library. An array
+        # that has been on a device has only the run's precision.
+        numbers = np.result_type(dtype, 1j) if array.dtype.kind == "c" else dtype
+        yield array.astype(numbers if array.dtype.kind in "biufc" else str)
 
 
 def _is_traced(value: Any) -> bool:
@@ -93,7 +95,7 @@ def inputs_of(given: Target, target: Target, positions: PyTree) -> dict[str, str
     own = jax.tree.leaves(cast_floats(given.origin.start, dtype))
     if all(map(_are_all_equal, jax.tree.leaves(positions), own)):
         found["start"] = "the model's own"
-    hashes = sorted(map(digest, _raw_arrays(given.origin.arguments)))
+    hashes = sorted(map(digest, _raw_arrays(given.origin.arguments, dtype)))
     return found | {"set of data for its model": digest(np.array(hashes))}
 
 

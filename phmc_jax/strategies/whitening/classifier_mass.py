@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.platforms import product
-from phmc_jax._core.trees import Array, PyTree, dtype_of, size, static
+from phmc_jax._core.trees import Array, PyTree, dtype_of, size
 from phmc_jax.mcmc.adaptation.mass import MassEstimator, Moments, empty_moments, estimate_scale
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter, TrajectoryState
 from phmc_jax.mcmc.hamiltonian import Hamiltonian
@@ -34,7 +34,7 @@ class SharedByClasses(Correlation):
 
     basis: Array
     eigenvalues: Array
-    table: Table = static()
+    table: Table
 
     def contrasts(self, vector: jax.Array) -> jax.Array:
         """The vector's components along the rows, with axes (class, row)."""

@@ -206,7 +206,7 @@ class TemperedWhitening(Whitening):
     added_variance: Array
     level_prior: LevelPrior
     singular_pairs: tuple[Array, Array] | None  # of the design, if the mass follows its rows
-    table: Table = static()
+    table: Table
     free: tuple[int, ...] = static()  # the places of the entries without a penalty
 
     def levels(self, position: PyTree) -> jax.Array:
