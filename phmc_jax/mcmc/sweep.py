@@ -33,9 +33,9 @@ class Span(NamedTuple):
     adapts: Array
 
 
-def sampling_span(shared_key: Array, done: int, num_draws: int, thin: int) -> Span:
-    """The span of the ``num_draws`` draws that follow the first ``done`` after warm-up."""
-    counts = (np.array(each, np.int32) for each in (done * thin, num_draws, thin))
+def sampling_span(shared_key: Array, first: int, num_draws: int, thin: int) -> Span:
+    """The span of the ``num_draws`` draws that begin with this transition after warm-up."""
+    counts = (np.array(each, np.int32) for each in (first, num_draws, thin))
     numbers = (np.array(each, np.float32) for each in (0, ONE_STEP_PROBABILITY))
     return Span(shared_key, *counts, *numbers, np.array(False))  # type: ignore[call-arg]
 

@@ -34,7 +34,7 @@ from phmc_jax.run.run import Run
 from phmc_jax.run.storage import identity
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.storage.stored import StoredRun
-from phmc_jax.run.thinning import default_thin, may_be_thinned
+from phmc_jax.run.thinning import Thinning, default_thin, may_be_thinned
 from phmc_jax.run.warming import finish_warm_up
 from phmc_jax.strategies.start import Start
 from phmc_jax.structure.hyperparameters import hyperparameters_of
@@ -45,6 +45,11 @@ def salted(streams: PyTree, salt: PyTree) -> PyTree:
     """Random streams that are independent of these, and differ with the salt's values."""
     words = np.frombuffer(bytes.fromhex(identity.digest(salt)), np.uint32)
     return jax.tree.map(lambda key_data: key_data ^ words, streams)
+
+
+def _named(thinning: Thinning) -> dict[str, Any]:
+    """A thinning, as a checkpoint's identity has it."""
+    return {"thin": thinning.thin, "default thinning": thinning.tapers}
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -91,8 +96,10 @@ class Call:
             }
         )
         # The defaults of these depend on the plan, which may differ by release and by device.
-        chosen = {"num_warmup": self.num_warmup, "thin": self.thin}
-        call |= {name: value for name, value in chosen.items() if value is not None}
+        if self.num_warmup is not None:
+            call["num_warmup"] = self.num_warmup
+        if self.thin is not None:
+            call |= _named(Thinning(self.thin))
         call |= identity.inputs_of(self.given, self.target, self.positions)
         return {"identity": call, "settings": settings, **labels._asdict()}
 
@@ -152,27 +159,28 @@ class Call:
             run.checkpoint.notes["identity"].setdefault("num_warmup", length)
             run.save()
 
-    def _known_thin(self, run: Run, num_draws: int) -> int | None:
-        """The transitions for each draw, unless they depend on warm-up. A stored run has its own.
+    def _known_thinning(self, run: Run) -> Thinning | None:
+        """The thinning, unless it depends on warm-up. A stored run keeps its own."""
+        stored = {} if run.checkpoint is None else run.checkpoint.notes["identity"]
+        if thin := self.thin or stored.get("thin"):
+            return Thinning(thin, stored.get("default thinning", False))
+        may_be = may_be_thinned(self.target, self.first, run.placement.num_chains)
+        return None if may_be else Thinning()
 
-        An accelerator saves a loop if that number is compiled in.
-        """
-        stored = run.checkpoint and run.checkpoint.notes["identity"].get("thin")
-        if thin := self.thin or stored:
-            return thin
-        may_be = may_be_thinned(self.target, self.first, run.placement.num_chains, num_draws)
-        return None if may_be else 1
-
-    def _settle_thin(self, run: Run, thin: int | None, num_draws: int) -> None:
-        """Give the run its transitions for each draw, once warm-up is over."""
-        if thin is None:
+    def _settle(self, run: Run, thinning: Thinning | None) -> None:
+        """Give the run its thinning, once warm-up is over."""
+        if thinning is None:
             sampler = on_host(run.state.sampler)
-            thin = default_thin(self.target, sampler, run.placement.num_chains, num_draws)
-            if thin > 1:
-                run.plan = run.plan.noting(f"Transitions are cheap, so each draw takes {thin}.")
-        run.thin = thin
+            thin = default_thin(self.target, sampler, run.placement.num_chains)
+            thinning = Thinning(thin, tapers=thin > 1)
+            if thinning.tapers:
+                run.plan = run.plan.noting(
+                    f"Transitions are cheap, so each draw takes {thin}, and fewer after draw "
+                    f"{thinning.changes[0]}."
+                )
+        run.thinning = thinning
         if run.checkpoint is not None:
-            run.checkpoint.notes["identity"]["thin"] = thin
+            run.checkpoint.notes["identity"] |= _named(thinning)
 
     def _row(self) -> Record:
         """The shapes of one draw."""
@@ -216,12 +224,15 @@ class Call:
                 stored = self._resume(run, run.checkpoint)
             if stored is not None and stored.cache is None and collector.count == num_draws:
                 return stored.result(collector)  # no draw is missing, so no tuning is needed
-            placement.fit(self.first, row, thin := self._known_thin(run, num_draws))
+            thinning = self._known_thinning(run)
+            # An accelerator saves a loop if the number is compiled in.
+            fixed = None if thinning is None or thinning.tapers else thinning.thin
+            placement.fit(self.first, row, fixed)
             self._open(run, stored)
             interruption = stack.enter_context(Interruption())
             show = progress and placement.is_leader
             finish_warm_up(run, rounding, interruption, show)
-            self._settle_thin(run, thin, num_draws)
+            self._settle(run, thinning)
             drawing = Drawing(run, interruption, None if self.target.output is None else Glimpses())
             is_enough = drawing.draw(num_draws, min_ess, show)
             collector.settle()

@@ -105,7 +105,8 @@ class Drawing:
                 np.linspace(began_with, min({num_draws, *checks}), NUM_GLIMPSES, dtype=int).tolist()
             )
         with Progress("sampling", began_with, num_draws, show) as progress:
-            for count in sorted(n for n in {*checks, *looks, num_draws} if n >= began_with):
+            stops = {*checks, *looks, *run.thinning.changes, num_draws}
+            for count in sorted(n for n in stops if began_with <= n <= num_draws):
                 if not self._advance_to(count, progress):
                     return False
                 if self.glimpses is not None and count in looks:

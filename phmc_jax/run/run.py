@@ -23,6 +23,7 @@ from phmc_jax.run.results.collector import Collector
 from phmc_jax.run.starts import first_not_finite, refuse_bad_starts
 from phmc_jax.run.storage.cache import Cache
 from phmc_jax.run.storage.checkpoint import Checkpoint
+from phmc_jax.run.thinning import Thinning
 from phmc_jax.strategies.start import Start
 from phmc_jax.target import Target, explain_bad_start
 
@@ -49,7 +50,7 @@ class Run:
     iteration: int = 0  # of warm-up
     # These two are set once sampling begins.
     points: Point | None = None
-    thin: int = 1
+    thinning: Thinning = dataclasses.field(default_factory=Thinning)
 
     def _follow(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
         placement = self.placement
@@ -130,7 +131,8 @@ class Run:
 
     def shared(self, num_draws: int = 0, done: int = 0) -> Shared:
         """What the chains need for the ``num_draws`` draws that follow the first ``done``."""
-        span = sampling_span(self.streams.sampling.shared, done, num_draws, self.thin)
+        first, thin = self.thinning.after(done)
+        span = sampling_span(self.streams.sampling.shared, first, num_draws, thin)
         return Shared(self.warm_up.target, self.state.sampler, span)
 
     def for_sampling(self, points: Point) -> Point:

@@ -4,11 +4,15 @@ A small problem's call is mostly compilation, and its draws are correlated. Seve
 each draw then multiply the effective sample size at almost no cost. That cost is counted from the
 target's program and never read from a clock, so that a key always gives the same draws.
 
+A long run is not mostly compilation, so there the thinning tapers: it halves whenever the draws
+double, beyond the first thousand. That bounds its cost, and a run of any length is still the
+beginning of every longer one.
+
 The unit of work is one operation on one entry, of which a core does about three a nanosecond.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,8 +30,7 @@ _SPARE_WORK = 4e9
 _TRANSFORM_FACTOR = 2
 # Tuned chains seldom have a longer autocorrelation time, so more transitions would add little.
 _MOST_TRANSITIONS = 8
-# Shorter runs are all thinned alike, so that each is the beginning of the longer ones.
-_FEWEST_DRAWS = 1000
+_FIRST_DRAWS = 1000
 _START_OF_OPERATION = 30
 _PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one unit
 # A gradient costs about two evaluations more, and the rest of a transition about four steps.
@@ -36,6 +39,24 @@ _OTHER_STEPS = 4
 _PASSES_A_STEP = 10  # over the position, by the leapfrog, the smoothing and a transform
 # The work of these grows as such a power of their number of entries.
 _POWERS = dict.fromkeys(("cholesky", "eigh", "lu", "qr", "svd", "fft", "sort"), 1.5)
+
+
+class Thinning(NamedTuple):
+    """The transitions for each of the first draws, and whether later draws take fewer."""
+
+    thin: int = 1
+    tapers: bool = False
+
+    @property
+    def changes(self) -> list[int]:
+        """The numbers of draws after which the transitions for each draw are halved."""
+        return [_FIRST_DRAWS << k for k in range(self.tapers * (self.thin.bit_length() - 1))]
+
+    def after(self, num_draws: int) -> tuple[int, int]:
+        """How many transitions these first draws take, and how many the next one does."""
+        lengths = np.diff([0, *(each for each in self.changes if each <= num_draws), num_draws])
+        thins = self.thin >> np.arange(len(lengths))
+        return int(lengths @ thins), int(thins[-1])
 
 
 def _work(jaxpr: Any) -> float:
@@ -62,23 +83,22 @@ def _work_of_step(target: Target, like: PyTree) -> float:
     return _EVALUATIONS_A_STEP * of_energy + _PASSES_A_STEP * size(like)
 
 
-def _affordable(work: float, num_chains: int, num_draws: int) -> int:
+def _affordable(work: float, num_chains: int) -> int:
     """How many transitions of this much work a draw can take."""
-    count = num_chains * max(num_draws, _FEWEST_DRAWS)
-    return int(np.clip(1 + _SPARE_WORK / (work * count), 1, _MOST_TRANSITIONS))
+    return int(np.clip(1 + _SPARE_WORK / (work * num_chains * _FIRST_DRAWS), 1, _MOST_TRANSITIONS))
 
 
-def may_be_thinned(target: Target, like: PyTree, num_chains: int, num_draws: int) -> bool:
+def may_be_thinned(target: Target, like: PyTree, num_chains: int) -> bool:
     """False if `default_thin` will be 1, whatever warm-up finds."""
     least = (1 + _OTHER_STEPS) * _work_of_step(target, like) / _TRANSFORM_FACTOR
-    return _affordable(least, num_chains, num_draws) > 1
+    return _affordable(least, num_chains) > 1
 
 
-def default_thin(target: Target, sampler: Sampler, num_chains: int, num_draws: int) -> int:
-    """The number of transitions for each draw. One that repeats its own moves needs no more."""
+def default_thin(target: Target, sampler: Sampler, num_chains: int) -> int:
+    """The transitions for each of the first draws. One that repeats its moves needs no more."""
     if "num_sweeps" in sampler.trajectory.constant_stats:
         return 1
     work = _work_of_step(target, sampler.spread) + size(sampler) / _PRODUCTS_A_UNIT
     work *= float(mean_steps(sampler.trajectory)) + _OTHER_STEPS
     is_plain = isinstance(sampler.transform, Untransformed)
-    return _affordable(work if is_plain else work / _TRANSFORM_FACTOR, num_chains, num_draws)
+    return _affordable(work if is_plain else work / _TRANSFORM_FACTOR, num_chains)

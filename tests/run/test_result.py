@@ -137,8 +137,10 @@ def test_every_draw_is_counted_once_however_the_run_is_cut(chains, chunk, is_hos
 def assert_summarises(stats, draws, tolerance=0.05):
     exact = draws.astype(float)
     sd = exact.std((0, 1))
-    assert np.all(abs(stats.mean - exact.mean((0, 1))) <= 1e-5 * sd)
-    np.testing.assert_allclose(stats.sd, sd, rtol=1e-5)
+    # A batch is summed in float32, so its rounding can grow with its length.
+    rounding = max(1e-5, np.finfo(np.float32).eps * stats.batch_size)
+    assert np.all(abs(stats.mean - exact.mean((0, 1))) <= rounding * sd)
+    np.testing.assert_allclose(stats.sd, sd, rtol=rounding)
     for level in (0.025, 0.5, 0.975):
         assert np.all(
             abs(stats.quantile(level) - np.quantile(exact, level, (0, 1))) <= tolerance * sd

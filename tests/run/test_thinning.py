@@ -15,7 +15,7 @@ START = np.zeros(3)
 
 
 def draw(**options):
-    return phmc.sample(KEY, TARGET, START, **{"num_draws": 200} | options)
+    return phmc.sample(KEY, TARGET, START, **{"num_draws": 1000} | options)
 
 
 @pytest.fixture(scope="module")
@@ -25,10 +25,17 @@ def default():
 
 def test_cheap_transitions_are_thinned_and_every_gradient_is_counted(default):
     assert "each draw takes 8" in str(default.plan)
-    every = draw(thin=1, num_draws=1600)
+    every = draw(thin=1, num_draws=8000)
     assert "each draw" not in str(every.plan)
     np.testing.assert_array_equal(default.draws, every.draws[:, 7::8])
     assert default.stats["n_steps"].sum() == every.stats["n_steps"].sum()
+
+
+def test_the_thinning_halves_as_the_draws_double(default):
+    longer, every = draw(num_draws=4100), draw(thin=1, num_draws=16_100)
+    kept = np.cumsum(np.repeat([8, 4, 2, 1], [1000, 1000, 2000, 100])) - 1
+    np.testing.assert_array_equal(longer.draws, every.draws[:, kept])
+    np.testing.assert_array_equal(longer.draws[:, :1000], default.draws)
 
 
 def test_a_transition_that_the_user_shapes_is_one_draw(default):
@@ -37,9 +44,9 @@ def test_a_transition_that_the_user_shapes_is_one_draw(default):
 
 
 def test_more_work_is_thinned_less(default):
-    def thin(f, num_chains=4, num_draws=1000):
+    def thin(f, num_chains=4):
         target, _ = prepare(phmc.Target(f), START)
-        return default_thin(target, default.tuning._sampler, num_chains, num_draws)
+        return default_thin(target, default.tuning._sampler, num_chains)
 
     def repeated(count):
         return lambda x: jax.lax.fori_loop(0, count, lambda _, x: jnp.sin(x), x).sum()
@@ -47,23 +54,21 @@ def test_more_work_is_thinned_less(default):
     def of_unknown_length(x):
         return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x).sum()
 
-    assert thin(repeated(2)) == thin(repeated(2), num_draws=10) == 8
+    assert thin(repeated(2)) == 8
     assert thin(repeated(10**4)) == thin(of_unknown_length) == 1
-    assert thin(repeated(2), num_chains=4096) == thin(repeated(2), num_draws=10**6) == 1
+    assert thin(repeated(2), num_chains=4096) == 1
 
 
 def test_many_chains_are_known_not_to_be_thinned_before_warm_up():
     target, start = prepare(TARGET, START)
-    assert may_be_thinned(target, start, 4, 1000)
-    assert not may_be_thinned(target, start, 16_384, 1000)
+    assert may_be_thinned(target, start, 4)
+    assert not may_be_thinned(target, start, 16_384)
 
 
-def test_a_checkpoint_keeps_its_thinning(default, tmp_path):
-    draw(num_draws=100, checkpoint=tmp_path)
-    # On its own, so long a run would not be thinned.
-    longer = draw(num_draws=10**6, min_ess=700, checkpoint=tmp_path)
-    count = min(longer.draws.shape[1], 200)
-    assert count > 100
-    np.testing.assert_array_equal(longer.draws[:, :count], default.draws[:, :count])
-    with pytest.raises(phmc.CheckpointError, match=r"thin \(8 there, 1 here\)"):
-        draw(thin=1, checkpoint=tmp_path)
+def test_a_checkpoint_keeps_its_thinning(tmp_path):
+    for count in (300, 1300, 2100):
+        resumed = draw(num_draws=count, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.draws, draw(num_draws=2100).draws)
+    for thin in (1, 8):
+        with pytest.raises(phmc.CheckpointError, match="thin"):
+            draw(thin=thin, checkpoint=tmp_path)
