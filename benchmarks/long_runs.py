@@ -1,4 +1,8 @@
-"""Total variation at image size: memory, the cost of checkpoints, and float32's accuracy."""
+"""Total variation at image size: memory, the cost of checkpoints, and float32's accuracy.
+
+It also shows whether float32 suffices without tiles, by comparing the energy change of each
+trajectory with its value in float64 at the same end points.
+"""
 
 import tempfile
 import time

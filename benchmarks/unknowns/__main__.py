@@ -1,4 +1,13 @@
-"""Race phmc_jax against NumPyro's NUTS and Gibbs samplers, with an unknown weight and noise."""
+"""Race phmc_jax against NumPyro's NUTS and Gibbs samplers, with an unknown weight and noise.
+
+The problems are two series, an image and a wide lasso. The figure is the steady slow ESS per
+second, which is no more than that of the weight or the noise level. Each peer runs a chain on each
+core, from where phmc_jax ended, since the models' own starts are traps. NUTS has a diagonal mass;
+on the two series a dense one did worse. The Gibbs samplers write the prior as a scale mixture of
+normals, and are compiled, in float64. They factorise a band for a series and an n × n matrix for
+the regression, with and without x integrated out of the noise's update. For the image they sweep a
+checkerboard.
+"""
 
 import itertools
 import sys
