@@ -1,7 +1,6 @@
 """The horseshoe against non-centred NUTS, by the worst ESS among the ten largest effects.
 
-The slab is 2, and NUTS samples the non-centred form. The figure is the worst ESS among the ten
-largest effects, per second once tuned and compiled.
+The slab is 2. The figure is per second, once tuned and compiled.
 """
 
 import time

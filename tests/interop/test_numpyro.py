@@ -14,7 +14,7 @@ import phmc_jax as phmc
 from phmc_jax.interop.numpyro import PHMC, from_model
 from phmc_jax.penalties import L1, NonNegative
 from tests.sweeps import slow_except
-from tests.truth import KEY, SHIFT, Grid, assert_moments, python, squares
+from tests.truth import KEY, SHIFT, Grid, assert_mean, assert_moments, python, squares
 
 Y = np.array([0.9, -0.2, 1.4, 0.3, 0.6, 1.1])
 PENALTIES = {"mu": L1(3.0)}
@@ -90,7 +90,11 @@ def test_a_penalty_as_the_only_prior_after_a_separate_warm_up():
     mcmc = MCMC(kernel, num_warmup=300, num_samples=8000, progress_bar=False)
     mcmc.warmup(jax.random.PRNGKey(SHIFT + 0))
     mcmc.run(jax.random.PRNGKey(SHIFT + 1))
-    assert_moments(mcmc.get_samples(group_by_chain=True)["x"], 0.5, 0.5)
+    x = np.asarray(mcmc.get_samples(group_by_chain=True)["x"])
+    assert_mean(x, 0.5)
+    # The squares of exponential numbers are too skewed for a test in standard errors.
+    for level in (0.02, 0.25, 0.5, 0.75, 0.95):
+        assert_mean(x < -np.log1p(-level) / 2, level)
 
 
 def test_refusals():

@@ -74,7 +74,9 @@ def test_a_family_agrees_with_statsmodels(family, method):
         np.testing.assert_allclose(model.predict(result).mean((0, 1)), fit.mu, rtol=0.03)
     elif family == "ordinal":
         fit = OrderedModel(rows.grade.to_numpy(), X, distr="logit").fit(method="bfgs", disp=0)
-        np.testing.assert_allclose(model.predict(result).mean((0, 1)), fit.predict(), atol=0.01)
+        # A probability curves with the parameters, so it is its median that the fit estimates.
+        medians = np.median(model.predict(result), (0, 1))
+        np.testing.assert_allclose(medians, fit.predict(), atol=0.01)
     else:
         fit = sm.PHReg(rows.time, X, rows.event, ties="efron").fit()
         hazards = np.exp(X @ fit.params)
