@@ -95,7 +95,7 @@ class Call:
                 "tuning": self.tuning and float(self.tuning.step_size),
             }
         )
-        # The defaults of these depend on the plan, which may differ by release and by device.
+        # By default the length of warm-up and the thinning may differ by release and by device.
         if self.num_warmup is not None:
             call["num_warmup"] = self.num_warmup
         if self.thin is not None:

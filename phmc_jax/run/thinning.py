@@ -30,8 +30,8 @@ _SPARE_WORK = 4e9
 _TRANSFORM_FACTOR = 2
 # Tuned chains seldom have a longer autocorrelation time, so more transitions would add little.
 _MOST_TRANSITIONS = 8
-_FIRST_DRAWS = 1000
-_START_OF_OPERATION = 30
+_FIRST_DRAWS = 1000  # of each chain, before the thinning tapers
+_START_OF_OPERATION = 30  # the fixed work of any operation, however small its arrays
 _PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one unit
 # A gradient costs about two evaluations more, and the rest of a transition about four steps.
 _EVALUATIONS_A_STEP = 3
@@ -53,7 +53,7 @@ class Thinning(NamedTuple):
         return [_FIRST_DRAWS << k for k in range(self.tapers * (self.thin.bit_length() - 1))]
 
     def after(self, num_draws: int) -> tuple[int, int]:
-        """How many transitions these first draws take, and how many the next one does."""
+        """The transitions that the first ``num_draws`` draws take in all, and the next alone."""
         lengths = np.diff([0, *(each for each in self.changes if each <= num_draws), num_draws])
         thins = self.thin >> np.arange(len(lengths))
         return int(lengths @ thins), int(thins[-1])
@@ -95,7 +95,10 @@ def may_be_thinned(target: Target, like: PyTree, num_chains: int) -> bool:
 
 
 def default_thin(target: Target, sampler: Sampler, num_chains: int) -> int:
-    """The transitions for each of the first draws. One that repeats its moves needs no more."""
+    """How many transitions each of the first draws takes, given the tuned sampler.
+
+    A horseshoe's transition is already several sweeps over its scales, so it is not thinned.
+    """
     if "num_sweeps" in sampler.trajectory.constant_stats:
         return 1
     work = _work_of_step(target, sampler.spread) + size(sampler) / _PRODUCTS_A_UNIT

@@ -81,12 +81,15 @@ def is_wide_classifier(problem: Approximation) -> bool:
     oracle = Oracle.of(problem.target, problem.like)
     if oracle is None or problem.hyperparameters.leaves:
         return False
+    if oracle.is_quadratic(np.ones(len(oracle.start), bool)):  # which saves the Newton steps
+        return False
     are_coefficients = np.zeros(len(oracle.start), bool)
     are_coefficients[table.places] = True
     # The loss of a label is log 2 or more at the origin, so the fall is of the order of the rows.
     first, further = _falls(oracle, np.ones_like(are_coefficients))
     levels_off = first > 0.05 * table.num_rows and 0.9 * first < further < 2 * first
-    # So may the loss of a regression, if the step raises its noise level. Now that is held still.
+    # The loss of a regression can level off too, if the step raises its noise level. So the loss
+    # must also go on falling when only the coefficients move.
     return bool(levels_off and np.less(*_falls(oracle, are_coefficients)))
 
 
@@ -96,6 +99,8 @@ def _falls(oracle: Oracle, moving: np.ndarray) -> np.ndarray:
 
     origin = NEAR_ZERO * oracle.noise(0)
     value, gradient, _ = oracle(origin, origin)
+    if not np.isfinite(gradient).all():
+        return np.full(2, np.nan)
     hessian = linalg.LinearOperator(
         (len(origin),) * 2, lambda v: moving * oracle(origin, moving * v).curved, dtype=float
     )

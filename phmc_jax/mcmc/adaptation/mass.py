@@ -25,6 +25,7 @@ MAX_COUPLED = 1024
 _LEADING_SHARE = 4
 # An entry's scale may be at most this many times the spread of its draws in the window.
 MAX_GROWTH = 10
+# An entry that did not move in a window has its scale divided by this, relative to the others.
 _STUCK_SHRINKAGE = 2
 # One entry's share of a step's fixed work, in multiply-adds.
 ENTRY_COST = 64

@@ -54,9 +54,10 @@ def _power_and_count(oracle: Oracle, place: int, scaled: np.ndarray) -> tuple[fl
 
 
 def _has_no_rest(oracle: Oracle, place: int, power: float, entries: np.ndarray) -> bool:
-    """Whether the gradient in these entries vanishes with the factor, so that B has none.
+    """Whether the gradient of f in these entries goes to zero as exp(power · s) does.
 
-    The intercept of a Poisson regression multiplies f's curvature too, but not the counts' pull.
+    This tells a scale from the intercept s of a Poisson regression. There exp(s) multiplies the
+    Hessian too, but the gradient keeps the term −Xᵀy.
     """
     here = oracle.nearby(0)
     there = here - (np.arange(len(here)) == place) * _VANISHING / power
