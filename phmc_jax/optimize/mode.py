@@ -32,7 +32,8 @@ from phmc_jax.penalties.varying import VaryingL1
 from phmc_jax.prox.dual import DualTerm
 from phmc_jax.prox.momentum import Accelerated
 from phmc_jax.strategies.plan import likeliest_hyperparameters
-from phmc_jax.target import Target, check_is_target, check_setup, explain_bad_start, prepare
+from phmc_jax.structure.faults import check_setup, explain_bad_start
+from phmc_jax.target import Target, check_is_target, prepare
 
 # An entry's tolerance is relative to its own size, or to the largest entry's up to so many units.
 _LARGEST_SHARED = 100

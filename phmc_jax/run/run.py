@@ -25,7 +25,8 @@ from phmc_jax.run.storage.cache import Cache
 from phmc_jax.run.storage.checkpoint import Checkpoint
 from phmc_jax.run.thinning import Thinning
 from phmc_jax.strategies.start import Start
-from phmc_jax.target import Target, explain_bad_start
+from phmc_jax.structure.faults import explain_bad_start
+from phmc_jax.target import Target
 
 # A schedule is padded to a multiple of this length, so that another ``num_warmup`` seldom needs
 # another compilation.

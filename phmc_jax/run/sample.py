@@ -20,8 +20,9 @@ from phmc_jax.run.planned import settings_of
 from phmc_jax.run.results.result import Result
 from phmc_jax.run.reuse import refuse_beside_tuning
 from phmc_jax.run.starts import starting_points, unpacked, warn_of_unshared_starts
+from phmc_jax.structure.faults import check_setup
 from phmc_jax.structure.locality import check_declaration
-from phmc_jax.target import Store, Target, check_setup, storing, with_fewer_rows
+from phmc_jax.target import Store, Target, storing, with_fewer_rows
 
 
 @lenient

@@ -12,7 +12,8 @@ from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, chain_count, dtype_of, pick
 from phmc_jax.diagnostics.checks import superchain_count
 from phmc_jax.mcmc.transform import Transform
-from phmc_jax.target import Target, explain_bad_start, prepare
+from phmc_jax.structure.faults import explain_bad_start
+from phmc_jax.target import Target, prepare
 
 
 class Starts(NamedTuple):

@@ -13,7 +13,8 @@ from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import Likelihood
 from phmc_jax.likelihoods.predictors import Design
 from phmc_jax.strategies.horseshoe import swaps
-from phmc_jax.target import check_setup, prepare
+from phmc_jax.structure.faults import check_setup
+from phmc_jax.target import prepare
 from tests.strategies import exact
 from tests.truth import KEY, assert_mean, rng, squares
 

@@ -16,7 +16,8 @@ from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.platforms import renewed
 from phmc_jax._core.trees import PyTree, have_same_structure
 from phmc_jax.mcmc.potential import Point
-from phmc_jax.target import Target, check_setup, explain_bad_start
+from phmc_jax.structure.faults import check_setup, explain_bad_start
+from phmc_jax.target import Target
 
 
 def _words(leaf: Any) -> jax.Array:

@@ -13,12 +13,10 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from phmc_jax._core.trees import (
     PyTree,
-    dtype_of,
     flatten,
     have_same_structure,
     largest,
@@ -29,12 +27,13 @@ from phmc_jax._core.trees import (
 )
 from phmc_jax.prox.conjugate import conjugate_gradients
 from phmc_jax.strategies.whitening.bases import Basis
+from phmc_jax.strategies.whitening.first_guess import first_signal, first_theta, typical_theta
 from phmc_jax.strategies.whitening.gaussian import Gaussian, Spectrum
 from phmc_jax.strategies.whitening.transform import Refitting, Whitening
 from phmc_jax.structure.approximation import Approximation, Quadratic
 from phmc_jax.structure.bounds_map import bounds_map_of
 from phmc_jax.structure.hyperparameters import hyperparameters_of
-from phmc_jax.structure.hyperparameters.base import DATA_TERM, Hyperparameters
+from phmc_jax.structure.hyperparameters.base import Hyperparameters
 from phmc_jax.structure.hyperparameters.weight import Weight
 from phmc_jax.structure.probes import NUM_PROBES, VectorMap
 from phmc_jax.target import Target
@@ -120,7 +119,7 @@ class WhiteningRecipe(Refitting):
         )
         # The offsets rest on a fall of the energy that the expansion promised. If that was false,
         # following them would weaken the priors without end. So θ retreats toward a typical value.
-        retreat = jnp.clip(_typical_theta(approximation) - state.theta, -_MAX_RETREAT, _MAX_RETREAT)
+        retreat = jnp.clip(typical_theta(approximation) - state.theta, -_MAX_RETREAT, _MAX_RETREAT)
         offsets = jnp.where(has_failed, retreat, offsets)
         theta = state.theta + offsets
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
@@ -152,8 +151,8 @@ class WhiteningRecipe(Refitting):
 
     def first_guess(self, approximation: Approximation) -> tuple[jax.Array, jax.Array]:
         """The flattened signal and the θ from which to begin."""
-        signal = _first_signal(approximation)
-        return signal, _first_theta(approximation, signal)
+        signal = first_signal(approximation)
+        return signal, first_theta(approximation, signal)
 
     def fit(self, target: Target, start: PyTree) -> Whitening:
         approximation = Approximation(target, start, self.hyperparameters)
@@ -199,53 +198,6 @@ def _free_energy(
     energy = approximation.energy(signal, theta) + of_weights
     log_volume = found.gaussian.log_det(hyperparameters.multipliers(0 * theta))
     return energy - log_volume - jnp.sum(jnp.log(found.scale)) - found.basis.log_det()
-
-
-def _first_signal(approximation: Approximation) -> jax.Array:
-    """The start, or a point nearer the origin if f is lower there.
-
-    A model's random start can lie so far up an exponential that Newton steps never come down.
-    """
-    target, like, _ = approximation
-    signal = flatten(approximation.signal)
-    if not approximation.may_have_funnel:
-        return signal
-
-    def energy(share: jax.Array) -> jax.Array:
-        x = optax.tree.scale(share, like)
-        value = target.smooth(x)
-        return jnp.where(jnp.isfinite(value + target.penalty.value(x)), value, jnp.inf)
-
-    shares = jnp.array([1, 1 / 4, 1 / 16], signal.dtype)
-    return shares[jnp.argmin(jax.lax.map(energy, shares))] * signal
-
-
-def _typical_theta(approximation: Approximation) -> jax.Array:
-    """A θ that is typical under its prior."""
-    target, like, hyperparameters = approximation
-    typical = [each.typical(target, like) for each in hyperparameters.members]
-    return jnp.array(typical, dtype_of(like))
-
-
-def _first_theta(approximation: Approximation, signal: jax.Array) -> jax.Array:
-    """A θ that makes the penalties weak. From strong ones the fit would shrink x to nothing."""
-    hyperparameters = approximation.hyperparameters
-    theta = _typical_theta(approximation)
-    of_priors = np.array([each.term != DATA_TERM for each in hyperparameters.members], bool)
-    if not of_priors.any():
-        return theta
-    signs = random_signs(0, signal.shape, signal.dtype)
-    terms = approximation.terms(signal, jnp.where(of_priors, 0, theta))
-    curvatures = [jnp.abs(term.hessian(signs)) for term in terms]
-    for index in np.flatnonzero(of_priors):
-        each = hyperparameters.members[index]
-        data = curvatures[DATA_TERM]
-        prior = curvatures[each.term]
-        balanced = jnp.log(jnp.mean(data, where=prior > 0) / jnp.mean(prior, where=prior > 0))
-        # The prior's curvature is at most e⁻⁴ times the data's.
-        most = jnp.where(jnp.isfinite(balanced), balanced - 4, jnp.inf)
-        theta = theta.at[index].set(jnp.minimum(each.power * theta[index], most) / each.power)
-    return theta
 
 
 def _likeliest_offsets(
