@@ -1,20 +1,24 @@
-"""A bounded cache of compiled programs.
+"""A bounded cache of compiled programs, and a way to compile several of them at once.
 
 ``jax.jit`` keeps every program of a function for as long as the function lives, and each one holds
 memory maps, of which a process may have only so many.
 """
 
+import contextlib
+import contextvars
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from concurrent import futures
 from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from phmc_jax._core.flags import lenient
+from phmc_jax._core.flags import in_this_context, lenient
 from phmc_jax._core.platforms import full_precision
 from phmc_jax._core.trees import PyTree
 
@@ -37,6 +41,10 @@ _WHOLE_LOOPS = {
     "xla_gpu_graph_min_graph_size": 1,
 }
 
+# The threads that compile during a `rehearsal`, and each program that they have not finished.
+_compilers = contextvars.ContextVar[futures.Executor | None]("compilers", default=None)
+_unfinished: dict[Any, futures.Future] = {}
+
 
 def graph_options() -> dict[str, Any]:
     """The compiler's options under ``PHMC_CUDA_GRAPHS=1``, which captures whole loops as graphs.
@@ -52,6 +60,38 @@ def is_tracing() -> bool:
     state = get_opaque_trace_state()
     with eval_context():
         return state != get_opaque_trace_state()
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """A context in which a `Compiled` function does not run, but starts compiling and gives zeros.
+
+    Code that is run first in a rehearsal, and then in earnest, thus has all its programs compiled
+    side by side, on one device. They would otherwise wait for each other's results.
+    """
+    pool = futures.ThreadPoolExecutor()
+    token = _compilers.set(pool)
+    try:
+        yield
+    finally:
+        _compilers.reset(token)
+        pool.shutdown(wait=False)
+
+
+def is_rehearsing() -> bool:
+    """Whether the caller is inside a `rehearsal`, and not inside a program that it traces."""
+    return _compilers.get() is not None and not is_tracing()
+
+
+def _rehearsed(jitted: Any, leaves: list[Any]) -> PyTree:
+    """Start to compile a call, and return zeros that lie where its results would."""
+    lowered = jitted.lower(*leaves)
+    if jitted not in _unfinished:
+        _unfinished[jitted] = _compilers.get().submit(in_this_context(lowered.compile))  # type: ignore[union-attr]
+        _unfinished[jitted].add_done_callback(lambda _: _unfinished.pop(jitted, None))
+    zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), lowered.out_info)
+    places = (each.sharding for each in leaves if getattr(each, "committed", False))
+    return jax.device_put(zeros, next(places, None))
 
 
 @functools.lru_cache(MAX_PROGRAMS)
@@ -105,11 +145,14 @@ class Compiled(Generic[T]):
         options = graph_options() | (self.on_cpu if jax.default_backend() == "cpu" else {})
         # Only an outermost program may have compiler options.
         applied = tuple(options.items()) if options and not is_tracing() else ()
-        return _jitted(*key, applied, self.donate_first), leaves
+        jitted = _jitted(*key, applied, self.donate_first)
+        if (compiling := _unfinished.get(jitted)) and not is_rehearsing():
+            futures.wait([compiling])  # if that failed, the call itself raises the error
+        return jitted, leaves
 
     def __call__(self, *args: PyTree, **settings: Hashable) -> T:
         jitted, leaves = self._find(args, settings)
-        return jitted(*leaves)
+        return _rehearsed(jitted, leaves) if is_rehearsing() else jitted(*leaves)
 
     def prepare(self, *args: PyTree, **settings: Hashable) -> jax.stages.Compiled:
         """Compile ahead of the first call."""

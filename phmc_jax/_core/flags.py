@@ -1,5 +1,6 @@
-"""Keep JAX's strict modes, which users switch on for their own code, away from ours."""
+"""JAX's settings: those that users switch on for their own code, and those that ours shares."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -21,5 +22,19 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
             jax.transfer_guard("allow"),
         ):
             return function(*args, **kwargs)
+
+    return wrapped
+
+
+def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
+    """Carry JAX's context managers, which hold for one thread only, over to another."""
+    names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
+    context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with contextlib.ExitStack() as stack:
+            for manager, value in context:
+                stack.enter_context(manager(value))
+            return lenient(function)(*args, **kwargs)
 
     return wrapped

@@ -96,7 +96,7 @@ class Transform(Recipe):
         return self
 
     def simplified(self) -> "Transform":
-        """A quicker form of the same transform, for when its numbers are not traced."""
+        """A quicker form for when its numbers are not traced; itself if no numbers give one."""
         return self
 
     def dispersed(self, target: Target, position: PyTree, key_data: jax.Array) -> PyTree | None:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
+from phmc_jax._core.compiling import rehearsal
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, chain_count, named_leaves, pick, size
 from phmc_jax.mcmc.adaptation.schedule import build_schedule
@@ -119,7 +120,15 @@ class Call:
         is_split = bool(self.layout and self.layout.leaves)
         choice = choice_of(self.target, pick(positions, 0), settings, self.plan, is_split)
         arguments = (self.target, choice, positions, run.streams.warmup, self.num_warmup)
-        found = launch(*arguments, disperses=disperses, num_superchains=self.num_superchains)
+        options = {"disperses": disperses, "num_superchains": self.num_superchains}
+        with rehearsal():
+            found = launch(*arguments, **options)
+        # The other programs compile beside the fit, unless their form depends on its numbers.
+        if is_foreseen := found.start.transform.simplified() is found.start.transform:
+            run.rehearse(found)
+        found = launch(*arguments, **options)
+        if not is_foreseen:
+            run.rehearse(found)
         run.begin(found, positions)
 
     def _resume(self, run: Run, checkpoint: Checkpoint) -> StoredRun | None:

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from phmc_jax._core.compiling import rehearsal
 from phmc_jax._core.inputs import warn
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, pick
@@ -92,6 +93,18 @@ class Run:
             raise ValueError(explain_bad_start(self.target, x, x))
         self.begin_without_transform(plan, schedule, given)
         self.report_dropped("The transform was not finite at the start")
+
+    def rehearse(self, launch: Launch) -> None:
+        """Start to compile every program that `begin` and warm-up will need. Nothing changes."""
+        plan, schedule, start = launch
+        if len(self.placement.devices) > 1 or not len(schedule.gain):
+            return
+        yes = np.ones_like(schedule.adapts)
+        schedule = schedule._replace(closes_window=yes & schedule.closes_window.any(), may_refit=~yes)
+        copy = dataclasses.replace(self)
+        with rehearsal():
+            copy.begin(Launch(plan, schedule, start._replace(is_sound=True)), start.positions)
+            copy.warm(1)
 
     def begin_without_transform(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
         """Begin warm-up anew from these positions, in their own coordinates."""

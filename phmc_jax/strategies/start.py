@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.compiling import Compiled
+from phmc_jax._core.compiling import Compiled, is_rehearsing
 from phmc_jax._core.platforms import map_chains
 from phmc_jax._core.trees import Array, PyTree, inner, pick
 from phmc_jax.mcmc.transform import Recipe, Transform, Untransformed
@@ -99,6 +99,6 @@ def find_start(
     start = program(
         target.replace(output=None), recipe, starts, positions, keys, disperses=disperses
     )
-    if not _inputs.is_concrete(start):
+    if is_rehearsing() or not _inputs.is_concrete(start):
         return start
     return start._replace(transform=start.transform.simplified())

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from phmc_jax._core.compiling import Compiled, bytes_needed
+from phmc_jax._core.compiling import Compiled, bytes_needed, is_rehearsing
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, pick
 from phmc_jax.mcmc.adaptation.driver import Warmed, run_iterations
@@ -97,7 +97,7 @@ class Placement(Executor):
         Only the compiler knows what f holds for each chain, such as a value for each row of data.
         """
         program = Compiled(function)
-        if function not in self.has_run:
+        if function not in self.has_run and not is_rehearsing():
             self.has_run.add(function)
             refuse_if_larger(bytes_needed(program.prepare(*args, **settings)), self.devices)
         return program(*args, **settings)

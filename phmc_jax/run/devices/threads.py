@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from phmc_jax._core.compiling import Compiled
-from phmc_jax._core.flags import lenient
+from phmc_jax._core.compiling import Compiled, is_rehearsing
+from phmc_jax._core.flags import in_this_context
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, PyTree, pick, size
 from phmc_jax.mcmc.adaptation.driver import Warmed, refit, update
@@ -35,20 +35,6 @@ _FEWEST_FOR_OWN_PROGRAM = 2**19
 _MOST_IN_ONE_PROGRAM = 2**7
 # With fewer entries in the adapters' states, optimising their update does not pay.
 _LIGHT_ENTRIES = 2**16
-
-
-def _in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Carry JAX's context managers, which hold for one thread only, over to another."""
-    names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
-    context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
-
-    def wrapped(*args: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for manager, value in context:
-                stack.enter_context(manager(value))
-            return lenient(function)(*args)
-
-    return wrapped
 
 
 def _blas_threads_at_most(limit: int) -> contextlib.AbstractContextManager:
@@ -116,8 +102,10 @@ class Threads(Placement):
             return jax.tree.map(np.asarray, work(*pick(each, rows)))
 
         first, *others = np.split(self.slots, self.num_groups)
-        if (signature := jax.tree.structure(each)) in self.has_run:
-            futures = [self.pool.submit(_in_this_context(run), group) for group in others]
+        if is_rehearsing():
+            parts = [run(first)] * self.num_groups
+        elif (signature := jax.tree.structure(each)) in self.has_run:
+            futures = [self.pool.submit(in_this_context(run), group) for group in others]
             parts = [run(first), *(future.result() for future in futures)]
         else:
             # In turn, or else every thread would compile the same program.

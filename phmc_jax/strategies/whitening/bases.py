@@ -137,8 +137,9 @@ class Harmonic(Basis):
         return is_plain and self.axes == (operator.convolved_axes,)
 
     def simplified(self) -> "Harmonic":
-        is_on = self.is_on is None or self.is_on
-        return self.replace(axes=self.axes if is_on else ((),) * len(self.axes), is_on=None)
+        if self.is_on is None:
+            return self
+        return self.replace(axes=self.axes if self.is_on else ((),) * len(self.axes), is_on=None)
 
     def _transform(self, vector: jax.Array, like: PyTree, inverse: bool) -> jax.Array:
         def on_leaf(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:

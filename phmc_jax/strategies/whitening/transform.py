@@ -91,7 +91,8 @@ class Whitening(Transform):
 
     def simplified(self) -> "Whitening":
         # A later fit must have the same structure, whatever its numbers.
-        return self if self.can_refit else self.replace(basis=self.basis.simplified())
+        basis = self.basis if self.can_refit else self.basis.simplified()
+        return self if basis is self.basis else self.replace(basis=basis)
 
     @property
     def num_hyperparameters(self) -> int:
