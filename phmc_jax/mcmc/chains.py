@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from phmc_jax._core.trees import Array, Numeric, PyTree, chain_count, dtype_of, pick, size
 from phmc_jax.mcmc.metropolis import Info
@@ -120,10 +121,17 @@ def _mapped(is_batch: bool, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Point:
-    """The coordinates, the force and the energy of each chain."""
+    """The coordinates, the force and the energy of each chain. A force that is not read is zero."""
+    target, sampler, _ = shared
+
+    def point(x: PyTree) -> Point:
+        if not sampler.renews_force:
+            return sampler.point(target, x)
+        z = sampler.transform.inverse(target, x)
+        return Point(z, optax.tree.zeros_like(z), sampler.potential(target).energy(z))
 
     def run(is_batch: bool, x: PyTree) -> Point:
-        return _mapped(is_batch, functools.partial(shared.sampler.point, shared.target))(x)
+        return _mapped(is_batch, point)(x)
 
     return _over_chains(run, _batching_pays_on_cpu(shared, positions), mode, positions)
 

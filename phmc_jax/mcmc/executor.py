@@ -40,3 +40,7 @@ class Executor:
         """Run `chains.advance`."""
         settings = {"capacity": self.capacity, "mode": self.mode}
         return self.per_chain(chains.advance, shared, points, keys, **settings)
+
+    def advance_from(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
+        """Advance from positions at which the force and the energy are not yet known."""
+        return self.advance(shared, self.initialise(shared, positions), keys)

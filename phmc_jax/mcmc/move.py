@@ -128,6 +128,10 @@ class Move(Adapter):
     def init(self, context: Context, like: PyTree) -> tuple["Move", PyTree]:
         return self, None
 
+    def renews_force(self, transform: Transform) -> bool:
+        """Whether the step computes the force anew, and never reads the one that it is given."""
+        return False
+
     def blank_report(self, point: Point) -> PyTree:
         """Zeros, shaped like the report of a step from this point."""
         return None

@@ -62,6 +62,10 @@ class Sweep:
         self.target, self.sampler, self.span = shared
         self.is_sharded = is_sharded
         potential = self.sampler.potential(self.target)
+        # The moves evaluate these at several places, which can then share one trace.
+        vars(potential).update(
+            {k: jax.jit(getattr(potential, k), inline=True) for k in ("force", "energy")}
+        )
         like = optax.tree.zeros_like(self.sampler.trajectory.mass.scale)
         self.space = Space(potential.target, self.sampler.transform, potential, like)
         self.steps = [move.bind(self.space) for move in self.sampler.moves]

@@ -22,6 +22,11 @@ class Sampler(Node):
         (move,) = (each for each in self.moves if isinstance(each, Hamiltonian))
         return move
 
+    @property
+    def renews_force(self) -> bool:
+        """Whether a transition needs no force at the point from which it starts."""
+        return self.moves[0].renews_force(self.transform)
+
     def with_trajectory(self, **changes: PyTree) -> "Sampler":
         """The same sampler, with some fields of its trajectory changed."""
         moves = (m.replace(**changes) if m is self.trajectory else m for m in self.moves)

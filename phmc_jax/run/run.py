@@ -76,11 +76,14 @@ class Run:
             state = WarmUpState(on_host(tuned), ())
         self.state = placement.share(state)
         points = placement.initialise(self.shared(), self.positions)
+        if first_not_finite(placement.gather(points.without_smoothed())) is None:
+            # This call shows before warm-up whether the program fits. It makes no draw, unless only
+            # a draw computes the force.
+            shared = self.shared(self.state.sampler.renews_force)
+            keys = placement.scatter(self.streams.sampling.chains)
+            points = placement.advance(shared, self.for_sampling(points), keys).points
         gathered = placement.gather(points.without_smoothed())
         if (chain := first_not_finite(gathered)) is None:
-            # A call for no draws compiles the program, and shows before warm-up whether it fits.
-            keys = placement.scatter(self.streams.sampling.chains)
-            placement.advance(self.shared(), self.for_sampling(points), keys)
             return
         if isinstance(transform, Untransformed):
             fault = pick(gathered, chain)
@@ -100,7 +103,9 @@ class Run:
         if len(self.placement.devices) > 1 or not len(schedule.gain):
             return
         yes = np.ones_like(schedule.adapts)
-        schedule = schedule._replace(closes_window=yes & schedule.closes_window.any(), may_refit=~yes)
+        schedule = schedule._replace(
+            closes_window=yes & schedule.closes_window.any(), may_refit=~yes
+        )
         copy = dataclasses.replace(self)
         with rehearsal():
             copy.begin(Launch(plan, schedule, start._replace(is_sound=True)), start.positions)

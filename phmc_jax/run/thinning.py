@@ -33,10 +33,13 @@ _MOST_TRANSITIONS = 8
 _FIRST_DRAWS = 1000  # of each chain, before the thinning tapers
 _START_OF_OPERATION = 30  # the fixed work of any operation, however small its arrays
 _PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one unit
+_PRODUCTS_IN_MEMORY = 4  # or this many, if it reads each entry of a large matrix only once
 # A gradient costs about two evaluations more, and the rest of a transition about four steps.
 _EVALUATIONS_A_STEP = 3
 _OTHER_STEPS = 4
 _PASSES_A_STEP = 10  # over the position, by the leapfrog, the smoothing and a transform
+# These only change how the next operation reads its input.
+_FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
 # The work of these grows as such a power of their number of entries.
 _POWERS = dict.fromkeys(("cholesky", "eigh", "lu", "qr", "svd", "fft", "sort"), 1.5)
 
@@ -71,7 +74,7 @@ def _work(jaxpr: Any) -> float:
             work += each.params.get("length", 1) * sum(map(_work, inner))
         elif name in ("dot_general", "conv_general_dilated"):
             work += _START_OF_OPERATION + math.prod(entries) ** 0.5 / _PRODUCTS_A_UNIT
-        else:
+        elif name not in _FREE:
             # A factorisation of a square matrix of n entries takes n^1.5 operations.
             work += _START_OF_OPERATION + max(entries, default=0) ** _POWERS.get(name, 1)
     return work
@@ -101,7 +104,8 @@ def default_thin(target: Target, sampler: Sampler, num_chains: int) -> int:
     """
     if "num_sweeps" in sampler.trajectory.constant_stats:
         return 1
-    work = _work_of_step(target, sampler.spread) + size(sampler) / _PRODUCTS_A_UNIT
+    matrices = (sampler.transform, sampler.trajectory.mass.correlation.as_matrix())
+    work = _work_of_step(target, sampler.spread) + size(matrices) / _PRODUCTS_IN_MEMORY
     work *= float(mean_steps(sampler.trajectory)) + _OTHER_STEPS
     is_plain = isinstance(sampler.transform, Untransformed)
     return _affordable(work if is_plain else work / _TRANSFORM_FACTOR, num_chains)

@@ -50,7 +50,8 @@ def _held_by(
     """
     of_penalties = sum(term.negative_gradient for term in penalties)
     net = data.negative_gradient + of_penalties
-    gap = jnp.where(net < 0, signal - bounds.lower, bounds.upper - signal)
+    room = jnp.inf if bounds.upper is None else bounds.upper - signal
+    gap = jnp.where(net < 0, signal - bounds.lower, room)
 
     def product(signs: jax.Array) -> jax.Array:
         return data.hessian(signs) + sum(term.hessian(signs) for term in penalties)

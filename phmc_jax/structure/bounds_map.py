@@ -30,11 +30,16 @@ class BoundsMap(NamedTuple):
     """
 
     lower: jax.Array
-    upper: jax.Array
+    upper: jax.Array | None  # None if no entry has one, which spares most of the work
 
     def forward(self, free: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The point between the bounds, and the logarithm of the Jacobian determinant."""
         above = _in_widths(free - self.lower, width)
+        if self.upper is None:
+            # Each softplus is its asymptote plus this one tail.
+            tail = jnp.log1p(jnp.exp(-jnp.abs(above)))
+            inside = jnp.maximum(free, self.lower) + width * tail
+            return inside, jnp.sum(jnp.minimum(above, 0) - tail)
         below = _in_widths(self.upper - free, width)
         log_room = jnp.log(-jnp.expm1(-_in_widths(self.upper - self.lower, width)))
         bend_low = jax.nn.softplus(-above)
@@ -54,7 +59,7 @@ class BoundsMap(NamedTuple):
     def inverse(self, inside: jax.Array, width: jax.Array) -> jax.Array:
         """Undo `forward`, however near a bound the point is."""
         precision = jnp.finfo(inside.dtype)
-        extent = jnp.minimum(self.upper - self.lower, width)
+        extent = width if self.upper is None else jnp.minimum(self.upper - self.lower, width)
 
         def bend(gap: jax.Array, bound: jax.Array) -> jax.Array:
             # A point on a bound stands for those that round to it. None rounds to a bound of zero.
@@ -63,7 +68,7 @@ class BoundsMap(NamedTuple):
             return jnp.log(-jnp.expm1(-jnp.maximum(widths, precision.tiny)))
 
         low = bend(inside - self.lower, self.lower)
-        high = bend(self.upper - inside, self.upper)
+        high = 0 if self.upper is None else bend(self.upper - inside, self.upper)
         return inside + width * (low - high)
 
 
@@ -81,4 +86,5 @@ def bounds_map_of(
         filled = (jnp.full_like(x, value) for value, x in zip(values, leaves, strict=True))
         return flatten(hyperparameters.signal_of(jax.tree.unflatten(structure, filled)))
 
-    return BoundsMap(side(0, -jnp.inf), side(1, jnp.inf))
+    has_upper = any(each.upper is not None for each in bounds)
+    return BoundsMap(side(0, -jnp.inf), side(1, jnp.inf) if has_upper else None)

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import phmc_jax as phmc
 from phmc_jax._core.trees import pick
+from phmc_jax.mcmc.potential import Energy
 from phmc_jax.models import glm
 from phmc_jax.penalties import L1, UnknownWeight
 from phmc_jax.strategies.whitening.classifier_mass import SharedByClasses
@@ -60,9 +61,12 @@ def test_rescaling_about_the_level_holds_it_and_is_exact():
     target, start = prepare(target, pick(starts, 0), "x")
     whitening = jax.jit(phmc.plan(target, start).transform.fit)(target, start)
     keys = jax.random.split(jax.random.key(0, impl="threefry4x32"), 5000)
-    ends = jax.jit(jax.vmap(lambda key, x: rescaled_about_level(key, target, whitening, x)))(
-        keys, starts
-    )
+
+    def step(key, x):
+        energy = Energy(target.smooth(x), target.penalty.value(x), None)
+        return rescaled_about_level(key, target, whitening, (x, energy))[0]
+
+    ends = jax.jit(jax.vmap(step))(keys, starts)
 
     levels = [x["intercept"] + means @ x["beta"] for x in (starts, ends)]
     np.testing.assert_allclose(*levels, atol=0.02)

@@ -189,7 +189,7 @@ def run_iterations(
         stage = pick(schedule, index)._replace(adapts=np.array(True))
         shared = warm_up.shared(state, stream, index, stage)
         # The last iteration changed the sampler, and with it the force at each chain's position.
-        chunk = executor.advance(shared, executor.initialise(shared, positions), stream.chains)
+        chunk = executor.advance_from(shared, positions, stream.chains)
         state = warm_up.learn(state, chunk, stage, executor)
         count = 1 + stage.shortcut * warm_up.has_settled(state)
         stats = {k: sums[k] + chunk.record.stats[k][:, 0].astype(np.float32) for k in sums}

@@ -1,6 +1,7 @@
 """Chains on the cores of one CPU."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -116,21 +117,25 @@ class Threads(Placement):
             self.limits.enter_context(_blas_threads_at_most(self.cores_per_group))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.num_chains], *parts)
 
-    def initialise(self, shared: Shared, positions: PyTree) -> Point:
+    def _initialiser(self, shared: Shared) -> Callable[[PyTree], Point]:
         program = Compiled(initialise, light=self._is_small(shared), quick=True)
-        return self._by_group(lambda own: program(shared, own, mode=self.mode), positions)
+        return functools.partial(program, shared, mode=self.mode)
+
+    def _advancer(self, shared: Shared) -> Callable[[Point, Array], Chunk]:
+        # On few entries, the quicker code generator gives a program that is just as fast.
+        capacity = 1 if shared.span.adapts and not self.shares_program else self.capacity
+        program = Compiled(advance, quick=self._is_small(shared))
+        return functools.partial(program, shared, capacity=capacity, mode=self.mode)
+
+    def initialise(self, shared: Shared, positions: PyTree) -> Point:
+        return self._by_group(self._initialiser(shared), positions)
 
     def advance(self, shared: Shared, points: Point, keys: Array) -> Chunk:
-        # On few entries, the quicker code generator gives a program that is just as fast.
-        program = Compiled(advance, quick=self._is_small(shared))
-        capacity = 1 if shared.span.adapts and not self.shares_program else self.capacity
+        return self._by_group(self._advancer(shared), points, keys)
 
-        def draw(points: Point, keys: Array) -> Chunk:
-            chunk = program(shared, points, keys, capacity=capacity, mode=self.mode)
-            filled = pick(on_host(chunk.record), np.s_[:, : shared.span.num_draws])
-            return chunk._replace(record=filled)
-
-        return self._by_group(draw, points, keys)
+    def advance_from(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
+        start, draw = self._initialiser(shared), self._advancer(shared)
+        return self._by_group(lambda x, keys: draw(on_host(start(x)), keys), positions, keys)
 
     def close(self) -> None:
         self.pool.shutdown(wait=False)

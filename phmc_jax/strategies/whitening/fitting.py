@@ -81,6 +81,7 @@ class WhiteningRecipe(Refitting):
     """A way to fit a `Whitening`. Subclasses differ in the basis that they find."""
 
     # Whether the basis makes the whole precision diagonal, so that a Newton step needs no solver.
+    # That may hold only at the θ of the round, but the rounds go on until θ stands still.
     is_exact: ClassVar[bool] = False
     # Whether `fit_to_draws` gives a transform of the kind that `fit` does.
     follows_draws: ClassVar[bool] = True
@@ -109,7 +110,7 @@ class WhiteningRecipe(Refitting):
         found = self.diagonalise(approximation, terms, state.theta)
         offsets = _likeliest_offsets(approximation, terms, found, state.theta)
         multipliers = self.hyperparameters.multipliers(offsets)
-        if self.is_exact and not len(offsets):
+        if self.is_exact:
             mean = found.gaussian.diagonal.mean(multipliers)
             step = found.basis.synthesise(mean * found.scale, approximation.signal)
         else:

@@ -2,6 +2,7 @@
 
 from phmc_jax.mcmc.move import Chain, Inputs, Move, Space, Step
 from phmc_jax.mcmc.streams import substream
+from phmc_jax.mcmc.transform import Transform
 from phmc_jax.penalties.unknown_weight import draw_weights
 from phmc_jax.strategies.whitening.jumps import jumped
 from phmc_jax.strategies.whitening.rescaling import rescaled, rescaled_about_level
@@ -20,6 +21,9 @@ class Gibbs(Move):
     def describe(self) -> str:
         return "a Gibbs draw of the weights"
 
+    def renews_force(self, transform: Transform) -> bool:
+        return isinstance(transform, Whitening)
+
     def bind(self, space: Space) -> Step:
         target, transform, potential, _ = space
         if not isinstance(transform, Whitening):
@@ -29,12 +33,17 @@ class Gibbs(Move):
         rescales |= isinstance(transform, TemperedWhitening)
 
         def step(chain: Chain, inputs: Inputs) -> tuple[Chain, None]:
-            coordinates = jumped(substream(inputs.key, 5), potential, transform, chain.point)
+            coordinates, energy = jumped(
+                substream(inputs.key, 5), potential, transform, chain.point
+            )
             x, _ = transform.forward(target, coordinates)
-            x = rescaled(substream(inputs.key, 7), target, x) if rescales else x
+            if rescales:
+                x, energy = rescaled(substream(inputs.key, 7), target, x, energy.f)
             # This costs a few leapfrog steps, which only a wide classifier's trajectories dwarf.
             if isinstance(transform, TemperedWhitening) and transform.free:
-                x = rescaled_about_level(substream(inputs.key, 6), target, transform, x)
+                x, _ = rescaled_about_level(
+                    substream(inputs.key, 6), target, transform, (x, energy)
+                )
             weights = draw_weights(substream(inputs.key, 3), target.penalty, x)
             if rescales:
                 coordinates = transform.inverse(target, x, weights)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax.mcmc.potential import Point, Potential
+from phmc_jax.mcmc.potential import Energy, Point, Potential
 from phmc_jax.strategies.random_walk import metropolis
 from phmc_jax.strategies.whitening.transform import Whitening
 
@@ -20,8 +20,10 @@ from phmc_jax.strategies.whitening.transform import Whitening
 _NEAR, _FAR = 3.0, 8.0
 
 
-def jumped(key: jax.Array, potential: Potential, whitening: Whitening, point: Point) -> jax.Array:
-    """The coordinates after one symmetric proposal and its Metropolis test."""
+def jumped(
+    key: jax.Array, potential: Potential, whitening: Whitening, point: Point
+) -> tuple[jax.Array, Energy]:
+    """The coordinates and their energy, after one symmetric proposal and its Metropolis test."""
     count, old = whitening.num_hyperparameters, point.position
     normal, exponential = draw_numbers(key, count, 4, old.dtype)
     uniform = jnp.exp(-exponential[:3])
@@ -31,4 +33,4 @@ def jumped(key: jax.Array, potential: Potential, whitening: Whitening, point: Po
     spread = jnp.where(uniform[1] < 0.5, _FAR, _NEAR) / whitening.units
     new = old.at[-count:].add(normal * jnp.where(is_chosen, spread, uniform[2] < 0.5))
     state, _ = metropolis(potential.energy, (old, point.energy), new, 0, exponential[3])
-    return state[0]
+    return state

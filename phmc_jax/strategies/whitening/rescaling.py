@@ -29,16 +29,19 @@ _SPREADS_ABOUT_LEVEL = (2.0, 0.5) * 4
 def _walk(
     key: jax.Array,
     target: Target,
-    x: PyTree,
+    state: tuple[PyTree, Energy],
     centre_of: Callable[[PyTree], PyTree],
     dimension: int,
     spreads: tuple[float, ...],
-) -> PyTree:
+) -> tuple[PyTree, Energy]:
     """One step for each spread. x − c has this dimension, so the Jacobian is e^(s · dimension)."""
+    x = state[0]
     normal, thresholds = draw_numbers(key, len(spreads), len(spreads), dtype_of(x))
 
     def energy_of(x: PyTree) -> Energy:
-        return Energy(target.smooth(x), target.penalty.value(x), None)
+        return optax.tree.cast(
+            Energy(target.smooth(x), target.penalty.value(x), None), normal.dtype
+        )
 
     def step(state: tuple, drawn: tuple[jax.Array, jax.Array]) -> tuple:
         s, threshold = drawn
@@ -48,27 +51,26 @@ def _walk(
         return metropolis(energy_of, state, proposed, -dimension * s, threshold)
 
     shifts = jnp.array(spreads, normal.dtype) * normal
-    state, _ = jax.lax.scan(step, (x, energy_of(x)), (shifts, thresholds), unroll=len(_SPREADS))
-    return state[0]
+    return jax.lax.scan(step, state, (shifts, thresholds))[0]
 
 
-def rescaled(key: jax.Array, target: Target, x: PyTree) -> PyTree:
-    """Rescale all of x about the origin, which changes no row's likeliest class."""
-    return _walk(key, target, x, optax.tree.zeros_like, size(x), _SPREADS)
+def rescaled(key: jax.Array, target: Target, x: PyTree, f: jax.Array) -> tuple[PyTree, Energy]:
+    """Rescale all of x, where f is known, about the origin. No row's likeliest class changes."""
+    state = (x, Energy(f, target.penalty.value(x).astype(f.dtype), None))
+    return _walk(key, target, state, optax.tree.zeros_like, size(x), _SPREADS)
 
 
 def rescaled_about_level(
-    key: jax.Array, target: Target, whitening: TemperedWhitening, x: PyTree
-) -> PyTree:
+    key: jax.Array, target: Target, whitening: TemperedWhitening, state: tuple[PyTree, Energy]
+) -> tuple[PyTree, Energy]:
     """Rescale the coefficients, and hold each *level*, such as the predictor at the mean row.
 
     The levels' prior stops `rescaled` short once the coefficients are large, and a chain that
     has wandered to a small weight would then stay there long.
     """
-
     free = np.array(whitening.free, int)
 
     def centre_of(x: PyTree) -> PyTree:
         return unflatten(jnp.zeros(size(x), dtype_of(x)).at[free].set(whitening.levels(x)), x)
 
-    return _walk(key, target, x, centre_of, size(x) - len(free), _SPREADS_ABOUT_LEVEL)
+    return _walk(key, target, state, centre_of, size(state[0]) - len(free), _SPREADS_ABOUT_LEVEL)
