@@ -119,17 +119,18 @@ class Call:
             return
         is_split = bool(self.layout and self.layout.leaves)
         choice = choice_of(self.target, pick(positions, 0), settings, self.plan, is_split)
-        arguments = (self.target, choice, positions, run.streams.warmup, self.num_warmup)
-        options = {"disperses": disperses, "num_superchains": self.num_superchains}
+
+        def launched() -> Launch:
+            arguments = (self.target, choice, positions, run.streams.warmup, self.num_warmup)
+            return launch(*arguments, disperses=disperses, num_superchains=self.num_superchains)
+
         with rehearsal():
-            found = launch(*arguments, **options)
+            blank = launched()
         # The other programs compile beside the fit, unless their form depends on its numbers.
-        if is_foreseen := found.start.transform.simplified() is found.start.transform:
-            run.rehearse(found)
-        found = launch(*arguments, **options)
-        if not is_foreseen:
-            run.rehearse(found)
-        run.begin(found, positions)
+        is_foreseen = blank.start.transform.simplified() is blank.start.transform
+        found = None if is_foreseen else launched()
+        run.rehearse(found or blank)
+        run.begin(found or launched(), positions)
 
     def _resume(self, run: Run, checkpoint: Checkpoint) -> StoredRun | None:
         """Read the stored run, if there is one, and see that every host has read the same."""

@@ -17,10 +17,12 @@ from phmc_jax.mcmc.streams import Streams
 from phmc_jax.mcmc.sweep import Shared, sampling_span
 from phmc_jax.mcmc.transform import Untransformed
 from phmc_jax.mcmc.tuning import Sampler
+from phmc_jax.penalties.unknown_weight import unknown_weights
 from phmc_jax.run.devices.placement import Placement
 from phmc_jax.run.planned import Launch
 from phmc_jax.run.progress import Interruption
 from phmc_jax.run.results.collector import Collector
+from phmc_jax.run.results.propriety import is_improper
 from phmc_jax.run.starts import first_not_finite, refuse_bad_starts
 from phmc_jax.run.storage.cache import Cache
 from phmc_jax.run.storage.checkpoint import Checkpoint
@@ -98,7 +100,7 @@ class Run:
         self.report_dropped("The transform was not finite at the start")
 
     def rehearse(self, launch: Launch) -> None:
-        """Start to compile every program that `begin` and warm-up will need. Nothing changes."""
+        """Start to compile every program that the call is sure to need. Nothing changes."""
         plan, schedule, start = launch
         if len(self.placement.devices) > 1 or not len(schedule.gain):
             return
@@ -110,6 +112,8 @@ class Run:
         with rehearsal():
             copy.begin(Launch(plan, schedule, start._replace(is_sound=True)), start.positions)
             copy.warm(1)
+            if unknown_weights(self.target.penalty, pick(start.positions, 0)):
+                is_improper(self.target, on_host(start.positions))
 
     def begin_without_transform(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
         """Begin warm-up anew from these positions, in their own coordinates."""

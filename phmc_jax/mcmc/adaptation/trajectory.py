@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from phmc_jax._core.trees import Array, Numeric, PyTree, dtype_of, flatten, size, total, unflatten
+from phmc_jax._core.trees import (
+    Array,
+    Numeric,
+    PyTree,
+    dtype_of,
+    flatten,
+    size,
+    static,
+    total,
+    unflatten,
+)
 from phmc_jax.mcmc.adaptation import controls as control
 from phmc_jax.mcmc.adaptation import settling, slow_direction
 from phmc_jax.mcmc.adaptation.constrained_mass import estimator_for
@@ -42,12 +52,13 @@ class TrajectoryAdapter(Adapter):
     """Tunes a `Hamiltonian` move around whatever the user has fixed."""
 
     estimator: MassEstimator | None = None  # by default it is chosen to suit the target
+    is_diagonal: bool = static(default=False)  # whether that choice must be a diagonal mass
 
     def describe(self) -> str:
         return "a trajectory with one Metropolis test"
 
     def _estimator(self, context: Context, like: PyTree) -> MassEstimator:
-        return self.estimator or estimator_for(context, like)
+        return self.estimator or estimator_for(context, like, self.is_diagonal)
 
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from phmc_jax._core.moments import sum_of_rows
 from phmc_jax._core.trees import PyTree, static
-from phmc_jax.mcmc.adaptation.constrained_mass import estimator_for
 from phmc_jax.mcmc.adaptation.controls import acceptance, aims_of, arrival_tolerance
 from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
 from phmc_jax.mcmc.adaptation.trajectory import TrajectoryAdapter, TrajectoryState
@@ -40,6 +39,7 @@ _HIGHEST_ACCEPTANCE = 0.99
 class TileAdapter(TrajectoryAdapter):
     """Tunes a `Tiled` move, and gives up its tiles if they turn out not to be independent."""
 
+    is_diagonal: bool = static(default=True)
     tile_size: tuple[int, ...] = static(default=())
     leaves: Hyperparameters = Hyperparameters()
 
@@ -54,9 +54,6 @@ class TileAdapter(TrajectoryAdapter):
         move, state = super().init(context, like)
         own: dict = {"tile_size": self.tile_size, "leaves": self.leaves}
         return Tiled(**vars(move), **own, is_split=jnp.asarray(True)), state
-
-    def _estimator(self, context: Context, like: PyTree) -> PyTree:
-        return self.estimator or estimator_for(context, like, is_diagonal=True)
 
     def _follow(
         self, move: Hamiltonian, slow: SlowDirection, positions: jax.Array

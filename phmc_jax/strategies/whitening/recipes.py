@@ -29,8 +29,10 @@ from phmc_jax.structure.locality import reach_of, terms_of_f
 from phmc_jax.structure.probes import MOST_FOLLOWERS
 from phmc_jax.structure.wide import is_wide_classifier, rank_of_data
 
-# Up to this many entries a product with a dense basis costs no more than the rest of a step.
+# Up to this many entries the products with a dense basis cost about twice the rest of a step.
 LARGEST_DENSE = 512
+# Beyond this length they cost more than a banded basis loses in mixing.
+_LONGEST_DENSE_SERIES = 256
 # A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures
 # may differ by at most this factor.
 MAX_CONTRAST = 3.0
@@ -110,7 +112,8 @@ def _basis_for(problem: Approximation, reach: LocalTerms | None) -> WhiteningRec
     if len(free) > MOST_FOLLOWERS or (is_hierarchical and dimension <= MAX_COUPLED):
         free = ()
     # A dense basis stays exact as a hyperparameter moves, which a banded one does only roughly.
-    if (width := _bandwidth(reach)) and not (is_small and hyperparameters):
+    prefers_dense = is_small and hyperparameters and dimension <= _LONGEST_DENSE_SERIES
+    if (width := _bandwidth(reach)) and not prefers_dense:
         return BandedWhitening(hyperparameters, width, is_pointwise(problem))
     if is_small:
         return DenseWhitening(hyperparameters)
