@@ -102,6 +102,7 @@ class Run:
     def rehearse(self, launch: Launch) -> None:
         """Start to compile every program that the call is sure to need. Nothing changes."""
         plan, schedule, start = launch
+        start = on_host(start._replace(is_sound=True))
         if len(self.placement.devices) > 1 or not len(schedule.gain):
             return
         yes = np.ones_like(schedule.adapts)
@@ -110,10 +111,10 @@ class Run:
         )
         copy = dataclasses.replace(self)
         with rehearsal():
-            copy.begin(Launch(plan, schedule, start._replace(is_sound=True)), start.positions)
+            copy.begin(Launch(plan, schedule, start), start.positions)
             copy.warm(1)
             if unknown_weights(self.target.penalty, pick(start.positions, 0)):
-                is_improper(self.target, on_host(start.positions))
+                is_improper(self.target, start.positions)
 
     def begin_without_transform(self, plan: Plan, schedule: Stage, positions: PyTree) -> None:
         """Begin warm-up anew from these positions, in their own coordinates."""

@@ -52,7 +52,8 @@ class TrajectoryAdapter(Adapter):
     """Tunes a `Hamiltonian` move around whatever the user has fixed."""
 
     estimator: MassEstimator | None = None  # by default it is chosen to suit the target
-    is_diagonal: bool = static(default=False)  # whether that choice must be a diagonal mass
+    # Whether that choice must be a diagonal mass.
+    is_diagonal: bool = static(default=False, kw_only=True)
 
     def describe(self) -> str:
         return "a trajectory with one Metropolis test"

@@ -39,7 +39,7 @@ _HIGHEST_ACCEPTANCE = 0.99
 class TileAdapter(TrajectoryAdapter):
     """Tunes a `Tiled` move, and gives up its tiles if they turn out not to be independent."""
 
-    is_diagonal: bool = static(default=True)
+    is_diagonal: bool = static(default=True, kw_only=True)
     tile_size: tuple[int, ...] = static(default=())
     leaves: Hyperparameters = Hyperparameters()
 
