@@ -3,7 +3,8 @@
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.fourier import Fourier
 from phmc_jax.likelihoods.instruments import Downsample
-from phmc_jax.likelihoods.operators import Mask, Operator
+from phmc_jax.likelihoods.masks import Mask
+from phmc_jax.likelihoods.operators import Operator
 from phmc_jax.likelihoods.radon import Radon
 
 __all__ = ["Blur", "Downsample", "Fourier", "Mask", "Operator", "Radon"]

@@ -28,7 +28,7 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
 
 def in_this_context(function: Callable[P, T]) -> Callable[P, T]:
     """Carry JAX's context managers, which hold for one thread only, over to another."""
-    names = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
+    names = ("enable_x64", "default_device", "default_matmul_precision", "threefry_partitionable")
     context = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
 
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

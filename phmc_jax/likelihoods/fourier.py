@@ -12,7 +12,8 @@ import numpy as np
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import Array, static
-from phmc_jax.likelihoods.operators import Masking, Operator, Shape
+from phmc_jax.likelihoods.masks import Masking
+from phmc_jax.likelihoods.operators import Operator, Shape
 
 
 def _spread(seen: Array, shape: Shape) -> Array:

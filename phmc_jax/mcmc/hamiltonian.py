@@ -1,6 +1,7 @@
 """A leapfrog trajectory and its Metropolis test."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ class Hamiltonian(Move):
     ``trajectory_length / step_size``. A subclass may run the trajectory or test it in another way.
     """
 
+    is_one_trajectory: ClassVar[bool] = True  # False if a transition runs several
     method: str = static()
     step_size: Numeric
     trajectory_length: Numeric

@@ -6,7 +6,7 @@ import numpy as np
 from phmc_jax._core.inputs import warn
 from phmc_jax._core.trees import pick, shapes_of
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
-from phmc_jax.likelihoods.operators import Mask
+from phmc_jax.likelihoods.masks import Mask
 from phmc_jax.models.noise import robust_noise
 from phmc_jax.penalties import NuclearNorm
 from phmc_jax.penalties.approximation import OnGrid

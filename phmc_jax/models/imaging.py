@@ -16,7 +16,8 @@ from phmc_jax._core.trees import Array, Numeric
 from phmc_jax.likelihoods.blurs import Blur
 from phmc_jax.likelihoods.families import Gaussian
 from phmc_jax.likelihoods.likelihood import LOG_NOISE, Likelihood
-from phmc_jax.likelihoods.operators import Identity, Mask, Operator
+from phmc_jax.likelihoods.masks import Mask
+from phmc_jax.likelihoods.operators import Identity, Operator
 from phmc_jax.likelihoods.predictors import WithLevel
 from phmc_jax.models import tables
 from phmc_jax.models.building import assembled, keeps_shards

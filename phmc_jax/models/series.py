@@ -7,7 +7,8 @@ import numpy as np
 
 from phmc_jax._core import inputs as _inputs
 from phmc_jax._core.trees import Numeric
-from phmc_jax.likelihoods.operators import Identity, Mask
+from phmc_jax.likelihoods.masks import Mask
+from phmc_jax.likelihoods.operators import Identity
 from phmc_jax.models import tables
 from phmc_jax.models.building import keeps_shards
 from phmc_jax.models.families import family_named, given

@@ -54,6 +54,7 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
             raise ValueError("Its leaves have other names.")
         sampler = cast_floats(sampler, dtype_of(like))
         jax.eval_shape(_force, sampler, target, like)
+        jax.eval_shape(followed, sampler, target, tuning._settings)
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"The tuning is for another penalty or position. {_TUNE_ANEW}") from error
     return sampler

@@ -98,11 +98,8 @@ def may_be_thinned(target: Target, like: PyTree, num_chains: int) -> bool:
 
 
 def default_thin(target: Target, sampler: Sampler, num_chains: int) -> int:
-    """How many transitions each of the first draws takes, given the tuned sampler.
-
-    A horseshoe's transition is already several sweeps over its scales, so it is not thinned.
-    """
-    if "num_sweeps" in sampler.trajectory.constant_stats:
+    """How many transitions each of the first draws takes, given the tuned sampler."""
+    if not sampler.trajectory.is_one_trajectory:  # then its work is not counted here
         return 1
     matrices = (sampler.transform, sampler.trajectory.mass.correlation.as_matrix())
     work = _work_of_step(target, sampler.spread) + size(matrices) / _PRODUCTS_IN_MEMORY

@@ -102,3 +102,12 @@ def test_each_strategy_adapts_onward_inside_jit(name):
     new, stats = onward(y + 0.1, *old)
     assert jax.tree.structure(new) == jax.tree.structure(old)
     assert stats["acceptance_rate"].mean() > 0.45 and stats["n_steps"].mean() < 80
+
+
+def test_a_tuning_for_other_kinks_is_refused():
+    def target(value):
+        return phmc.Target(lambda x: jnp.sum(x**2), p.Custom(value))
+
+    tuned = phmc.warm_up(KEY, target(lambda x: jnp.abs(x).sum()), np.ones(4), num_warmup=30)
+    with pytest.raises(ValueError, match="another penalty"):
+        phmc.run_chains(KEY, target(lambda x: jnp.abs(jnp.diff(x)).sum()), *tuned)

@@ -225,3 +225,14 @@ def test_rescaling_keeps_the_posterior_of_separable_classes():
     tuning = exact.untuned(target, {"beta": starts[0, :2]}, step_size=1e-5)
     ends = exact.assert_stays_exact(target, tuning, {"beta": starts[:, :2]}, truth, thin=10)
     assert np.std(np.log(np.abs(ends["beta"] / starts[:, :2])[:, 0])) > 0.5
+
+
+def test_the_map_onto_a_half_line_is_that_onto_an_endless_interval():
+    free = jnp.array([-60.0, -3.0, -0.1, 0.2, 4.0, 1e6, -7.0])
+    lower = jnp.zeros(7).at[-1].set(-jnp.inf)
+    half, endless = BoundsMap(lower, None), BoundsMap(lower, jnp.full(7, jnp.inf))
+    inside, log_det = half.forward(free, 2.0)
+    np.testing.assert_allclose(inside, endless.forward(free, 2.0)[0], rtol=1e-5)
+    slopes = jnp.diag(jax.jacobian(lambda v: half.forward(v, 2.0)[0])(free))
+    np.testing.assert_allclose(log_det, jnp.log(slopes).sum(), rtol=1e-5)
+    np.testing.assert_allclose(half.inverse(inside, 2.0), free, rtol=1e-4)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phmc_jax._core.moments import sum_of_rows, welford
+from phmc_jax._core.moments import sum_along, welford
 from phmc_jax._core.platforms import full_precision, product
 from phmc_jax._core.trees import Array, Node, PyTree, dtype_of, flatten, size, static, unflatten
 from phmc_jax.mcmc.masses import Choice, Correlation, Dense, Diagonal, LowRank, Mass
@@ -67,7 +67,7 @@ def accumulate(moments: Moments, batch: jax.Array) -> Moments:
     if products is not None:
         with full_precision():
             products = products + jnp.einsum("cki,ckj->kij", before, after)
-    return Moments(count, mean, moments.squares + sum_of_rows(before * after), products)
+    return Moments(count, mean, moments.squares + sum_along(before * after), products)
 
 
 def estimate_scale(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._core.moments import sum_of_rows, welford
+from phmc_jax._core.moments import sum_along, welford
 from phmc_jax._core.trees import Numeric, flatten, probe, unflatten
 from phmc_jax.mcmc.adaptation.mass import MAX_COUPLED
 from phmc_jax.mcmc.masses import Mass
@@ -46,8 +46,8 @@ class SlowDirection(NamedTuple):
         return self._replace(
             count_per_chain=count,
             means=means,
-            squares=self.squares + sum_of_rows(before[0] * after[0]),
-            products=self.products + sum_of_rows(products_of(before[0], after[0])),
+            squares=self.squares + sum_along(before[0] * after[0]),
+            products=self.products + sum_along(products_of(before[0], after[0])),
         )
 
     def restarted(self, length: Numeric) -> "SlowDirection":

@@ -96,6 +96,7 @@ class ScaleMixture(Hamiltonian):
     log_stiffness: Array
     is_collinear: Array  # whether some columns are so alike that `swap_and_refit` pays
     num_sweeps: int = static()
+    is_one_trajectory = False
 
     def describe(self) -> str:
         return "sweeps over the scales and the coefficients, as tuned earlier"

@@ -10,7 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from phmc_jax._core.moments import sum_of_rows
+from phmc_jax._core.moments import sum_along
 from phmc_jax._core.trees import PyTree, static
 from phmc_jax.mcmc.adaptation.controls import acceptance, aims_of, arrival_tolerance
 from phmc_jax.mcmc.adaptation.slow_direction import SlowDirection
@@ -84,7 +84,7 @@ class TileAdapter(TrajectoryAdapter):
         kinetic, is_hopeless = jax.vmap(of_chain)(proposals)
         if settings.mass is None:
             # The scale shrinks where several chains fail at once, which is no accident.
-            failed = sum_of_rows((is_hopeless & ~stage.searches).astype(dtype)) / len(is_hopeless)
+            failed = sum_along((is_hopeless & ~stage.searches).astype(dtype)) / len(is_hopeless)
             factor = jnp.exp(-math.log(_SHRINKAGE) * failed**2)
             scale = jax.tree.map(lambda s: s * factor if s.ndim else s, move.mass.scale)
             move = move.replace(mass=move.mass._replace(scale=scale))
