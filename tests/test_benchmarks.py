@@ -1,6 +1,9 @@
 """The benchmarks' arithmetic and fairness. Nothing here is timed."""
 
 import argparse
+import json
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -134,3 +137,14 @@ def test_nuts_gets_the_posterior_of_each_own_problem(name, is_centred, float64):
 
     gaps = jax.jit(jax.vmap(gap))(form.start + 0.01 * rng().normal(size=(3, len(form.start))))
     assert np.ptp(gaps) < 1e-6
+
+
+@pytest.mark.slow
+def test_both_sides_of_a_default_call_run_in_fresh_processes(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.own.default_call", "--problems", "league"]
+    subprocess.run([*command, "--seeds", "1", "--output", tmp_path], cwd=common.ROOT, check=True)
+    tables = json.loads((tmp_path / "default_call.json").read_text())["tables"]
+    (row,) = tables["Medians over seeds"]
+    assert min(row["smallest ESS"], row["NUTS's smallest ESS"]) > 100
+    rates = row["smallest ESS"] / row["seconds"], row["NUTS's smallest ESS"] / row["NUTS's seconds"]
+    assert row["times NUTS"] == pytest.approx(rates[0] / rates[1])

@@ -8,15 +8,14 @@ import numpy as np
 
 import phmc_jax as phmc
 from benchmarks import common
-from benchmarks.own.peers import PEERS, unconstrained
+from benchmarks.own.peers import PEERS, entries_of, forms_of, unconstrained
 from benchmarks.own.problems import PROBLEMS
 from phmc_jax.diagnostics import convergence
 
 
 def _row(draws: dict, gradients: int, divergent: int) -> dict[str, Any]:
     """The figures of one run. Its means let the samplers be compared for their answers too."""
-    columns = [np.reshape(draws[name], (*np.shape(draws[name])[:2], -1)) for name in sorted(draws)]
-    entries = np.concatenate(columns, -1, dtype=float)
+    entries = entries_of(draws)
     ess = convergence.ess(entries, method="bulk")
     return {
         "per 1000 gradients": 1000 * ess.min() / gradients,
@@ -29,7 +28,7 @@ def _row(draws: dict, gradients: int, divergent: int) -> dict[str, Any]:
 
 
 def ours(name: str, seed: int) -> dict[str, Any]:
-    """A default call of `sample`."""
+    """`sample` on defaults, but with a transition for each draw."""
     problem = PROBLEMS[name]()
     with warnings.catch_warnings(action="ignore", category=phmc.SamplingWarning):
         result = phmc.sample(jax.random.key(seed), problem.target, problem.start, thin=1)
@@ -40,9 +39,8 @@ def ours(name: str, seed: int) -> dict[str, Any]:
 def theirs(peer: str, name: str, seed: int, num_draws: int) -> dict[str, Any]:
     """The better of the centred and the non-centred form, where those differ."""
     problem = PROBLEMS[name]()
-    are_alike = problem.weight is not None and problem.prior != "steps"
     rows = []
-    for is_centred in (True,) if are_alike else (True, False):
+    for is_centred in forms_of(problem):
         form = unconstrained(problem, is_centred)
         draws, *counts = PEERS[peer](form, seed, num_draws)
         rows.append(_row(jax.vmap(jax.vmap(form.quantities))(draws), *counts))

@@ -1,7 +1,8 @@
 """The same posteriors for NumPyro's NUTS, and for nutpie's with its low-rank mass."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,18 +56,39 @@ def unconstrained(problem: Problem, is_centred: bool) -> Unconstrained:
     return Unconstrained(potential, quantities, vector)
 
 
-def numpyro_nuts(form: Unconstrained, seed: int, num_draws: int) -> tuple[np.ndarray, int, int]:
+def forms_of(problem: Problem) -> tuple[bool, ...]:
+    """The values of ``is_centred`` that give different forms."""
+    return (True,) if problem.weight is not None and problem.prior != "steps" else (True, False)
+
+
+def entries_of(draws: dict) -> np.ndarray:
+    """The draws of all quantities, with axes (chain, draw, entry)."""
+    columns = [np.reshape(draws[name], (*np.shape(draws[name])[:2], -1)) for name in sorted(draws)]
+    return np.concatenate(columns, -1, dtype=float)
+
+
+def _over_devices(run: Callable) -> Callable:
+    """A chain method for NumPyro: each device runs an equal share of the chains, in turn."""
+
+    def run_all(chains: Any) -> Any:
+        count = math.gcd(jax.local_device_count(), len(jax.tree.leaves(chains)[0]))
+        shares = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), chains)
+        results = jax.pmap(lambda share: jax.lax.map(run, share))(shares)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+
+    return run_all
+
+
+def numpyro_nuts(
+    form: Unconstrained, seed: int, num_draws: int, num_chains: int = NUM_CHAINS
+) -> tuple[np.ndarray, int, int]:
     """The draws, the number of gradients that they took, and the number of divergences."""
     from numpyro.infer import MCMC, NUTS
 
-    options = {"num_warmup": NUM_WARMUP, "num_samples": num_draws, "num_chains": NUM_CHAINS}
-
-    def in_turn(run: Callable) -> Callable:
-        return lambda chains: jax.lax.map(run, chains)
-
+    options = {"num_warmup": NUM_WARMUP, "num_samples": num_draws, "num_chains": num_chains}
     kernel = NUTS(potential_fn=form.potential)
-    mcmc = MCMC(kernel, **options, chain_method=in_turn, progress_bar=False)
-    starts = jnp.tile(form.start, (NUM_CHAINS, 1))
+    mcmc = MCMC(kernel, **options, chain_method=_over_devices, progress_bar=False)
+    starts = jnp.tile(form.start, (num_chains, 1))
     mcmc.run(jax.random.key(seed), init_params=starts, extra_fields=("num_steps",))
     stats = mcmc.get_extra_fields()
     draws = np.asarray(mcmc.get_samples(group_by_chain=True))

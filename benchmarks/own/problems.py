@@ -4,14 +4,14 @@ All data are simulated, but for the quarterly series of the US economy that stat
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-import phmc_jax as phmc
-from phmc_jax import penalties
+if TYPE_CHECKING:
+    import phmc_jax as phmc
 
 RATE = 0.1  # of the exponential prior on an unknown weight
 
@@ -25,8 +25,11 @@ class Problem(NamedTuple):
     weight: float | None  # None if it is unknown
 
     @property
-    def target(self) -> phmc.Target:
+    def target(self) -> "phmc.Target":
         """The posterior, as a user of phmc_jax writes it."""
+        import phmc_jax as phmc  # not at the top, where a peer's process would pay for it
+        from phmc_jax import penalties
+
         weight = self.weight or 1.0
         is_steps = self.prior == "steps"
         penalty = penalties.TotalVariation(weight, axes=(0,)) if is_steps else penalties.L1(weight)
