@@ -66,8 +66,8 @@ def is_tracing() -> bool:
 def rehearsal() -> Iterator[None]:
     """A context in which a `Compiled` function does not run, but starts compiling and gives zeros.
 
-    Code that is run first in a rehearsal, and then in earnest, thus has all its programs compiled
-    side by side, on one device. They would otherwise wait for each other's results.
+    Running code here first compiles all its programs in parallel. Otherwise each would compile
+    only after the one before it had run. It is for programs on one device.
     """
     pool = futures.ThreadPoolExecutor()
     token = _compilers.set(pool)
@@ -84,14 +84,19 @@ def is_rehearsing() -> bool:
 
 
 def _rehearsed(jitted: Any, leaves: list[Any]) -> PyTree:
-    """Start to compile a call, and return zeros that lie where its results would."""
-    lowered = jitted.lower(*leaves)
+    """Start compiling in the background, and return zeros shaped like the results."""
+    # What is being traced must never be given zeros, which would stay in the program.
+    context = contextvars.copy_context()
+    context.run(_compilers.set, None)
+    lowered = context.run(jitted.lower, *leaves)
     if jitted not in _unfinished:
-        _unfinished[jitted] = _compilers.get().submit(in_this_context(lowered.compile))  # type: ignore[union-attr]
-        _unfinished[jitted].add_done_callback(lambda _: _unfinished.pop(jitted, None))
+        pool: Any = _compilers.get()
+        _unfinished[jitted] = compiling = pool.submit(in_this_context(lowered.compile))
+        compiling.add_done_callback(lambda _: _unfinished.pop(jitted, None))
     zeros = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), lowered.out_info)
-    places = (each.sharding for each in leaves if getattr(each, "committed", False))
-    return jax.device_put(zeros, next(places, None))
+    # Results stay on the device of any input that was put on one, and JAX compiles apart for that.
+    placed = (each for each in leaves if getattr(each, "committed", False))
+    return jax.device_put(zeros, next((d for each in placed for d in each.devices()), None))
 
 
 @functools.lru_cache(MAX_PROGRAMS)

@@ -1,4 +1,4 @@
-"""JAX's settings: those that users switch on for their own code, and those that ours shares."""
+"""Shield our code from JAX's strict modes, and carry its settings over to other threads."""
 
 import contextlib
 import functools

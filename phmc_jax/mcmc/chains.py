@@ -121,7 +121,10 @@ def _mapped(is_batch: bool, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def initialise(shared: Shared, positions: PyTree, *, mode: Mode = Mode()) -> Point:
-    """The coordinates, the force and the energy of each chain. A force that is not read is zero."""
+    """The coordinates, the force and the energy of each chain.
+
+    The force is left at zero if the first move computes it anew.
+    """
     target, sampler, _ = shared
 
     def point(x: PyTree) -> Point:

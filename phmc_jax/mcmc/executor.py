@@ -42,5 +42,5 @@ class Executor:
         return self.per_chain(chains.advance, shared, points, keys, **settings)
 
     def advance_from(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
-        """Advance from positions at which the force and the energy are not yet known."""
+        """`initialise` and then `advance`, as warm-up needs. The record may lack its draws."""
         return self.advance(shared, self.initialise(shared, positions), keys)

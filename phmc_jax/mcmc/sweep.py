@@ -62,7 +62,7 @@ class Sweep:
         self.target, self.sampler, self.span = shared
         self.is_sharded = is_sharded
         potential = self.sampler.potential(self.target)
-        # The moves evaluate these at several places, which can then share one trace.
+        # Under jit each is traced only once, however many moves call it.
         vars(potential).update(
             {k: jax.jit(getattr(potential, k), inline=True) for k in ("force", "energy")}
         )

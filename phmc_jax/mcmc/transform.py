@@ -96,7 +96,10 @@ class Transform(Recipe):
         return self
 
     def simplified(self) -> "Transform":
-        """A quicker form for when its numbers are not traced; itself if no numbers give one."""
+        """A quicker equivalent, chosen from the fitted values, which must not be traced.
+
+        It returns ``self`` only if no values could change its structure.
+        """
         return self
 
     def dispersed(self, target: Target, position: PyTree, key_data: jax.Array) -> PyTree | None:

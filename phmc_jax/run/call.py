@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from phmc_jax._core import inputs as _inputs
-from phmc_jax._core.compiling import rehearsal
 from phmc_jax._core.shards import on_host
 from phmc_jax._core.trees import PyTree, chain_count, named_leaves, pick, size
 from phmc_jax.mcmc.adaptation.schedule import build_schedule
@@ -119,18 +118,14 @@ class Call:
             return
         is_split = bool(self.layout and self.layout.leaves)
         choice = choice_of(self.target, pick(positions, 0), settings, self.plan, is_split)
-
-        def launched() -> Launch:
-            arguments = (self.target, choice, positions, run.streams.warmup, self.num_warmup)
-            return launch(*arguments, disperses=disperses, num_superchains=self.num_superchains)
-
-        with rehearsal():
-            blank = launched()
-        # The other programs compile beside the fit, unless their form depends on its numbers.
-        is_foreseen = blank.start.transform.simplified() is blank.start.transform
-        found = None if is_foreseen else launched()
-        run.rehearse(found or blank)
-        run.begin(found or launched(), positions)
+        arguments = (self.target, choice, positions, run.streams.warmup, self.num_warmup)
+        found = launch(
+            *arguments,
+            disperses=disperses,
+            num_superchains=self.num_superchains,
+            call=run.rehearsed,
+        )
+        run.begin(found, positions)
 
     def _resume(self, run: Run, checkpoint: Checkpoint) -> StoredRun | None:
         """Read the stored run, if there is one, and see that every host has read the same."""

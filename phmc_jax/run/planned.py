@@ -1,5 +1,7 @@
 """`plan`, and the way from the arguments of any entry point to the plan that it follows."""
 
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,10 +67,12 @@ def launch(
     *,
     disperses: bool,
     num_superchains: int | None,
+    call: Callable[[Callable[[], Launch]], Launch] = operator.call,
 ) -> Launch:
     """Lay out the iterations of warm-up, fit the plan's transform, and find each chain's start.
 
-    ``disperses`` allows the chains to start at draws from a Gaussian approximation.
+    ``disperses`` allows the chains to start at draws from a Gaussian approximation. ``call`` is
+    given the function that runs the fit, so that it can compile other programs meanwhile.
     """
     first = pick(positions, 0)
     disperses = disperses and num_warmup != 0
@@ -78,8 +82,8 @@ def launch(
     build = schedule_in_rounds if num_warmup is None else schedule_for
     length = plan.num_warmup if num_warmup is None else num_warmup
     schedule = build(plan.settings, length, size(first), num_chains=chain_count(positions))
-    start = find_start(target, choice, positions, stream.chains, disperses, num_superchains)
-    return Launch(plan, schedule, start)
+    arguments = (target, choice, positions, stream.chains, disperses, num_superchains)
+    return call(lambda: Launch(plan, schedule, find_start(*arguments)))
 
 
 def check_exactness(target: Target, x: PyTree) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from phmc_jax._core.compiling import Compiled
 from phmc_jax._core.trees import PyTree, dtype_of, have_same_structure
 from phmc_jax.mcmc.adaptation.following import followed
+from phmc_jax.mcmc.settings import Settings
 from phmc_jax.mcmc.tuning import Sampler, Tuning
 from phmc_jax.run.storage.cache import restored_sampler
 from phmc_jax.target import Target, cast_floats
@@ -23,8 +24,10 @@ def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
     return sorted(np.shape(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _force(sampler: Sampler, target: Target, x: PyTree) -> PyTree:
-    return sampler.replace(transform=sampler.transform.fit(target, x)).point(target, x).force
+def _try_out(sampler: Sampler, target: Target, x: PyTree, settings: Settings) -> PyTree:
+    """What a sampler computes from a target. Tracing it fails unless their structures match."""
+    sampler = sampler.replace(transform=sampler.transform.fit(target, x))
+    return sampler.point(target, x), followed(sampler, target, settings)
 
 
 def check_is_tuning(tuning: Tuning) -> None:
@@ -53,8 +56,7 @@ def _checked_sampler(tuning: Tuning, target: Target, like: PyTree, name: str) ->
         if jax.tree.map(np.shape, like) != jax.tree.map(np.shape, sampler.spread):
             raise ValueError("Its leaves have other names.")
         sampler = cast_floats(sampler, dtype_of(like))
-        jax.eval_shape(_force, sampler, target, like)
-        jax.eval_shape(followed, sampler, target, tuning._settings)
+        jax.eval_shape(_try_out, sampler, target, like, tuning._settings)
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"The tuning is for another penalty or position. {_TUNE_ANEW}") from error
     return sampler

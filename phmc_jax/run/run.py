@@ -1,6 +1,7 @@
 """The state of a call of `sample` on the host: how it begins, and how it is stored and resumed."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -79,8 +80,8 @@ class Run:
         self.state = placement.share(state)
         points = placement.initialise(self.shared(), self.positions)
         if first_not_finite(placement.gather(points.without_smoothed())) is None:
-            # This call shows before warm-up whether the program fits. It makes no draw, unless only
-            # a draw computes the force.
+            # This call shows before warm-up whether the transition fits in memory. If `initialise`
+            # skipped the force, it also makes one throwaway draw, to see that the force is finite.
             shared = self.shared(self.state.sampler.renews_force)
             keys = placement.scatter(self.streams.sampling.chains)
             points = placement.advance(shared, self.for_sampling(points), keys).points
@@ -99,20 +100,30 @@ class Run:
         self.begin_without_transform(plan, schedule, given)
         self.report_dropped("The transform was not finite at the start")
 
-    def rehearse(self, launch: Launch) -> None:
-        """Start to compile every program that the call is sure to need. Nothing changes."""
-        plan, schedule, start = launch
-        start = on_host(start._replace(is_sound=True))
-        if len(self.placement.devices) > 1 or not len(schedule.gain):
-            return
-        yes = np.ones_like(schedule.adapts)
-        schedule = schedule._replace(
-            closes_window=yes & schedule.closes_window.any(), may_refit=~yes
-        )
-        copy = dataclasses.replace(self)
+    def rehearsed(self, launch: Callable[[], Launch]) -> Launch:
+        """Call ``launch``, and compile warm-up and sampling in the background meanwhile."""
+        if not self.placement.can_rehearse or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return launch()
         with rehearsal():
-            copy.begin(Launch(plan, schedule, start), start.positions)
-            copy.warm(1)
+            blank = launch()
+        # If the fitted values can change the transform's structure, the fit has to come first.
+        found = None if blank.start.transform.simplified() is blank.start.transform else launch()
+        dataclasses.replace(self)._rehearse(found or blank)
+        return found or launch()
+
+    def _rehearse(self, launch: Launch) -> None:
+        """Make each call that a run is sure to make, in a rehearsal. That spoils this run."""
+        plan, schedule, start = launch
+        if not len(schedule.gain):
+            return
+        start = on_host(start._replace(is_sound=True))
+        # The one iteration closes a window, if any does, so that this program compiles too.
+        yes = np.ones_like(schedule.adapts)
+        closes = yes & schedule.closes_window.any()
+        schedule = schedule._replace(closes_window=closes, may_refit=~yes)
+        with rehearsal():
+            self.begin(Launch(plan, schedule, start), start.positions)
+            self.warm(1)
             if unknown_weights(self.target.penalty, pick(start.positions, 0)):
                 is_improper(self.target, start.positions)
 

@@ -68,8 +68,8 @@ def sample(
             is cut short if the chains have settled.
         num_draws: Draws kept from each chain.
         thin: Transitions for each draw kept. By default up to 8, if they are so cheap that they
-            add about a tenth to a first call, and fewer after 1000 draws. It is 1 if you fix any
-            part of the transition.
+            add about a tenth to a first call, and fewer after 1000 draws. It is 1 with ``tuning``,
+            under a horseshoe's sweeps, or if you fix any part of the transition.
         step_size: Held fixed if given, like the next three; the others are tuned around it.
         smoothing: λ, for every term of the penalty.
         num_steps: The mean number of leapfrog steps. Trajectories vary by 40% around it.

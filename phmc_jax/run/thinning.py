@@ -33,7 +33,7 @@ _MOST_TRANSITIONS = 8
 _FIRST_DRAWS = 1000  # of each chain, before the thinning tapers
 _START_OF_OPERATION = 30  # the fixed work of any operation, however small its arrays
 _PRODUCTS_A_UNIT = 8  # a matrix product does this many multiplications in one unit
-_PRODUCTS_IN_MEMORY = 4  # or this many, if it reads each entry of a large matrix only once
+_PRODUCTS_IN_MEMORY = 4  # a matrix–vector product does this many, as memory limits it
 # A gradient costs about two evaluations more, and the rest of a transition about four steps.
 _EVALUATIONS_A_STEP = 3
 _OTHER_STEPS = 4

@@ -36,7 +36,7 @@ class BoundsMap(NamedTuple):
         """The point between the bounds, and the logarithm of the Jacobian determinant."""
         above = _in_widths(free - self.lower, width)
         if self.upper is None:
-            # Each softplus is its asymptote plus this one tail.
+            # softplus(a) = max(a, 0) + tail, and its derivative has the log min(a, 0) − tail.
             tail = jnp.log1p(jnp.exp(-jnp.abs(above)))
             inside = jnp.maximum(free, self.lower) + width * tail
             return inside, jnp.sum(jnp.minimum(above, 0) - tail)

@@ -64,7 +64,7 @@ def test_the_transition_is_compiled_once_and_in_the_background(model, context):
 def test_a_rehearsal_changes_no_draw(monkeypatch):
     model = own(UnknownWeight(TotalVariation()))
     first = phmc.sample(KEY, *model, **BRIEF)
-    monkeypatch.setattr(Run, "rehearse", lambda *_: None)
+    monkeypatch.setattr(Run, "rehearsed", lambda _, launch: launch())
     np.testing.assert_array_equal(phmc.sample(KEY, *model, **BRIEF).draws, first.draws)
 
 

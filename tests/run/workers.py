@@ -93,6 +93,12 @@ def _sharded_runs(folder, mesh, num_draws):
 def sharded_problems(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     _sharded_runs(folder, jax.make_mesh((2, 2), ("chains", "rows")), 300)
+    rows = jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows"))
+    target, start = regression(*jax.device_put((ROWS, ROWS[:, 0] / 4), rows))
+    unknown = phmc.penalties.UnknownWeight(phmc.penalties.L1())
+    target = phmc.Target(_regression, unknown, target.args)
+    result = phmc.sample(jax.random.key(SHIFT), target, start, num_warmup=50, num_draws=20)
+    assert result.tuning._sampler.renews_force and np.isfinite(result.draws).all()
 
 
 def explicit_axes(path):

@@ -236,3 +236,19 @@ def test_the_map_onto_a_half_line_is_that_onto_an_endless_interval():
     slopes = jnp.diag(jax.jacobian(lambda v: half.forward(v, 2.0)[0])(free))
     np.testing.assert_allclose(log_det, jnp.log(slopes).sum(), rtol=1e-5)
     np.testing.assert_allclose(half.inverse(inside, 2.0), free, rtol=1e-4)
+
+
+def test_one_transition_from_bare_positions_keeps_their_law():
+    """A position holds no weight, so a transition must draw one before any move reads it."""
+    target = phmc.Target(
+        lambda x: jnp.sum((x - 2) ** 2) / 2, UnknownWeight(L1(), shape=0.2, rate=0.01)
+    )
+    grid = np.sinh(np.linspace(-9, 9, 200_001)) / 400
+    masses = np.exp(-((grid - 2) ** 2) / 2) * (0.01 + abs(grid)) ** -1.2 * np.gradient(grid)
+    levels = np.cumsum(masses) / masses.sum()
+    starts = np.interp(rng().uniform(size=(200_000, 1)), levels, grid)
+    _, tuning = phmc.warm_up(KEY, target, np.ones(1), num_warmup=50)
+    assert tuning._sampler.renews_force
+    ends = phmc.run_chains(KEY, target, starts, tuning, num_draws=1).positions
+    changes = 1.0 * (abs(np.ravel(ends)) < 0.01) - (abs(np.ravel(starts)) < 0.01)
+    assert abs(changes.mean()) < 4 * stats.sem(changes)

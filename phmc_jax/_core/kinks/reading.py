@@ -55,7 +55,8 @@ def _is_sum_of_squares(graph: Graph, slot: int, varying: set[int]) -> bool:
         if _is_square(maker):
             continue
         moving = [each for each in maker.inputs if each in varying]
-        is_scaled = maker.name in ("mul", "div") and len(moving) == 1
+        is_scaled = maker.name == "mul" and len(moving) == 1
+        is_scaled |= maker.name == "div" and moving == maker.inputs[:1]
         is_summed = maker.name in ("add", "reduce_sum", "broadcast_in_dim", *COPIES)
         if not (is_scaled or (is_summed and moving == maker.inputs)):
             return False

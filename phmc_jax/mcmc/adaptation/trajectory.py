@@ -52,7 +52,7 @@ class TrajectoryAdapter(Adapter):
     """Tunes a `Hamiltonian` move around whatever the user has fixed."""
 
     estimator: MassEstimator | None = None  # by default it is chosen to suit the target
-    # Whether that choice must be a diagonal mass.
+    # Whether the default estimator must be diagonal.
     is_diagonal: bool = static(default=False, kw_only=True)
 
     def describe(self) -> str:

@@ -69,6 +69,8 @@ class Shards(Placement):
     With ``is_spread`` the data or the position are sharded too, so a group has several devices.
     """
 
+    can_rehearse = False
+
     def __init__(self, num_chains: int, layout: Layout, is_spread: bool) -> None:
         devices = layout.mesh.devices.ravel().tolist()
         super().__init__(num_chains, devices, layout.count(layout.chain_axes))

@@ -34,6 +34,7 @@ class Placement(Executor):
 
     is_leader = True  # whether this host writes the checkpoint and shows the progress
     is_host = False  # whether the device's memory is the host's
+    can_rehearse = True  # whether all programs run on one device, as a `rehearsal` assumes
     shares_program = False  # whether warm-up and sampling use one compiled transition
 
     def __init__(self, num_chains: int, devices: Sequence[Any], num_groups: int = 1) -> None:

@@ -205,9 +205,6 @@ class DeviceSums:
 
     def add(self, draws: PyTree, length: int) -> None:
         """Take in the first ``length`` draws of a chunk."""
-        if self.placement.is_host and length < self.placement.capacity:
-            # A CPU's chunks are cut to their length, and each shape would be compiled anew.
-            draws = pick(draws, np.s_[:, np.arange(self.placement.capacity) % length])
         update = functools.partial(self.placement.by_group, scatters=self.scatters)
         start = 0
         while start < length:

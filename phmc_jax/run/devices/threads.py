@@ -135,7 +135,12 @@ class Threads(Placement):
 
     def advance_from(self, shared: Shared, positions: PyTree, keys: Array) -> Chunk:
         start, draw = self._initialiser(shared), self._advancer(shared)
-        return self._by_group(lambda x, keys: draw(on_host(start(x)), keys), positions, keys)
+
+        def work(positions: PyTree, keys: Array) -> Chunk:
+            chunk = draw(on_host(start(positions)), keys)
+            return chunk._replace(record=chunk.record._replace(draws=None))
+
+        return self._by_group(work, positions, keys)
 
     def close(self) -> None:
         self.pool.shutdown(wait=False)

@@ -17,7 +17,7 @@ from phmc_jax.structure.approximation import Approximation, Quadratic
 from phmc_jax.structure.probes import VectorMap
 
 _BLOCKS_A_CELL = 8
-_LARGEST_TOP = 96  # a series this short gets a dense basis
+_LARGEST_TOP = 96  # the levels stop at a series this short, which is solved densely
 
 
 class BandedWhitening(WhiteningRecipe):

@@ -81,7 +81,7 @@ class WhiteningRecipe(Refitting):
     """A way to fit a `Whitening`. Subclasses differ in the basis that they find."""
 
     # Whether the basis makes the whole precision diagonal, so that a Newton step needs no solver.
-    # That may hold only at the θ of the round, but the rounds go on until θ stands still.
+    # It may do so only at the current θ, and then the step is approximate until θ has converged.
     is_exact: ClassVar[bool] = False
     # Whether `fit_to_draws` gives a transform of the kind that `fit` does.
     follows_draws: ClassVar[bool] = True

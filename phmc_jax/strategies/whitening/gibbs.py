@@ -1,6 +1,7 @@
 """The move that updates the unknown weights between two trajectories."""
 
 from phmc_jax.mcmc.move import Chain, Inputs, Move, Space, Step
+from phmc_jax.mcmc.potential import Point
 from phmc_jax.mcmc.streams import substream
 from phmc_jax.mcmc.transform import Transform
 from phmc_jax.penalties.unknown_weight import draw_weights
@@ -13,9 +14,9 @@ from phmc_jax.strategies.whitening.transform import Whitening
 class Gibbs(Move):
     """Draws the weights that a `Whitening` holds among its coordinates, given the position.
 
-    Before that it tries a jump to another mode of the weights, and a classifier also tries to
-    rescale its coefficients. Those rescalings have the weights integrated out, which is valid
-    because the weights are drawn afresh right after them.
+    Before that a classifier tries to rescale its coefficients with the weights integrated out,
+    which is valid because the weights are drawn afresh right after. Last comes a jump to another
+    mode of the weights. It needs them to be a draw, which at a chain's start they are not.
     """
 
     def describe(self) -> str:
@@ -33,9 +34,7 @@ class Gibbs(Move):
         rescales |= isinstance(transform, TemperedWhitening)
 
         def step(chain: Chain, inputs: Inputs) -> tuple[Chain, None]:
-            coordinates, energy = jumped(
-                substream(inputs.key, 5), potential, transform, chain.point
-            )
+            coordinates, _, energy = chain.point
             x, _ = transform.forward(target, coordinates)
             if rescales:
                 x, energy = rescaled(substream(inputs.key, 7), target, x, energy.f)
@@ -49,6 +48,9 @@ class Gibbs(Move):
                 coordinates = transform.inverse(target, x, weights)
             else:
                 coordinates = transform.with_weights(target, coordinates, weights)
-            return chain._replace(point=potential.point(coordinates, chain.point)), None
+            coordinates, new = jumped(substream(inputs.key, 5), potential, transform, coordinates)
+            if chain.point.energy.smoothed is not None:
+                new = new._replace(smoothed=potential.energy(coordinates).smoothed)
+            return chain._replace(point=Point(coordinates, potential.force(coordinates), new)), None
 
         return step

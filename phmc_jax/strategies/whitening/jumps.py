@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from phmc_jax._core.noise import draw_numbers
-from phmc_jax.mcmc.potential import Energy, Point, Potential
+from phmc_jax.mcmc.potential import Energy, Potential
 from phmc_jax.strategies.random_walk import metropolis
 from phmc_jax.strategies.whitening.transform import Whitening
 
@@ -21,10 +21,10 @@ _NEAR, _FAR = 3.0, 8.0
 
 
 def jumped(
-    key: jax.Array, potential: Potential, whitening: Whitening, point: Point
+    key: jax.Array, potential: Potential, whitening: Whitening, old: jax.Array
 ) -> tuple[jax.Array, Energy]:
     """The coordinates and their energy, after one symmetric proposal and its Metropolis test."""
-    count, old = whitening.num_hyperparameters, point.position
+    count = whitening.num_hyperparameters
     normal, exponential = draw_numbers(key, count, 4, old.dtype)
     uniform = jnp.exp(-exponential[:3])
     num_weights = whitening.hyperparameters.num_weights
@@ -32,5 +32,5 @@ def jumped(
     # A noise level differs between the modes too, so half the proposals also move the others.
     spread = jnp.where(uniform[1] < 0.5, _FAR, _NEAR) / whitening.units
     new = old.at[-count:].add(normal * jnp.where(is_chosen, spread, uniform[2] < 0.5))
-    state, _ = metropolis(potential.energy, (old, point.energy), new, 0, exponential[3])
+    state, _ = metropolis(potential.energy, (old, potential.energy(old)), new, 0, exponential[3])
     return state

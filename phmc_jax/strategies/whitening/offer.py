@@ -57,8 +57,8 @@ def offer(survey: Survey) -> Offer | None:
 def _offer(survey: Survey, reason: str, speedup: float | None = None) -> Offer:
     recipe = recipes.recipe_for(survey.problem, survey.reach)
     is_separable = isinstance(recipe, PriorScaling) and has_own_mass(table_of(survey.problem))
-    # An exact basis leaves little correlation to learn, and is fitted again if the chains are slow.
-    # Learning a large mass matrix as well would take a fifth of a first call.
+    # Such a basis diagonalises the approximation's precision, so a diagonal mass suffices.
+    # Learning a large dense one as well would add a fifth to a first call.
     is_diagonal = recipe.is_exact and size(survey.problem.like) > ALWAYS_DENSE
     trajectory = SeparableAdapter() if is_separable else TrajectoryAdapter(is_diagonal=is_diagonal)
     moves = (Gibbs(), trajectory) if recipe.hyperparameters.num_weights else (trajectory,)

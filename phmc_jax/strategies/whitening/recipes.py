@@ -31,7 +31,7 @@ from phmc_jax.structure.wide import is_wide_classifier, rank_of_data
 
 # Up to this many entries the products with a dense basis cost about twice the rest of a step.
 LARGEST_DENSE = 512
-# Beyond this length they cost more than a banded basis loses in mixing.
+# For a longer series a banded basis is quicker overall, although it mixes a little less well.
 _LONGEST_DENSE_SERIES = 256
 # A Fourier or cosine basis spreads each entry's curvature over its neighbours, so the curvatures
 # may differ by at most this factor.

@@ -55,7 +55,7 @@ def _walk(
 
 
 def rescaled(key: jax.Array, target: Target, x: PyTree, f: jax.Array) -> tuple[PyTree, Energy]:
-    """Rescale all of x, where f is known, about the origin. No row's likeliest class changes."""
+    """Rescale x about the origin, which keeps each row's likeliest class. ``f`` is f(x)."""
     state = (x, Energy(f, target.penalty.value(x).astype(f.dtype), None))
     return _walk(key, target, state, optax.tree.zeros_like, size(x), _SPREADS)
 
