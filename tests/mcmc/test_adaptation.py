@@ -170,3 +170,11 @@ def test_a_few_chains_may_skip_the_last_window_and_nothing_else():
     last_skipped = index + int(schedule.shortcut[index])
     assert np.flatnonzero(schedule.closes_window)[-2:].tolist() == [index, last_skipped]
     assert not schedule.is_early[index] and not schedule.is_last[last_skipped]
+
+
+@pytest.mark.filterwarnings("ignore::phmc_jax.SamplingWarning")
+def test_the_step_does_not_collapse_against_a_curved_wall():
+    """A wall that is too stiff for the leapfrog stays so at every step size."""
+    target = phmc.Target(squares, phmc.penalties.Ball(5.0), (np.full(50, 0.3),))
+    for key in jax.random.split(KEY, 4):
+        assert phmc.sample(key, target, np.zeros(50), num_draws=50).stats["n_steps"].mean() < 10

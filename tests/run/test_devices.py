@@ -10,6 +10,7 @@ import pytest
 
 import phmc_jax as phmc
 from benchmarks.card.rehearsal import as_on_an_accelerator
+from phmc_jax._core.compiling import is_rehearsing
 from phmc_jax.mcmc.chains import Mode
 from phmc_jax.mcmc.executor import Executor
 from phmc_jax.mcmc.sweep import Shared, sampling_span
@@ -29,11 +30,22 @@ def accelerator():
         yield
 
 
+def stretches_of_warm_up(monkeypatch):
+    """A list that gets the first and the last iteration of each stretch that really runs."""
+    calls, warm = [], Placement.warm
+
+    def recorded(*args):
+        calls.extend([] if is_rehearsing() else [args[-1]])
+        return warm(*args)
+
+    monkeypatch.setattr(Placement, "warm", recorded)
+    return calls
+
+
 def test_the_draws_are_exact_and_the_summaries_are_theirs(
     accelerator, tmp_path, monkeypatch, request
 ):
-    calls, warm = [], Placement.warm
-    monkeypatch.setattr(Placement, "warm", lambda *args: calls.append(args[-1]) or warm(*args))
+    calls = stretches_of_warm_up(monkeypatch)
     stored = phmc.sample(KEY, TARGET, np.eye(6))
     assert_virial(stored.draws, TARGET)
     gaps = np.array(calls)[1:, 0] - np.array(calls)[:-1, 1]
@@ -94,10 +106,11 @@ def test_a_problem_that_cannot_fit_is_refused(monkeypatch):
 def test_what_f_holds_for_each_chain_counts_toward_the_memory(accelerator, monkeypatch):
     """The data and the positions take 0.1 MB, but 500 chains have 20 MB of logits."""
     monkeypatch.setattr(memory, "_room", lambda _: 10**7)
-    monkeypatch.setattr(Placement, "warm", lambda *_: pytest.fail("warm-up began"))
+    calls = stretches_of_warm_up(monkeypatch)
     target = phmc.Target(lambda x, X: jax.nn.softplus(X @ x).sum(), args=(np.ones((10**4, 2)),))
     with pytest.raises(MemoryError, match=r"at least 0.0[2-9]\d* GB on each.*fewer chains"):
         phmc.sample(KEY, target, np.zeros(2), num_chains=500)
+    assert not calls
 
 
 def test_a_bad_start_is_found_among_many_chains(accelerator):

@@ -32,6 +32,9 @@ _CALM_GAIN = 0.3
 # No step cures a true funnel, so the rejections aimed at are halved at most this often.
 _MOST_CAUTION = 3
 _WIDTH_RANGE = (math.log(1e-4), math.log(4.0))
+# Proposals that end outside a set narrow the smoothing only down to this width. Below a quarter of
+# the natural one, the leapfrog is unstable on the set's smoothed wall at every step size.
+_STIFFEST_WALL = math.log(0.5)
 _STEP_RANGE = (math.log(1e-17), math.log(1e17))
 
 
@@ -183,7 +186,9 @@ def update_controls(
     step_weight = jnp.where(broken, jnp.minimum(2 / num_steps, 1), 1)
     step = controls.step + stage.gain * jnp.mean(step_weight * (accepted - aims.step))
     # The gap at the end of a failed trajectory says nothing about the smoothing.
-    width = controls.width + stage.gain * jnp.mean(integration * (smoothing - aims.smoothing))
+    pull = integration * (smoothing - aims.smoothing)
+    is_spared = _by_test(jnp.isposinf(proposals.error)) & (controls.width < _STIFFEST_WALL)
+    width = controls.width + stage.gain * jnp.mean(jnp.where(is_spared, 0, pull))
     shortfall = jnp.nan_to_num(DECORRELATION - jnp.minimum(travel.decorrelation, 3))
     # Against a bound or inside one of several modes no length decorrelates. Half of all long
     # trajectories then end on their way back, and must outweigh the other half.
