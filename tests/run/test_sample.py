@@ -93,6 +93,20 @@ def test_warm_up_on_the_host_is_that_of_the_compiled_loop(fewest, monkeypatch, f
         np.testing.assert_allclose(abs(ours), abs(theirs), rtol=1e-5, atol=1e-8)
 
 
+@quiet
+def test_a_large_image_is_tuned_alike_in_one_program(monkeypatch, float64):
+    model = phmc.models.tv_denoising(rng().normal(size=(48, 48)), weight=2.0, noise=0.3)
+
+    def tuned():
+        return phmc.sample(KEY, model, num_warmup=20, num_draws=4).tuning
+
+    on_host = tuned()
+    monkeypatch.setattr(threads, "_FEWEST_IN_PARALLEL", 48**2)
+    monkeypatch.setattr(threads.Threads, "advance_from", None)  # which only the host's loop calls
+    for ours, theirs in zip(*map(jax.tree.leaves, (tuned(), on_host)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-8)
+
+
 def test_many_chains_with_their_own_starts():
     starts = rng().normal(0, 10, (65, 5))
     result = phmc.sample(KEY, TARGET, initial_positions=starts, num_draws=200)

@@ -34,6 +34,9 @@ _MOST_DRAWS = 128
 _FEWEST_FOR_OWN_PROGRAM = 2**19
 # Up to this many entries in all chains, an iteration of warm-up takes far less than its calls do.
 _MOST_IN_ONE_PROGRAM = 2**7
+# From this many in one chain, XLA spreads each operation over the cores by itself, and one program
+# saves copying the chains' state between calls.
+_FEWEST_IN_PARALLEL = 2**19
 # With fewer entries in the adapters' states, optimising their update does not pay.
 _LIGHT_ENTRIES = 2**16
 
@@ -75,13 +78,15 @@ class Threads(Placement):
         return tree
 
     def compiles_loop(self, shared: Shared) -> bool:
-        # That takes one core, and compiles the transition a second time.
+        # That compiles the transition a second time, and with a transform its fit as well.
         sampler = shared.sampler
-        is_few = self.num_chains * size(sampler.spread) <= _MOST_IN_ONE_PROGRAM
-        return is_few and isinstance(sampler.transform, Untransformed) and self._is_small(shared)
+        count = size(sampler.spread)
+        is_few = self.num_chains * count <= _MOST_IN_ONE_PROGRAM and self._is_small(shared)
+        is_plain = isinstance(sampler.transform, Untransformed)
+        return is_plain and (is_few or count >= _FEWEST_IN_PARALLEL)
 
     def _run(self, function: Callable[..., T], *args: PyTree, **settings: Any) -> T:
-        return Compiled(function, light=True)(*args, **settings)
+        return Compiled(function, light=bool(self.is_small))(*args, **settings)
 
     def warm(self, *args: PyTree) -> Warmed:
         warmed = super().warm(*args)
