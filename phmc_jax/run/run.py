@@ -112,7 +112,7 @@ class Run:
         return found or launch()
 
     def _rehearse(self, launch: Launch) -> None:
-        """Make each call that a run is sure to make, in a rehearsal. That spoils this run."""
+        """Start compiling the programs of a run. Call it on a copy, as its state becomes zeros."""
         plan, schedule, start = launch
         if not len(schedule.gain):
             return

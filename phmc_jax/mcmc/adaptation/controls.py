@@ -32,8 +32,8 @@ _CALM_GAIN = 0.3
 # No step cures a true funnel, so the rejections aimed at are halved at most this often.
 _MOST_CAUTION = 3
 _WIDTH_RANGE = (math.log(1e-4), math.log(4.0))
-# Proposals that end outside a set narrow the smoothing only down to this width. Below a quarter of
-# the natural one, the leapfrog is unstable on the set's smoothed wall at every step size.
+# A smoothed constraint is a spring of stiffness 1/λ, on which a leapfrog step ε is unstable if
+# λ < ε²/4. So proposals that end outside the set lower log(λ/ε²) only as far as this.
 _STIFFEST_WALL = math.log(0.5)
 _STEP_RANGE = (math.log(1e-17), math.log(1e17))
 

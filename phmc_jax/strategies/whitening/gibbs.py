@@ -16,7 +16,8 @@ class Gibbs(Move):
 
     Before that a classifier tries to rescale its coefficients with the weights integrated out,
     which is valid because the weights are drawn afresh right after. Last comes a jump to another
-    mode of the weights. It needs them to be a draw, which at a chain's start they are not.
+    mode of the weights. It must follow the draw: a chain starts with each weight at its conditional
+    mean, and a jump from there would not leave the posterior invariant.
     """
 
     def describe(self) -> str:
